@@ -1,0 +1,1 @@
+"""Template-based image reconstruction from few X-ray projections."""

@@ -1,0 +1,109 @@
+"""The continuity equation, which keeps mass."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from lddmm_torch._separable import apply_per_axis
+from lddmm_torch._tensors import chunks, column
+from lddmm_torch.deformation.interpolation import upsampling_matrix
+from lddmm_torch.deformation.pde import over_batch
+
+MARGIN = 3  # cells around the image, which take the mass that leaves it
+MAX_SUBDIVISIONS = {2: 6, 3: 3}
+
+
+class Continuity(nn.Module):
+    """Particle-in-cell: each particle carries its share of a cell's mass to the end of its forward path.
+
+    There a hat of half-width one cell, integrated over each cell, spreads it over 3^d cells with quadratic B-spline
+    weights. Mass that stays in the box is conserved to rounding.
+
+    Each cell holds `subdivisions`^d particles. Too few leave ripples where the map stretches, so `None` counts them
+    from the map. That reads a number from the device: give a count under `vmap` and `torch.compile`.
+    """
+
+    pushes_forward = True
+
+    def __init__(self, subdivisions: int | None = None) -> None:
+        super().__init__()
+        if subdivisions is not None and subdivisions < 1:
+            raise ValueError(f"subdivisions must be at least 1, or None to choose it, not {subdivisions}.")
+        self.subdivisions = subdivisions
+
+    def forward(self, image: Tensor, positions: Tensor) -> Tensor:
+        """Push `image` (..., *shape) to the pixel indices `positions` (..., d, *shape)."""
+        return over_batch(self._move, image, positions)
+
+    def _move(self, images: Tensor, maps: Tensor) -> Tensor:
+        return torch.stack([self._push(image, positions) for image, positions in zip(images, maps, strict=True)])
+
+    def _push(self, image: Tensor, positions: Tensor) -> Tensor:
+        shape = image.shape[1:]
+        count = self.subdivisions or subdivisions_for(image, positions, gap=1.2)
+        masses = particle_masses(image, count)
+        points = apply_per_axis(subdivision_matrices(shape, count, positions), positions).flatten(1)
+        canvas = None
+        for part in chunks(points.shape[1], points.device):
+            cells, offsets = locate(points[:, part], shape)
+            shares = masses[:, None, part]
+            for weights in spread(offsets).unbind(1):
+                shares = (shares[:, :, None] * weights).flatten(1, 2)
+            canvas = deposit(canvas, cells, shares, shape)
+        return crop(canvas, shape)  # type: ignore[arg-type]
+
+
+def subdivisions_for(image: Tensor, positions: Tensor, gap: float) -> int:
+    """How many particles along a cell's side keep the visible ones at most `gap` cells apart."""
+    strength = image.detach().abs().amax(0)
+    visible = strength > 0.05 * strength.max()
+    stretches = [
+        (positions.detach().diff(dim=axis + 1).square().sum(0) * visible.narrow(axis, 0, size - 1)).max()
+        for axis, size in enumerate(visible.shape)
+        if size > 1
+    ]
+    stretch = float(torch.stack([*stretches, positions.new_ones(())]).max().sqrt().nan_to_num(1, 1))
+    return min(math.ceil(stretch / gap), MAX_SUBDIVISIONS[visible.ndim])
+
+
+def subdivision_matrices(shape: Sequence[int], count: int, like: Tensor) -> list[Tensor | None]:
+    """From the positions of the cell centres to those of the particles."""
+    return [upsampling_matrix(size * count, size, 1, like) for size in shape]
+
+
+def particle_masses(image: Tensor, count: int) -> Tensor:
+    """Share each cell of `image` (C, *shape) equally among its particles; gives (C, particles)."""
+    for axis in range(1, image.ndim):
+        image = image.repeat_interleave(count, axis) / count
+    return image.flatten(1)
+
+
+def locate(points: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """For `points` (d, P): the canvas cells (3^d, P) around each, and its offset (d, P) from the middle one."""
+    points = torch.minimum(points.clamp(min=1 - MARGIN), column(shape, points) + (MARGIN - 2))
+    nearest = points.detach().nan_to_num().round()
+    middle = torch.zeros_like(nearest[0], dtype=torch.long)
+    around = torch.zeros(1, dtype=torch.long, device=points.device)
+    for index, size in zip(nearest.long() + MARGIN, shape, strict=True):
+        middle = middle * (size + 2 * MARGIN) + index
+        around = (around[:, None] * (size + 2 * MARGIN) + torch.arange(-1, 2, device=points.device)).flatten()
+    return middle + around[:, None], points - nearest
+
+
+def spread(offsets: Tensor) -> Tensor:
+    """The quadratic B-spline weights (3, d, P) of the cell before, the nearest cell and the cell after."""
+    return torch.stack([(0.5 - offsets).square() / 2, 0.75 - offsets.square(), (0.5 + offsets).square() / 2])
+
+
+def deposit(canvas: Tensor | None, cells: Tensor, shares: Tensor, shape: Sequence[int]) -> Tensor:
+    """Add `shares` (C, 3^d, P) to the flat `canvas`, which is the image with its margin; `None` starts one."""
+    if canvas is None:
+        canvas = shares.new_zeros(len(shares), math.prod(size + 2 * MARGIN for size in shape))
+    return canvas.scatter_add_(1, cells.view(1, -1).expand(len(shares), -1), shares.flatten(1))
+
+
+def crop(canvas: Tensor, shape: Sequence[int]) -> Tensor:
+    padded = canvas.view(len(canvas), *(size + 2 * MARGIN for size in shape))
+    return nn.functional.pad(padded, [-MARGIN] * 2 * len(shape))

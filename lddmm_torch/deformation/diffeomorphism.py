@@ -1,0 +1,115 @@
+"""The map that a reconstruction finds, and what it does to images, labels and points."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lddmm_torch._separable import apply_per_axis
+from lddmm_torch._tensors import ArrayLike, chunks, column, join, to_tensor, without_autocast
+from lddmm_torch.deformation.affine import affine_matrix, apply_affine
+from lddmm_torch.deformation.flow import Flow
+from lddmm_torch.deformation.grid import Grid
+from lddmm_torch.deformation.interpolation import upsampling_matrix
+from lddmm_torch.deformation.pde import PDE
+from lddmm_torch.deformation.warp import resolve_pde
+
+
+@dataclass(frozen=True, eq=False)
+class Deformation:
+    """φ, from the template to the reconstruction: an affine map about the image's middle, then a flow.
+
+    `velocity` (..., nodes, d, *cells) fills the box of `grid` widened by `padding`. `affine` (..., d, d + 1) is the
+    linear velocity whose exponential is the affine map. Both are in box units, and their leading axes are a batch.
+    Maps of the whole image follow a grid of `particles` and interpolate between them by cubics.
+    Everywhere, `inverse=True` means the way from the reconstruction back to the template.
+    """
+
+    grid: Grid
+    velocity: Tensor
+    affine: Tensor
+    padding: float
+    steps: int
+    particles: tuple[int, ...]
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> "Deformation":
+        """One item of a batch."""
+        if self.affine.ndim == 2:
+            raise TypeError("This deformation is not a batch.")
+        return replace(self, velocity=self.velocity[index], affine=self.affine[index])
+
+    def warp_image(self, image: ArrayLike, inverse: bool = False, pde: str | PDE = "transport") -> Tensor:
+        """Move an image (*batch, ..., *shape) as the template was moved. "continuity" keeps its mass."""
+        move, image = resolve_pde(pde), self._on_grid(image)
+        positions = self._positions(forward=move.pushes_forward != inverse)
+        return move(image, self._spread(positions, image))
+
+    def warp_labels(self, labels: ArrayLike, inverse: bool = False) -> Tensor:
+        """Move labels (*batch, ..., *shape) by nearest neighbour. They keep their dtype, and 0 comes in from outside."""
+        labels, ndim = self._on_grid(labels), self.grid.ndim
+        nearest = self._spread(self._positions(forward=inverse), labels).flatten(-ndim).round().long()
+        address, inside = torch.zeros_like(nearest[..., 0, :]), torch.ones_like(nearest[..., 0, :], dtype=torch.bool)
+        for index, size in zip(nearest.unbind(-2), self.grid.shape, strict=True):
+            address, inside = address * size + index.clamp(0, size - 1), inside & (index >= 0) & (index < size)
+        wide = labels if labels.is_floating_point() else labels.long()  # gather lacks the unsigned types
+        flat, address = torch.broadcast_tensors(wide.flatten(-ndim), address)
+        return (flat.gather(-1, address) * inside).unflatten(-1, self.grid.shape).to(labels.dtype)
+
+    def points_to_result(self, points: ArrayLike) -> Tensor:
+        """Where the template's `points` (..., N, d), in pixel indices, lie in the reconstruction."""
+        return self._move_points(points, forward=True)
+
+    def points_to_template(self, points: ArrayLike) -> Tensor:
+        """Where the reconstruction's `points` (..., N, d), in pixel indices, come from."""
+        return self._move_points(points, forward=False)
+
+    def displacement(self, inverse: bool = False) -> Tensor:
+        """u (..., d, *shape) in pixels, such that `warp_image(image, inverse)` at x is the image at x + u(x)."""
+        pixels = self.grid.to_index(self.grid.centers(self.velocity))
+        return self._positions(forward=inverse) - pixels.unflatten(-1, self.grid.shape)
+
+    def jacobian_determinant(self, inverse: bool = False) -> Tensor:
+        """The factor (..., *shape) by which each pixel of the template grows, by finite differences."""
+        ndim = self.grid.ndim
+        positions = self._positions(forward=not inverse)
+        columns = torch.gradient(positions, dim=list(range(-ndim, 0)))
+        if ndim == 2:
+            (a, c), (b, d) = (derivative.unbind(-3) for derivative in columns)
+            return a * d - b * c
+        return (torch.linalg.cross(columns[0], columns[1], dim=-4) * columns[2]).sum(-4)
+
+    def _map(self, points: Tensor, forward: bool) -> Tensor:
+        flow = Flow(self.grid.padded(self.padding, self.velocity.shape[-self.grid.ndim :]), self.steps)
+        middle = column(self.grid.middle, points)
+        with without_autocast(points.device):
+            if forward:
+                return flow(self.velocity, apply_affine(affine_matrix(self.affine), points, middle))
+            return apply_affine(affine_matrix(-self.affine), flow(self.velocity, points, 1.0, 0.0), middle)
+
+    def _positions(self, forward: bool) -> Tensor:
+        """The pixel indices (..., d, *shape) to which φ, or its inverse, takes the cell centres."""
+        starts = self.grid.with_shape(self.particles).centers(self.velocity)
+        ends = join([self._map(starts[:, part], forward) for part in chunks(starts.shape[1], starts.device)])
+        sizes = zip(self.grid.shape, self.particles, strict=True)
+        with without_autocast(ends.device):
+            matrices = [upsampling_matrix(new, old, 3, ends) for new, old in sizes]
+            return apply_per_axis(matrices, self.grid.to_index(ends).unflatten(-1, self.particles))
+
+    def _move_points(self, points: ArrayLike, forward: bool) -> Tensor:
+        indices = to_tensor(points, self.velocity.device).to(self.velocity.dtype)
+        if indices.ndim == 0 or indices.shape[-1] != self.grid.ndim:
+            raise ValueError(f"Points must be (N, {self.grid.ndim}) pixel indices, not {tuple(indices.shape)}.")
+        moved = self.grid.to_index(self._map(self.grid.from_index(torch.atleast_2d(indices).mT), forward)).mT
+        return moved[..., 0, :] if indices.ndim == 1 else moved
+
+    def _on_grid(self, array: ArrayLike) -> Tensor:
+        tensor = to_tensor(array, self.velocity.device)
+        if tensor.shape[-self.grid.ndim :] != self.grid.shape:
+            raise ValueError(f"The array is {tuple(tensor.shape)}, but must end in the template's {self.grid.shape}.")
+        return tensor
+
+    def _spread(self, positions: Tensor, image: Tensor) -> Tensor:
+        """Give the positions an axis of length 1 for each axis of `image` between the batch and the pixels."""
+        for _ in range(image.ndim - positions.ndim + 1):
+            positions = positions.unsqueeze(-self.grid.ndim - 2)
+        return positions

@@ -1,0 +1,66 @@
+"""Turn the many ways to write a shape, a length or a list of angles into one, or say what is wrong."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Finite float64 numbers from a number, a sequence, an array or a tensor on any device."""
+    if isinstance(value, torch.Tensor):
+        if value.requires_grad:
+            raise ValueError(f"{name} requires grad, but projectors have no derivative in it; pass {name}.detach()")
+        value = value.tolist()
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a regular array of numbers, not {value!r:.60}") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but is missing or holds NaN or infinity")
+    return array
+
+
+def as_tuples(array: Array) -> tuple[Any, ...]:
+    """Nested tuples, which are immutable and compare and hash by value."""
+    return tuple(array.tolist()) if array.ndim == 1 else tuple(as_tuples(row) for row in array)
+
+
+def as_shape(value: Any, name: str, ranks: tuple[int, ...]) -> tuple[int, ...]:
+    """Positive counts, as many as one of `ranks`."""
+    array = np.atleast_1d(as_array(value, name))
+    if array.ndim != 1 or len(array) not in ranks or (array < 1).any() or (array % 1).any():
+        raise ValueError(f"{name} must be {' or '.join(map(str, ranks))} positive whole number(s), not {value!r:.60}")
+    return tuple(int(count) for count in array)
+
+
+def as_lengths(value: Any, name: str, count: int) -> tuple[float, ...]:
+    """`count` positive lengths; one number serves for all."""
+    array = as_array(value, name).ravel()
+    if len(array) not in (1, count) or (array <= 0).any():
+        wanted = "a positive number" + (f", or {count} of them, one for each axis" if count > 1 else "")
+        raise ValueError(f"{name} must be {wanted}, not {value!r:.60}")
+    return as_tuples(np.broadcast_to(array, count))
+
+
+def as_angles(value: Any) -> tuple[Any, ...]:
+    """Angles of shape (views,) or (batch, views), with a warning if they do not look like degrees."""
+    angles = np.atleast_1d(as_array(value, "angles_deg"))
+    if angles.ndim > 2 or angles.size == 0:
+        raise ValueError(f"angles_deg must have shape (views,) or (batch, views) with views > 0, not {angles.shape}")
+    largest, span = np.abs(angles).max(), np.ptp(angles, axis=-1).max()
+    if span > 0 and largest < 2 * math.pi + 1e-3 and (angles % 0.25).any():
+        message = f"angles_deg spans only {span:.3g}°: if these are radians, convert them with numpy.rad2deg"
+        warnings.warn(message, stacklevel=5)
+    elif span > 720:
+        # Golden-angle scans also go round many times, but in steps below a full turn and not in whole radians.
+        tenths = 10 * np.deg2rad(angles)
+        if np.median(np.abs(np.diff(angles))) > 360 or np.abs(tenths - tenths.round()).max() < 1e-3:
+            message = f"angles_deg spans {span:.0f}°: if degrees were taken for radians, leave out the conversion"
+            warnings.warn(message, stacklevel=5)
+    return as_tuples(angles)

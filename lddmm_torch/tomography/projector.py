@@ -1,0 +1,164 @@
+"""The forward operators K: line integrals, and the identity."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lddmm_torch.tomography._arguments import as_lengths, as_shape
+from lddmm_torch.tomography._backends import astra_builder, torch_radon_builder
+from lddmm_torch.tomography._linear import LinearMap
+from lddmm_torch.tomography._rays import Rays
+from lddmm_torch.tomography._strategy import choose_plan
+from lddmm_torch.tomography.geometry import Geometry
+
+
+def _torch_builder(geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> Any:
+    return partial(choose_plan, Rays.of(geometry, image_shape, pixel_size))
+
+
+_BACKENDS = {"torch": _torch_builder, "astra": astra_builder, "torch_radon": torch_radon_builder}
+
+
+class Projector(nn.Module):
+    """Line integrals of an image along the rays of a geometry, in the unit of `pixel_size`.
+
+    It is linear, differentiable to any order in both modes, and follows the dtype and device of its input.
+    It has no parameters or buffers: what it precomputes is rebuilt after `.to()`, pickling or copying.
+
+    Args:
+        geometry: a `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`. If each batch item has its own views,
+            they pair with the first axis of the input.
+        image_shape: (rows, columns) or (slices, rows, columns).
+        pixel_size: a number, or one for each image axis.
+        backend: "torch" (Joseph's method, with an exact adjoint), "astra" or "torch_radon".
+
+    >>> from lddmm_torch.tomography import ParallelBeam
+    >>> Projector(ParallelBeam([0, 90], 2), image_shape=(2, 2))(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+    tensor([[4., 6.],
+            [7., 3.]])
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        image_shape: Sequence[int],
+        pixel_size: float | Sequence[float] = 1.0,
+        backend: str = "torch",
+    ) -> None:
+        super().__init__()
+        if not isinstance(geometry, Geometry):
+            raise ValueError(f"geometry must be a ParallelBeam, FanBeam, ConeBeam or VectorBeam, not {geometry!r:.60}")
+        if backend not in _BACKENDS:
+            raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
+        self.geometry, self.backend = geometry, backend
+        self.image_shape = as_shape(image_shape, "image_shape", (2, 3))
+        if len(self.image_shape) != geometry.ndim:
+            raise ValueError(
+                f"image_shape {self.image_shape} does not suit a {geometry.ndim}D {type(geometry).__name__}: "
+                "a 2D image needs a number of bins as detector_shape, a 3D one needs (rows, columns)"
+            )
+        self.pixel_size = as_lengths(pixel_size, "pixel_size", geometry.ndim)
+        self.sinogram_shape, self.batch_size = geometry.sinogram_shape, geometry.batch_size
+        self._check_source()
+        items = [geometry] if self.batch_size is None else [geometry._select(i) for i in range(self.batch_size)]
+        self._maps = [
+            LinearMap(
+                _BACKENDS[backend](item, self.image_shape, self.pixel_size), self.image_shape, self.sinogram_shape
+            )
+            for item in items
+        ]
+
+    def forward(self, image: Tensor) -> Tensor:
+        """(..., *image_shape) to (..., *sinogram_shape)."""
+        return self._product(image, False)
+
+    def adjoint(self, sinogram: Tensor) -> Tensor:
+        """The transpose, or back-projection: (..., *sinogram_shape) to (..., *image_shape)."""
+        return self._product(sinogram, True)
+
+    def select(self, item: int) -> "Projector":
+        """The projector of one batch item; this one if all items share their views."""
+        if self.batch_size is None:
+            return self
+        return Projector(self.geometry._select(item), self.image_shape, self.pixel_size, self.backend)
+
+    def coarsen(self, image_shape: Sequence[int]) -> "Projector":
+        """The same scan of the same box on another grid, with about one bin for each pixel and never more than now.
+
+        The detector keeps its extent, so the new projector's data is the area average of this one's.
+        """
+        shape = as_shape(image_shape, "image_shape", (len(self.image_shape),))
+        pixel_size = [size * old / new for size, old, new in zip(self.pixel_size, self.image_shape, shape, strict=True)]
+        return Projector(self.geometry._binned(pixel_size), shape, pixel_size, self.backend)
+
+    def extra_repr(self) -> str:
+        return (
+            f"{type(self.geometry).__name__}, image_shape={self.image_shape}, sinogram_shape={self.sinogram_shape}, "
+            f"pixel_size={self.pixel_size}, backend={self.backend!r}"
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Projector":
+        for linear in self._maps:
+            linear.plans.clear()  # so that nothing stays behind on the old device
+        return super()._apply(fn, recurse)
+
+    def _product(self, array: Any, adjoint: bool) -> Tensor:
+        if not isinstance(array, Tensor):
+            array = np.asarray(array)
+            array = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        if not array.is_floating_point():
+            if array.is_complex():
+                raise ValueError("a projector takes real values; project the real and imaginary parts one by one")
+            array = array.float()
+        shape = self.sinogram_shape if adjoint else self.image_shape
+        if array.shape[-len(shape) :] != shape:
+            raise ValueError(self._describe_mismatch(tuple(array.shape), adjoint))
+        if self.batch_size is None:
+            return self._maps[0](array, adjoint)
+        if array.ndim == len(shape) or len(array) != self.batch_size:
+            raise ValueError(
+                f"the geometry has views for {self.batch_size} items, so the first axis must have that length, "
+                f"but the shape is {tuple(array.shape)}; use projector.select(i) for one item"
+            )
+        return torch.stack([linear(item, adjoint) for linear, item in zip(self._maps, array.unbind(), strict=True)])
+
+    def _describe_mismatch(self, given: tuple[int, ...], adjoint: bool) -> str:
+        name, wanted = ("sinogram", self.sinogram_shape) if adjoint else ("image", self.image_shape)
+        last = given[-len(wanted) :]
+        if sorted(last) == sorted(wanted):
+            axes = "views first, then the detector" if adjoint else "([slices,] rows, columns)"
+            cure = f"it looks transposed; the order is {axes}"
+        elif not adjoint:
+            cure = "build the projector with this image's shape"
+        elif last[1:] == wanted[1:]:
+            cure = f"it has {last[0]} views, but the geometry has {wanted[0]}; give one angle for each view"
+        else:
+            cure = "set the geometry's angles and detector_shape to those of the scan"
+        return f"the {name} has shape {given}, but the projector needs {wanted} as its last axes: {cure}"
+
+    def _check_source(self) -> None:
+        if self.geometry._divergent:
+            sources = self.geometry._table()[..., : self.geometry.ndim]
+            box = np.multiply(self.image_shape, self.pixel_size)
+            if (np.abs(sources) < box[::-1] / 2).all(-1).any():
+                raise ValueError(
+                    f"the source lies inside the image, which measures {' × '.join(f'{side:g}' for side in box)}; "
+                    "give the source's distance and pixel_size in the same unit"
+                )
+
+
+class Identity(nn.Module):
+    """K = I: the data is an image, and reconstruction is ordinary registration."""
+
+    def forward(self, image: Tensor) -> Tensor:
+        return image
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return data
+
+    def coarsen(self, image_shape: Sequence[int]) -> "Identity":
+        return self

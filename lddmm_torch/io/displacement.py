@@ -1,0 +1,69 @@
+"""Displacement fields in the convention of ITK and ANTs."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lddmm_torch._atomic import atomic_path
+from lddmm_torch.io._files import StrPath, suffix_of
+from lddmm_torch.io._medical import write_itk
+from lddmm_torch.io.image import Image, frame_of, output_path
+
+_SUFFIXES = (".mha", ".nii", ".nii.gz", ".nrrd")
+
+
+def write_displacement(
+    path: StrPath, displacement: ArrayLike, like: Image, pixel_size: float | tuple[float, ...] | None = None
+) -> Path:
+    """Write a field u with warped(x) = image(x + u(x)) as a vector image for `sitk.DisplacementFieldTransform`.
+
+    Args:
+        path: Ends in `.mha`, or with SimpleITK installed in `.nii`, `.nii.gz` or `.nrrd`.
+        displacement: `(d, *shape)`, in pixels along the array axes. The file holds direction · spacing · u, with
+            the components in the order (x, y, z).
+        like: The template, whose origin, direction and spacing the field takes.
+        pixel_size: The spacing for a template whose format has no orientation; the field then has origin 0 and the
+            axes of `sitk.GetImageFromArray`. By default the template's, or else 1.
+    """
+    frame, displacement = frame_of(like, pixel_size), np.asarray(displacement)
+    path, rank, expected = output_path(path, frame), len(frame.shape), (like.array.ndim, *like.array.shape)
+    if displacement.shape != expected:
+        raise ValueError(f"the displacement has shape {displacement.shape}; give it as (components, *image) {expected}")
+    if suffix_of(path) not in _SUFFIXES:
+        raise ValueError(f"{path} cannot hold a displacement field; end the name in {', '.join(_SUFFIXES)}")
+    spacing = np.array(frame.spacing or (1.0,) * rank)[::-1]
+    direction = np.reshape(frame.direction, (rank, rank)) if frame.direction else np.eye(rank)
+    steps = (direction * spacing).T[::-1]  # one pixel along each stored axis, in space
+    field = np.zeros((*frame.shape, rank), dtype=np.result_type(displacement.dtype, np.float32))
+    for axis, component in zip(frame.axes, displacement, strict=True):
+        field += frame.to_stored(component)[..., None] * steps[axis].astype(field.dtype)
+    with atomic_path(path) as scratch:
+        if suffix_of(path) == ".mha":
+            _write_metaimage(scratch, field, spacing, np.array(frame.origin or (0.0,) * rank), direction)
+        else:
+            write_itk(scratch, field, frame)
+    return path
+
+
+def _write_metaimage(
+    path: Path, field: np.ndarray, spacing: np.ndarray, origin: np.ndarray, direction: np.ndarray
+) -> None:
+    """MetaImage is a text header and raw values, so every install can write it."""
+    header = {
+        "ObjectType": "Image",
+        "NDims": len(spacing),
+        "BinaryData": True,
+        "BinaryDataByteOrderMSB": False,
+        "TransformMatrix": direction.T,
+        "Offset": origin,
+        "ElementSpacing": spacing,
+        "DimSize": field.shape[-2::-1],
+        "ElementNumberOfChannels": field.shape[-1],
+        "ElementType": "MET_FLOAT" if field.dtype == np.float32 else "MET_DOUBLE",
+        "ElementDataFile": "LOCAL",
+    }
+    with path.open("wb") as file:
+        for name, value in header.items():
+            file.write(f"{name} = {' '.join(map(str, np.array(value).ravel().tolist()))}\n".encode())
+        field.astype(field.dtype.newbyteorder("<"), copy=False).tofile(file)

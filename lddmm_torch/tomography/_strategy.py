@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch._memory import available_memory
+from lddmm_torch.tomography._kernel import Kernel
 from lddmm_torch.tomography._plain import Matrix, Sampled
 from lddmm_torch.tomography._rays import Rays
 
@@ -25,6 +26,8 @@ class Plan(Protocol):
 def choose_plan(rays: Rays, dtype: torch.dtype, device: torch.device) -> Plan:
     if rays.slice_heights() is not None:
         return SliceBySlice(choose_plan(rays.from_above(), dtype, device), rays, dtype, device)
+    if device.type == "cpu" and Kernel.handles(rays):
+        return Kernel(rays, dtype)
     entries = Matrix.entries_at_most(rays)
     has_sparse = device.type in ("cpu", "cuda")
     if has_sparse and entries <= _LARGEST_MATRIX and entries * _BYTES_PER_ENTRY <= available_memory(device) / 4:

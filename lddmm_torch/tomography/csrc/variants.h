@@ -1,0 +1,28 @@
+/* The loops in both precisions, for the VECTOR_BYTES and TARGET that are defined. */
+
+#define BITS 32
+#define real float
+#define integer int32_t
+#define SQRT sqrtf
+#include "vectors.h"
+#include "images.h"
+#include "volumes.h"
+#undef BITS
+#undef real
+#undef integer
+#undef SQRT
+
+#define BITS 64
+#define real double
+#define integer int64_t
+#define SQRT sqrt
+#include "vectors.h"
+#include "images.h"
+#include "volumes.h"
+#undef BITS
+#undef real
+#undef integer
+#undef SQRT
+
+#undef VECTOR_BYTES
+#undef TARGET

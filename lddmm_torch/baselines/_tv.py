@@ -12,7 +12,7 @@ from lddmm_torch.deformation import Grid
 from lddmm_torch.tomography import Projector
 
 _RELAXATION = 1.8
-_BALANCE = 3.0  # of the dual step to the primal one, for each unit of the dual variable's bound
+_BALANCE = 10.0  # of the dual step to the primal one, for each unit of the dual variable's bound
 
 
 def tv(

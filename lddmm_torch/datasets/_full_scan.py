@@ -17,6 +17,8 @@ from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, Projector, V
 
 _Geometry = ParallelBeam | FanBeam | ConeBeam | VectorBeam
 _TV_WEIGHT = 1e-6  # where there is no formula for back-projection; weak, since all views are there
+_SIRT_STEPS = 10  # they remove most of back-projection's streaks
+_SIRT_LIMIT = 2**25  # views times pixels, above which those steps would take minutes
 
 
 def case_from_full_scan(
@@ -29,9 +31,10 @@ def case_from_full_scan(
 ) -> Case:
     """Make a sparse-view problem with a known answer from a scan with many views.
 
-    The target is the non-negative part of the filtered back-projection of all views (for a `VectorBeam`, a weakly
-    regularized TV reconstruction). The template is the target deformed, within each slice, by three Gaussian bumps
-    that are placed and sized by the object. Of the measurements, only the view indices in `views` are kept.
+    The target is the non-negative part of the filtered back-projection of all views, refined by ten steps of SIRT
+    unless the scan is large; for a `VectorBeam`, it is a weakly regularized TV reconstruction. The template is the
+    target deformed, within each slice, by three Gaussian bumps that are placed and sized by the object.
+    Of the measurements, only the view indices in `views` are kept.
     `weights` has the sinogram's shape; measurements of weight 0 are ignored and may hold anything.
     """
     return deformed_scan(sinogram, geometry, image_shape, pixel_size, views, weights)
@@ -60,13 +63,10 @@ def deformed_scan(
         raise ValueError(f"weights must have the sinogram's shape {data.shape}, not {trust.shape}.")
     data = _fill_in(data, trust > 0)
 
+    target = _reconstruct(torch.from_numpy(data), torch.from_numpy(trust), projector).numpy()
     if isinstance(geometry, VectorBeam):
-        coarse = projector.coarsen(image_shape)
-        binned, share = (resize(torch.from_numpy(array), coarse.sinogram_shape) for array in (data, trust))
-        target = baselines.tv(binned, coarse, _TV_WEIGHT, data_weights=share, iterations=300).numpy()
         sparse: _Geometry = replace(geometry, vectors=np.asarray(geometry.vectors)[kept])
     else:
-        target = baselines.fbp(data, projector).clamp(min=0).numpy()
         sparse = replace(geometry, angles_deg=np.asarray(geometry.angles_deg)[kept])
     if not target.any():
         raise ValueError("The scan reconstructs to an empty image: give line integrals, -log(counts / flat field).")
@@ -74,6 +74,21 @@ def deformed_scan(
     description = f"{len(kept)} of {len(data)} measured views; the template is a deformed full-view reconstruction"
     size = projector.pixel_size[0] if len(set(projector.pixel_size)) == 1 else projector.pixel_size
     return Case(template, data[kept], sparse, size, target, None if weights is None else trust[kept], description)
+
+
+def _reconstruct(sinogram: torch.Tensor, weights: torch.Tensor, projector: Projector) -> torch.Tensor:
+    coarse = projector.coarsen(projector.image_shape)
+    data, weights = resize(sinogram, coarse.sinogram_shape), resize(weights, coarse.sinogram_shape)
+    if isinstance(projector.geometry, VectorBeam):
+        return baselines.tv(data, coarse, _TV_WEIGHT, data_weights=weights, iterations=300)
+    image = baselines.fbp(sinogram, projector).clamp(min=0)
+    if len(data) * image.numel() <= _SIRT_LIMIT:
+        lengths = coarse(torch.ones_like(image))
+        rows = torch.where(lengths > 0, weights / lengths, 0)
+        columns = coarse.adjoint(weights).clamp(min=torch.finfo(image.dtype).tiny)
+        for _ in range(_SIRT_STEPS):
+            image = (image + coarse.adjoint(rows * (data - coarse(image))) / columns).clamp(min=0)
+    return image
 
 
 def _fill_in(sinogram: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def millimeters(unit: object) -> float | None:
 
 @contextmanager
 def atomic_slices(folder: Path, count: int, suffix: str) -> Iterator[list[Path]]:
-    """Yield `count` numbered paths in a scratch folder, which replaces `folder` once the block ends without an error."""
+    """Yield `count` numbered paths in a scratch folder, which replaces `folder` if the block has no error."""
     ours = re.compile(r"slice_\d+\.\w+")
     if folder.exists() and not (folder.is_dir() and all(ours.fullmatch(file.name) for file in folder.iterdir())):
         raise ValueError(f"{folder} exists and holds something other than an earlier result; choose another name")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _DEAD_GAIN = 0.02  # of the open beam; a pixel below this shows only noise
+_SAMPLED_LINES = 500
 _THICKEST = 20.0  # no detector measures a larger line integral
 
 
@@ -14,14 +15,20 @@ def guess_values(sample: np.ndarray) -> str:
     The size of the values alone cannot tell, since simulated line integrals come in any unit. The air beside the
     object can: it has the smallest line integrals and the largest readings.
     """
-    edges = [edge[np.isfinite(edge)] for edge in (sample[..., 0], sample[..., -1])]
-    finite = sample[np.isfinite(sample)]
-    if not all(edge.size for edge in edges):
-        return guess_values(sample[..., 1:-1]) if finite.size and sample.shape[-1] > 4 else "line_integrals"
-    low, high = np.percentile(finite.astype(float), [0.5, 99.5])
-    air = np.mean([np.median(edge) for edge in edges])
-    is_bright_outside = high > low >= -0.05 * high and air > low + 0.7 * (high - low)
-    is_never_dark = sample.dtype.kind in "iu" and low > 0.2 * high
+    lines = sample.reshape(-1, sample.shape[-1])
+    lines = lines[:: -(-len(lines) // _SAMPLED_LINES)].astype(float)
+    fill_in(lines, np.isfinite(lines))
+    lows, highs = np.percentile(lines, [1, 99], axis=1)
+    # Detectors often have a few blind columns at their rim.
+    rim = max(1, lines.shape[1] // 25)
+    edges = np.median([lines[:, :rim], lines[:, -rim:]], axis=2)
+    low, high, air = lows.min(), highs.max(), np.median(edges)
+    if not (highs > lows).any():
+        return "line_integrals"
+    brightness = np.sum(edges - lows, axis=1) / np.sum(highs - lows)  # of the left and the right edge, from 0 to 1
+    is_bright_outside = low >= -0.05 * high and brightness.mean() > 0.7
+    # The object may cover one edge, or both. Line integrals would then still come near 0 somewhere.
+    is_never_dark = low > 0.1 * high and (brightness.max() > 0.8 or sample.dtype.kind in "iu")
     if high > _THICKEST and (is_bright_outside or is_never_dark):
         return "counts"
     return "transmission" if is_bright_outside and 0.9 <= air <= 1.1 else "line_integrals"

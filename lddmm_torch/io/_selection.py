@@ -135,13 +135,13 @@ class Window:
     def apply(self, geometry: Any) -> Geometry:
         """The geometry whose pixels lie at the centers of the groups."""
         factor = np.array(self.factor)
-        shift = self.start + (self.size * factor - self.full) / 2  # of the detector's center, in old pixels
+        shift = self.start + (factor * self.size - self.full) / 2  # of the detector's center, in old pixels
         shape = self.shape(geometry)
         if shape == self.full:
             return geometry
         if isinstance(geometry, VectorBeam):
             vectors = np.array(geometry.vectors, dtype=float)
-            source, center, *steps = np.split(vectors, 2 + len(shape), axis=-1)  # views into `vectors`
+            _, center, *steps = np.split(vectors, 2 + len(shape), axis=-1)  # views into `vectors`
             for step, distance, scale in zip(steps, shift[::-1], factor[::-1], strict=True):
                 center += distance * step
                 step *= scale

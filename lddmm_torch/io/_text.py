@@ -14,9 +14,12 @@ from lddmm_torch.io._files import check_fits, parsing
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _UNIT = re.compile(r"(?<=[\d.]) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b)", re.IGNORECASE)
-_PLAIN = str.maketrans(
-    {"−": "-", "–": "-", "º": "°", "˚": "°", "“": '"', "”": '"', "'": '"', "\x1a": "", "\ufeff": "", "\u200b": ""}
-)
+_PLAIN = str.maketrans("−–º˚“”", '--°°""', "\x1a\ufeff\u200b")
+_SHEET_ERROR = r"#(?:[A-Z/0]+[!?]|N/A)"
+_COMMENT = re.compile(rf"(?!{_SHEET_ERROR})#|%|//")
+_MISSING = re.compile(rf"[+-]?(nan|inf|infinity)|n/?a|null|none|{_SHEET_ERROR}|", re.IGNORECASE)
+_SUMMARY = re.compile(r"totals?|sum|mean|average", re.IGNORECASE)
+_QUOTED = re.compile(r'(?<![^\n\r,;\t])"(?:[^"]|"")*"(?![^\n\r,;\t])')
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def _separator(path: Path, lines: list[str], one_column: bool) -> str:
     sample = numeric or [line for line in lines if re.search(r"\d", line)]
     bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in sample]
     for separator in ";\t|":
-        if any(separator in line for line in bare):
+        if sum(separator in line for line in bare) > len(bare) / 2:
             return separator
     words = [word for line in bare for word in line.split() if "," in word]
     if not words:
@@ -80,12 +83,57 @@ def is_numbering(column: np.ndarray) -> bool:
 
 def _cells(line: str, separator: str) -> list[str]:
     line = " ".join(line.split()) if separator == " " else line
-    cells = [
-        cell.strip().strip('"').strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    ]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _without_brackets(line: str) -> str:
+    """`x [mm]` becomes one word. `(5)` stays, to be refused: in a spreadsheet it means -5."""
+    line = re.sub(r"(?<=\w) *[\[(]([^\W\d]+|°)[\])]", r"_\1", line)
+    return re.sub(r"(\([\d.]+\)|(?<=[;\t])\([\d,]+\))|[][(){}]", lambda match: match[1] or " ", line)
+
+
+def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
+    """The lines with content and those that are only a comment, by their numbers."""
+    lines, comments = {}, {}
+    text = _QUOTED.sub(lambda match: " ".join(match[0].splitlines()), text)
+    for number, line in enumerate(text.splitlines(), start=1):
+        content, *comment = _COMMENT.split(line, maxsplit=1)
+        if re.search(r"\w", content):
+            lines[number] = _without_brackets(content)
+        elif comment:
+            comments[number] = _without_brackets(comment[0])
+    return lines, comments
+
+
+def _kind(row: list[str]) -> tuple[bool, ...]:
+    """Which cells are numbers. Those of pandas' default header `,0,1` are names."""
+    is_header = len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
+    return tuple(not is_header and bool(_NUMBER.fullmatch(cell)) for cell in row)
+
+
+def _looks_like_data(row: list[str], width: int) -> bool:
+    """Whether a line is data even if it is mistyped, so that it is reported and not taken for a title."""
+    if row[:1] == [""] and not any(_kind(row)):
+        return False
+    all_start_like_numbers = all(re.match(r"[(+-]?[.,]?\d", cell) or _MISSING.fullmatch(cell) for cell in row)
+    return bool(row) and (all_start_like_numbers or (len(row) == width and any(_kind(row))))
+
+
+def _check_row(path: Path, number: int, row: list[str], usual: tuple[bool, ...]) -> None:
+    kind = _kind(row)
+    if wrong := [cell for cell, is_number, due in zip(row, kind, usual, strict=False) if due and not is_number]:
+        cause = f"{wrong[0][:30]!r} is not a number"
+    elif kind[: len(usual)] != usual or any(kind[len(usual) :]):
+        cause = f"not {sum(usual)} numbers as on the other lines"
+    elif _SUMMARY.fullmatch(row[0]):
+        cause = f"{row[0]!r} sums up the other lines"
+    else:
+        return
+    raise ValueError(f"{path}, line {number}: {cause}; correct the line, or put # before it")
 
 
 def read_table(path: Path, one_column: bool = False) -> Table:
@@ -94,47 +142,32 @@ def read_table(path: Path, one_column: bool = False) -> Table:
     `one_column` says that a single column is expected, which decides what the comma in `12,5` means.
     """
     text = unicodedata.normalize("NFKC", _decode(path).translate(_PLAIN))
-    units = " ".join(set(_UNIT.findall(text)))
-    text = _UNIT.sub("", text)
-    lines: dict[int, str] = {}
-    comments: dict[int, str] = {}
-    for number, line in enumerate(text.splitlines(), start=1):
-        content, *comment = re.split(r"#|%|//", line, maxsplit=1)
-        if re.search(r"\w", content):
-            lines[number] = re.sub(r"[][(){}]", " ", content)
-        elif comment:
-            comments[number] = comment[0]
+    units = set(_UNIT.findall(text))
+    lines, comments = _lines(_UNIT.sub("", text))
     separator = _separator(path, list(lines.values()), one_column)
     with parsing(path):
         rows = {number: _cells(line, separator) for number, line in lines.items()}
-    kinds = {number: tuple(bool(_NUMBER.fullmatch(cell)) for cell in row) for number, row in rows.items()}
-    counts = Counter(kind for kind in reversed(kinds.values()) if any(kind))
+    counts = Counter(kind for kind in map(_kind, reversed(rows.values())) if any(kind))
     if not counts:
         raise ValueError(f"{path} holds no numbers; save one row of numbers a line")
     usual = max(counts, key=lambda kind: (counts[kind] * sum(kind), all(kind)))
-    # A line that starts like a number is data even if it is mistyped, so that it is reported and not taken as a title.
-    start = min(n for n, row in rows.items() if kinds[n] == usual or _looks_like_data(row, kinds[n], len(usual)))
-    header = rows[max(above)] if (above := [number for number in rows if number < start]) else []
-    data = {number: row for number, row in rows.items() if number >= start and row != header}
-    title = " ".join([units, *(line for number, line in (lines | comments).items() if number < start)]).lower()
+    start = min(number for number, row in rows.items() if _kind(row) == usual or _looks_like_data(row, len(usual)))
+    title = " ".join([*units, *(line for number, line in (lines | comments).items() if number < start)]).lower()
+    # numpy.savetxt writes its header as a comment.
+    above = [n for n in lines if n < start] or [n for n in comments if n < start]
+    header = _cells((lines | comments)[above[-1]], separator) if above else []
+    is_named = len(header) == len(usual) or (len(header) > len(usual) and separator != " ")
+    data = {number: row for number, row in rows.items() if number >= start and (row != header or any(_kind(row)))}
 
-    if one_column and all(all(kinds[number]) for number in data) and _is_wrapped(list(data.values()), text):
+    if one_column and all(all(_kind(row)) for row in data.values()) and _is_wrapped(list(data.values()), text):
         return Table(_numbers(path, [[cell] for row in data.values() for cell in row]), (), title)
+    if len(data) == 1 and not is_named:  # no other line shows which cells are labels, so only the first may be one
+        usual = (_looks_like_data(data[start][:1], 1) and data[start][0] != "", *[True] * (len(usual) - 1))
     for number, row in data.items():
-        if kinds[number] != usual:
-            wrong = [cell for cell, is_number, due in zip(row, kinds[number], usual, strict=False) if due > is_number]
-            cause = f"{wrong[0][:30]!r} is not a number" if wrong else f"not {sum(usual)} numbers as on the other lines"
-            raise ValueError(f"{path}, line {number}: {cause}; correct the line, or put # before it")
-    if not header and (above := [number for number in comments if number < start]):
-        header = _cells(comments[max(above)], separator)  # as numpy.savetxt writes it
+        _check_row(path, number, row, usual)
     columns = [column for column, is_number in enumerate(usual) if is_number]
-    names = tuple(header[column].lower() for column in columns) if len(header) == len(usual) else ()
+    names = tuple(header[column].lower() for column in columns) if is_named else ()
     return Table(_numbers(path, [[row[column] for column in columns] for row in data.values()]), names, title)
-
-
-def _looks_like_data(row: list[str], kind: tuple[bool, ...], width: int) -> bool:
-    starts = all(re.match(r"[+-]?[.,]?\d|(nan|inf)$|$", cell, re.IGNORECASE) for cell in row)
-    return bool(row) and (starts or (len(row) == width and kind[0]))
 
 
 def _is_wrapped(rows: list[list[str]], text: str) -> bool:

@@ -32,6 +32,8 @@ def write_displacement(
         raise ValueError(f"the displacement has shape {displacement.shape}; give it as (components, *image) {expected}")
     if suffix_of(path) not in _SUFFIXES:
         raise ValueError(f"{path} cannot hold a displacement field; end the name in {', '.join(_SUFFIXES)}")
+    if suffix_of(path).startswith(".nii") and frame.shape[0] == 1:
+        raise ValueError(f"ITK would read {path}, one slice in 3D space, as a 2D field; end the name in .mha")
     spacing = np.array(frame.spacing or (1.0,) * rank)[::-1]
     direction = np.reshape(frame.direction, (rank, rank)) if frame.direction else np.eye(rank)
     steps = (direction * spacing).T[::-1]  # one pixel along each stored axis, in space

@@ -151,7 +151,7 @@ def write_image(stem: StrPath, array: ArrayLike, like: Image, *, intensities: bo
             with atomic_slices(named(""), len(array), ".dcm") as paths:
                 write_dicom(paths, array, frame)
             return named("")
-        suffix = ".nii.gz"
+        suffix = ".nrrd" if len(array) == 1 else ".nii.gz"  # ITK reads one NIfTI slice back as 2D
     path = named(_ONE_FILE.get(suffix, suffix))
     with atomic_path(path) as scratch:
         if frame.format in ("itk", "dicom"):

@@ -104,8 +104,8 @@ def read_scan(
     for index, reading in enumerate(stored.each(indices, window.rows)):
         view = reading.astype(float) if flat_field is None else flat_field.line_integrals(reading)
         valid, wanted = np.isfinite(view) & ~dead, np.broadcast_to(next(allowed) != 0, view.shape)
-        invalid += np.count_nonzero(~valid & ~dead)
-        masked += np.count_nonzero(~wanted)
+        invalid += int(np.count_nonzero(~valid & ~dead))
+        masked += int(np.count_nonzero(~wanted))
         total += view.size
         valid &= wanted
         fill_in(view, valid)

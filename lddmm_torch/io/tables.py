@@ -61,6 +61,12 @@ def read_angles(path: StrPath, unit: Literal["auto", "deg", "rad"] = "auto", key
     if len(named) == 1:
         angles = values[:, named[0]]
         label = table.names[named[0]] if _stated_units(table.names[named[0]]) else label
+    elif (
+        len(table.names) == 1
+        and re.fullmatch(r"view|index|frame|image|n[or]\.?", table.names[0])
+        and is_numbering(values[:, 0])
+    ):
+        raise ValueError(f"{path} only numbers its rows, under {table.names[0]!r}; add a column headed `angle`")
     elif 1 in values.shape:
         angles = values.ravel()
     elif values.shape[1] == 2 and is_numbering(values[:, 0]) and not named:
@@ -102,6 +108,11 @@ def read_vectors(path: StrPath, key: str | None = None) -> np.ndarray:
     values = _without_numbering(table) if table.values.shape[1] in (7, 13) else table.values
     if values.shape[1] not in (6, 12):
         raise ValueError(f"{path} has {values.shape[1]} columns; save one view a row, of 6 numbers in 2D or 12 in 3D")
+    components = "".join(name[-1:] for name in table.names[-values.shape[1] :])
+    if set(components) <= set("xyz") and len(components) == values.shape[1] and components not in ("xy" * 3, "xyz" * 4):
+        raise ValueError(
+            f"{path} starts with {listing(table.names, 3)}; order it as source, detector, u, v, each x, y, z"
+        )
     return values
 
 
@@ -119,6 +130,8 @@ def read_points(path: StrPath, key: str | None = None) -> np.ndarray:
             if any(re.search(r"[ _](mm|cm|[uμ]m|nm|m)\b", table.names[column]) for column in columns):
                 raise ValueError(f"{path} gives points in a unit of length; divide them by the pixel size")
             return table.values[:, columns]
+    if {"x", "y"} <= set(re.findall("[a-z]+", table.title)):
+        raise ValueError(f"{path} mentions x and y, but not as its header; put the columns' names right above them")
     if table.values.shape[1] not in (2, 3):
         raise ValueError(f"{path} has {table.values.shape[1]} columns; save one point a row, or head them x, y and z")
     return table.values

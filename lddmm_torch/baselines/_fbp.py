@@ -116,7 +116,7 @@ def _ray_weights(angles: np.ndarray, positions: np.ndarray, step: float, diverge
 
     def seen_at_position(u: np.ndarray) -> np.ndarray:
         low, high = positions[0] - step / 2, positions[-1] + step / 2
-        return fade(np.minimum(u - low, high - u) / max(min(-low, high) / 4, step))
+        return fade(np.minimum(u - low, high - u) / max(min(-low, high), step))
 
     direct, opposite = seen_at_angle(angles), angles[:, None] + math.pi - 2 * np.arctan(divergence * positions)
     total = np.sum(arcs * direct / (direct + seen_at_angle(angles + math.pi)))

@@ -23,7 +23,7 @@ from lddmm_torch.tomography import Projector
 _PARTICLES = 48  # along the longest side, at most; the velocity's cells are as large
 _PADDING = 0.15
 _COARSEST = 32
-_STIFFENING = 8.0  # of both weights, from one level to the next coarser
+_STIFFENING = 20.0  # of both weights, from one level to the next coarser
 _LEAST_JACOBIAN = 0.05
 _SOLVER = GaussNewton(tolerance=1e-3, max_iterations=30, cg_tolerance=0.1, max_cg_iterations=150)
 

@@ -17,8 +17,8 @@ from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, Projector, V
 
 _Geometry = ParallelBeam | FanBeam | ConeBeam | VectorBeam
 _TV_WEIGHT = 1e-6  # where there is no formula for back-projection; weak, since all views are there
-_SIRT_STEPS = 10  # they remove most of back-projection's streaks
-_SIRT_LIMIT = 2**25  # views times pixels, above which those steps would take minutes
+_REFINEMENT_STEPS = 20  # of FISTA; they remove most of back-projection's streaks and blur
+_REFINEMENT_LIMIT = 2**25  # views times pixels, above which those steps would take minutes
 
 
 def case_from_full_scan(
@@ -31,9 +31,9 @@ def case_from_full_scan(
 ) -> Case:
     """Make a sparse-view problem with a known answer from a scan with many views.
 
-    The target is the non-negative part of the filtered back-projection of all views, refined by ten steps of SIRT
-    unless the scan is large; for a `VectorBeam`, it is a weakly regularized TV reconstruction. The template is the
-    target deformed, within each slice, by three Gaussian bumps that are placed and sized by the object.
+    The target is the non-negative part of the filtered back-projection of all views, refined by a few steps of least
+    squares unless the scan is large; for a `VectorBeam`, it is a weakly regularized TV reconstruction. The template is
+    the target deformed, within each slice, by three Gaussian bumps that are placed and sized by the object.
     Of the measurements, only the view indices in `views` are kept.
     `weights` has the sinogram's shape; measurements of weight 0 are ignored and may hold anything.
     """
@@ -82,12 +82,14 @@ def _reconstruct(sinogram: torch.Tensor, weights: torch.Tensor, projector: Proje
     if isinstance(projector.geometry, VectorBeam):
         return baselines.tv(data, coarse, _TV_WEIGHT, data_weights=weights, iterations=300)
     image = baselines.fbp(sinogram, projector).clamp(min=0)
-    if len(data) * image.numel() <= _SIRT_LIMIT:
-        lengths = coarse(torch.ones_like(image))
-        rows = torch.where(lengths > 0, weights / lengths, 0)
-        columns = coarse.adjoint(weights).clamp(min=torch.finfo(image.dtype).tiny)
-        for _ in range(_SIRT_STEPS):
-            image = (image + coarse.adjoint(rows * (data - coarse(image))) / columns).clamp(min=0)
+    if len(data) * image.numel() <= _REFINEMENT_LIMIT:
+        # The row sums of KᵀWK bound it from above, so their inverses are safe step lengths.
+        curvature = coarse.adjoint(weights * coarse(torch.ones_like(image))).clamp(min=torch.finfo(image.dtype).tiny)
+        ahead = image
+        for step in range(_REFINEMENT_STEPS):
+            descent = coarse.adjoint(weights * (data - coarse(ahead))) / curvature
+            previous, image = image, (ahead + descent).clamp(min=0)
+            ahead = image + step / (step + 3) * (image - previous)
     return image
 
 

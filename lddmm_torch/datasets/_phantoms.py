@@ -104,7 +104,7 @@ def _heart(points: np.ndarray) -> np.ndarray:
 def draw_mice3d(size: int) -> Pair:
     """Draw a PET volume of a contracted heart, and of the same heart relaxed, with equal total activity."""
     points = cell_centers((size,) * 3)
-    bumps = [Bump((0.27, 0.5, 0.52), (-0.085, 0.0, 0.0), 0.17), Bump((0.48, 0.3, 0.5), (0.0, -0.075, 0.015), 0.15)]
+    bumps = [Bump((0.27, 0.5, 0.52), (-0.115, 0.0, 0.0), 0.17), Bump((0.48, 0.3, 0.5), (0.0, -0.1, 0.025), 0.15)]
     template, target = _heart(displace(points, bumps)), _heart(points)
     return template * (target.sum() / template.sum()), target
 

@@ -31,21 +31,29 @@ def as_tuples(array: Array) -> tuple[Any, ...]:
     return tuple(array.tolist()) if array.ndim == 1 else tuple(as_tuples(row) for row in array)
 
 
+def as_numbers(value: Any, name: str) -> list[float]:
+    """A few finite numbers. Plain ones skip NumPy, whose overhead would exceed the time of a small projection."""
+    values = value if isinstance(value, tuple | list) else (value,)
+    if all(type(number) in (int, float) and math.isfinite(number) for number in values):
+        return [float(number) for number in values]
+    return as_array(value, name).ravel().tolist()
+
+
 def as_shape(value: Any, name: str, ranks: tuple[int, ...]) -> tuple[int, ...]:
     """Positive counts, as many as one of `ranks`."""
-    array = np.atleast_1d(as_array(value, name))
-    if array.ndim != 1 or len(array) not in ranks or (array < 1).any() or (array % 1).any():
+    counts = as_numbers(value, name)
+    if len(counts) not in ranks or min(counts) < 1 or not all(map(float.is_integer, counts)):
         raise ValueError(f"{name} must be {' or '.join(map(str, ranks))} positive whole number(s), not {value!r:.60}")
-    return tuple(int(count) for count in array)
+    return tuple(map(int, counts))
 
 
 def as_lengths(value: Any, name: str, count: int) -> tuple[float, ...]:
     """`count` positive lengths; one number serves for all."""
-    array = as_array(value, name).ravel()
-    if len(array) not in (1, count) or (array <= 0).any():
+    lengths = as_numbers(value, name)
+    if len(lengths) not in (1, count) or min(lengths) <= 0:
         wanted = "a positive number" + (f", or {count} of them, one for each axis" if count > 1 else "")
         raise ValueError(f"{name} must be {wanted}, not {value!r:.60}")
-    return as_tuples(np.broadcast_to(array, count))
+    return tuple(lengths * (count // len(lengths)))
 
 
 def as_angles(value: Any) -> tuple[Any, ...]:
@@ -53,7 +61,8 @@ def as_angles(value: Any) -> tuple[Any, ...]:
     angles = np.atleast_1d(as_array(value, "angles_deg"))
     if angles.ndim > 2 or angles.size == 0:
         raise ValueError(f"angles_deg must have shape (views,) or (batch, views) with views > 0, not {angles.shape}")
-    largest, span = np.abs(angles).max(), np.ptp(angles, axis=-1).max()
+    items = angles.reshape(-1, angles.shape[-1]).tolist()
+    largest, span = max(max(map(abs, item)) for item in items), max(max(item) - min(item) for item in items)
     if span > 0 and largest < 2 * math.pi + 1e-3 and (angles % 0.25).any():
         message = f"angles_deg spans only {span:.3g}°: if these are radians, convert them with numpy.rad2deg"
         warnings.warn(message, stacklevel=5)

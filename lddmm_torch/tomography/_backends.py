@@ -1,8 +1,9 @@
 """Adapters for ASTRA and torch-radon, with this package's scale and orientation."""
 
 import importlib
+import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch._separable import apply_per_axis
 from lddmm_torch.tomography._rays import Rays
 from lddmm_torch.tomography._strategy import Plan, SliceBySlice
-from lddmm_torch.tomography.geometry import Geometry, VectorBeam, _Circular
+from lddmm_torch.tomography.geometry import Geometry, _Circular
 
 Builder = Callable[[torch.dtype, torch.device], Plan]
 
@@ -22,7 +24,8 @@ _INSTALL_TORCH_RADON = "conda install -c conda-forge carterbox-torch-radon"
 
 def _require(module: str, command: str) -> Any:
     try:
-        return importlib.import_module(module)
+        with warnings.catch_warnings():  # torch_radon replaces the warning filters
+            return importlib.import_module(module)
     except (ImportError, OSError) as error:
         reason = str(error).partition("\n")[0]
         raise ImportError(f"backend={module!r} cannot import {module} ({reason}); install it: {command}") from error
@@ -83,5 +86,79 @@ class _Astra:
         return self._each(self.operator.BP, self._swap(sinograms * self.stretch))
 
 
+def suits_torch_radon(geometry: Geometry, pixel_size: Sequence[float]) -> bool:
+    """Whether the pixels are equally long along all axes that the rays cross."""
+    crossed = pixel_size if geometry._divergent else pixel_size[-2:]
+    return max(crossed) <= min(crossed) * (1 + 1e-6)
+
+
 def torch_radon_builder(geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> Builder:
-    raise ImportError(_INSTALL_TORCH_RADON)
+    if not hasattr(_require("torch_radon", _INSTALL_TORCH_RADON), "ConeBeam"):
+        raise ImportError(f"this torch_radon is the 2020 release; install release 3: {_INSTALL_TORCH_RADON}")
+    if not isinstance(geometry, _Circular):
+        raise ValueError("torch-radon has no per-view vectors; use backend='torch' or 'astra' for a VectorBeam")
+    sliced = geometry.ndim == 3 and not geometry._divergent
+    if not suits_torch_radon(geometry, pixel_size):
+        raise ValueError(f"torch-radon needs equal pixel sizes, not {pixel_size}; use backend='torch' or 'astra'")
+    build = partial(_TorchRadon, geometry, image_shape[sliced:], pixel_size[-1])
+    return partial(_slice_by_slice, build, Rays.of(geometry, image_shape, pixel_size)) if sliced else build
+
+
+class _TorchRadon:
+    """torch-radon 3 in float32 on CUDA. Its back-projection is only close to the adjoint.
+
+    It gets all lengths in pixels, because its back-projection is wrong for other voxel sizes. Its detector is
+    always centered, so one with an offset is interpolated from a larger one.
+    """
+
+    def __init__(
+        self, geometry: _Circular, shape: tuple[int, ...], pixel: float, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        library = _require("torch_radon", _INSTALL_TORCH_RADON)
+        self.pixel, self.mirrored = pixel, len(shape) == 3  # its cone beam has y the other way
+        self.device = torch.device("cuda") if device.type != "cuda" and torch.cuda.is_available() else device
+        axes = slice(1 - len(shape), None)
+        spacing, offset = np.atleast_1d(geometry.detector_spacing)[axes], np.atleast_1d(geometry.detector_offset)[axes]
+        bins = geometry.detector_shape[axes]
+        self.crops = [_crop(count, shift, dtype, device) for count, shift in zip(bins, offset / spacing, strict=True)]
+        counts = [count if crop is None else crop.shape[1] for count, crop in zip(bins, self.crops, strict=True)]
+        volume = library.Volume3D() if self.mirrored else library.Volume2D()
+        volume.set_size(*shape)
+        # A tensor, because it reads a tuple of three angles as (start, stop, count).
+        angles = torch.as_tensor(np.deg2rad(geometry.angles_deg), dtype=torch.float32, device=self.device)
+        source, detector = (distance / pixel for distance in geometry._distances)
+        steps = (spacing / pixel).tolist()
+        if self.mirrored:
+            self.radon = library.ConeBeam(counts[1], angles, source, detector, counts[0], *steps[::-1], volume=volume)
+        elif geometry._divergent:
+            self.radon = library.FanBeam(counts[0], angles, source, detector, steps[0], volume=volume)
+        else:
+            self.radon = library.ParallelBeam(counts[0], angles, steps[0], volume=volume)
+
+    def _call(self, function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
+        try:
+            return function(stack.to(self.device, torch.float32).contiguous()).to(stack) * self.pixel
+        except RuntimeError as error:
+            if self.device.type == "cuda":
+                raise
+            raise ValueError("torch-radon needs a CUDA device and finds none; use backend='torch'") from error
+
+    def forward(self, images: Tensor) -> Tensor:
+        sinograms = self._call(self.radon.forward, images.flip(-2) if self.mirrored else images)
+        return apply_per_axis(self.crops, sinograms).contiguous()
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        transposes = [None if crop is None else crop.T for crop in self.crops]
+        images = self._call(self.radon.backward, apply_per_axis(transposes, sinograms))
+        return images.flip(-2) if self.mirrored else images
+
+
+def _crop(bins: int, shift: float, dtype: torch.dtype, device: torch.device) -> Tensor | None:
+    """Linear interpolation from a centered detector to one that is `shift` bins off. Exact for half and whole bins."""
+    if shift == 0:
+        return None
+    larger = bins + round(2 * abs(shift)) + 2
+    positions = np.arange(bins) + (larger - bins) / 2 + shift
+    return torch.as_tensor(
+        np.maximum(0, 1 - np.abs(positions[:, None] - np.arange(larger))), dtype=dtype, device=device
+    )

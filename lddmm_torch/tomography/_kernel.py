@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lddmm_torch.tomography._rays import Rays
 
-_INTERFACE_VERSION = 2
+_INTERFACE_VERSION = 3
 _FLAT, _UPRIGHT, _FREE = range(3)
 _LONGEST_SIDE = 1 << 15  # keeps offsets within 32 bits, and rounding of positions far below one pixel
 
@@ -72,10 +72,12 @@ class Kernel:
         self.frames[:, 0, missing:], self.frames[:, 1, missing:] = rays.source, rays.corner
         self.frames[:, 2 + missing :, missing:] = rays.steps
         lines = 0 if kind == _FREE else views * rays.detector_shape[-1]
-        self.lines = np.empty(lines * ctypes.c_int.in_dll(library, "line_bytes").value, dtype=np.uint8)
+        self.lines = np.empty(lines * library.line_bytes(), dtype=np.uint8)
         sizes = ((1,) * missing + size for size in (rays.detector_shape, rays.image_shape, rays.pixel_size))
         variant = 8 * dtype.itemsize, library.vector_bytes()
-        self.scan = _Scan(*variant, kind, rays.divergent, views, *sizes, self.frames.ctypes.data, self.lines.ctypes.data)
+        self.scan = _Scan(
+            *variant, kind, rays.divergent, views, *sizes, self.frames.ctypes.data, self.lines.ctypes.data
+        )
         if lines:
             library.trace_from_above(ctypes.addressof(self.scan))
 

@@ -71,7 +71,7 @@ class LinearMap:
         plan = self.plans.get((array.dtype, device))
         if plan is None:
             plan = self.plans[array.dtype, device] = self.build(array.dtype, device)
-        stack = array.detach().resolve_neg().contiguous().view(-1, *before)
+        stack = array.resolve_neg().contiguous().view(-1, *before)
         # Autograd forbids in-place changes to a view that a custom function returns; `detach` hides that it is one.
         return (plan.adjoint(stack) if adjoint else plan.forward(stack)).view(shape).detach()
 
@@ -99,7 +99,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 def _project(array: Tensor, handle: int, adjoint: bool, shape: Sequence[int]) -> Tensor:
-    return _maps[handle].compute(array, adjoint)
+    return _maps[handle].compute(array.detach(), adjoint)
 
 
 def _project_shape(array: Tensor, handle: int, adjoint: bool, shape: Sequence[int]) -> Tensor:

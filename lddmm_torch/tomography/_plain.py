@@ -19,7 +19,7 @@ class _Bundle(NamedTuple):
     """Rays that step along one axis. `start` and `slope` are (rays, d - 1), along the other axes."""
 
     axis: int
-    index: Tensor
+    bins: Tensor  # their places in the flattened sinogram
     start: Tensor
     slope: Tensor
     length: Tensor
@@ -108,7 +108,7 @@ class Matrix:
     def _entries(self, bundle: _Bundle) -> tuple[Tensor, Tensor, Tensor]:
         shape = self.image_shape
         strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        planes = torch.arange(shape[bundle.axis], dtype=torch.int32, device=bundle.index.device)
+        planes = torch.arange(shape[bundle.axis], dtype=torch.int32, device=bundle.bins.device)
         columns, values = (planes * strides[bundle.axis])[None, None], bundle.length[None, :, None]
         for part, axis in enumerate(other for other in range(len(shape)) if other != bundle.axis):
             position = bundle.start[:, part, None] + planes * bundle.slope[:, part, None]
@@ -118,7 +118,7 @@ class Matrix:
             columns = (columns + cells[:, None] * strides[axis]).flatten(0, 1)
             values = (values * weights[:, None]).flatten(0, 1)
         kept = values.flatten().nonzero()[:, 0]
-        return bundle.index.int()[:, None].expand_as(values).take(kept), columns.take(kept), values.take(kept)
+        return bundle.bins.int()[:, None].expand_as(values).take(kept), columns.take(kept), values.take(kept)
 
     @cached_property
     def transpose(self) -> Tensor:

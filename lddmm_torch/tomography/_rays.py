@@ -39,12 +39,11 @@ class Rays:
     @classmethod
     def of(cls, geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> "Rays":
         ndim = len(image_shape)
-        frames = geometry._table().reshape(-1, ndim + 1, ndim)[..., ::-1] / pixel_size
-        if ndim == 2:
-            frames[..., 0] *= -1
-        middle, steps = (np.array(image_shape) - 1) / 2, frames[:, :1:-1]
-        source = frames[:, 0] + middle * geometry._divergent
-        corner = frames[:, 1] + middle - (np.array(geometry.detector_shape) - 1) / 2 @ steps
+        units = pixel_size if ndim == 3 else (-pixel_size[0], pixel_size[1])
+        frames = geometry._table().reshape(-1, ndim + 1, ndim)[..., ::-1] / units
+        middle, steps = np.array([(size - 1) / 2 for size in image_shape]), frames[:, :1:-1]
+        source = frames[:, 0] + middle if geometry._divergent else frames[:, 0]
+        corner = frames[:, 1] + middle - [(bins - 1) / 2 for bins in geometry.detector_shape] @ steps
         return cls(source, corner, steps, geometry._divergent, geometry.detector_shape, image_shape, pixel_size)
 
     def in_pixels(self) -> Array:

@@ -28,6 +28,11 @@ def choose_plan(rays: Rays, dtype: torch.dtype, device: torch.device) -> Plan:
         return SliceBySlice(choose_plan(rays.from_above(), dtype, device), rays, dtype, device)
     if device.type == "cpu" and Kernel.handles(rays):
         return Kernel(rays, dtype)
+    return plain_plan(rays, dtype, device)
+
+
+def plain_plan(rays: Rays, dtype: torch.dtype, device: torch.device) -> Plan:
+    """The matrix while it pays off and fits the memory at hand, else the matrix-free strategy."""
     entries = Matrix.entries_at_most(rays)
     has_sparse = device.type in ("cpu", "cuda")
     if has_sparse and entries <= _LARGEST_MATRIX and entries * _BYTES_PER_ENTRY <= available_memory(device) / 4:

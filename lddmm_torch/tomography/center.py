@@ -9,6 +9,7 @@ from lddmm_torch.tomography._arguments import Array
 from lddmm_torch.tomography.geometry import Geometry, _Circular
 
 _WIDEST_GAP_DEG = 5.0  # between views that are interpolated
+_ENOUGH_VIEWS = 60
 _LEAST_OPPOSITE_DEG = 2.0  # how far from opposite two views may be and still mirror each other
 
 
@@ -73,19 +74,25 @@ def _match_opposite_rays(profiles: Array, angles: Array, divergence: float) -> f
     views, columns = profiles.shape
     bins = np.arange(columns)
     ring = np.concatenate([angles[-1:] - 360, angles, angles[:1] + 360])
-    chosen = np.arange(0, views, max(1, views // 60)) if np.diff(ring).max() <= _WIDEST_GAP_DEG else np.arange(views)
+
+    def opposites(which: Any, from_axis: Array) -> tuple[Any, Array, Any]:
+        """For each ray: where in `ring` the view after its opposite is, that view's share, and if it is near enough."""
+        opposite = (angles[which, None] + 180 - 2 * np.rad2deg(np.arctan(from_axis * divergence))) % 360
+        after = np.searchsorted(ring, opposite, side="right").clip(max=views + 1)
+        behind, gap = opposite - ring[after - 1], np.maximum(ring[after] - ring[after - 1], 1e-12)
+        dense = gap <= _WIDEST_GAP_DEG
+        paired = dense | (np.minimum(behind, gap - behind) <= _LEAST_OPPOSITE_DEG)
+        return after, np.where(dense, behind / gap, (behind / gap).round()), paired
+
+    (chosen,) = np.nonzero(opposites(slice(None), np.linspace(-0.5, 0.5, 33) * columns)[2].any(1))
+    chosen = chosen[:: max(1, len(chosen) // _ENOUGH_VIEWS)]
 
     def mismatch(axis: float) -> float:
         mirrored = 2 * axis - bins
         seen = (mirrored >= 0) & (mirrored <= columns - 1)
-        opposite = (angles[chosen, None] + 180 - 2 * np.rad2deg(np.arctan((bins[seen] - axis) * divergence))) % 360
-        after = np.searchsorted(ring, opposite, side="right")
-        behind, gap = opposite - ring[after - 1], ring[after] - ring[after - 1]
-        dense = gap <= _WIDEST_GAP_DEG
-        paired = dense | (np.minimum(behind, gap - behind) <= _LEAST_OPPOSITE_DEG)
-        if paired.sum() < seen.sum():
+        after, share, paired = opposites(chosen, bins[seen] - axis)
+        if paired.sum() < max(1, seen.sum()):
             return np.inf
-        share = np.where(dense, behind / gap, (behind / gap).round())
         column = mirrored[seen].round().astype(int)
         theirs = (1 - share) * profiles[(after - 2) % views, column] + share * profiles[(after - 1) % views, column]
         ours, theirs = profiles[chosen][:, seen][paired], theirs[paired]
@@ -111,7 +118,7 @@ def _fit_centers_of_mass(profiles: Array, angles: Array, divergence: float) -> f
     span = 360 - np.diff(ring, append=ring[0] + 360).max()
     if len(np.unique(angles)) < 3 or span < 90 - 1e-6:
         raise ValueError(
-            "the rotation axis cannot be found from these views: it takes two opposite ones, or three over 90° or more; "
+            "the rotation axis cannot be found from these views: it takes two opposite ones, or three over 90°; "
             "give detector_offset"
         )
     columns = profiles.shape[1]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from lddmm_torch.tomography._arguments import Array, as_angles, as_array, as_lengths, as_shape, as_tuples
+from lddmm_torch.tomography._arguments import Array, as_angles, as_array, as_lengths, as_numbers, as_shape, as_tuples
 
 _Self = TypeVar("_Self", bound="Geometry")
 
@@ -83,7 +83,7 @@ class _Circular(Geometry):
     def _normalize(self) -> None:
         shape = as_shape(self.detector_shape, f"detector_shape of a {type(self).__name__}", self._detector_ranks)
         spacing = as_lengths(self.detector_spacing, "detector_spacing", len(shape))
-        offset = as_array(self.detector_offset, "detector_offset").ravel().tolist()
+        offset = as_numbers(self.detector_offset, "detector_offset")
         if len(offset) not in (1, len(shape)):
             raise ValueError(f"detector_offset must be a number, or (row, column) in 3D, not {offset!r:.60}")
         self._set(
@@ -106,17 +106,19 @@ class _Circular(Geometry):
         return (len(self.angles_deg), len(first)) if isinstance(first, tuple) else (len(self.angles_deg),)
 
     def _table(self) -> Array:
-        angles = np.deg2rad(self.angles_deg)
         # Rounding makes the views at multiples of 90° exactly parallel to the grid.
-        cos, sin, zero = np.cos(angles).round(15), np.sin(angles).round(15), np.zeros_like(angles)
+        cos_sin = np.rint(1e15 * np.exp(np.array(self.angles_deg)[..., None] * (1j * np.pi / 180)).view(float)) / 1e15
         source, detector = self._distances
-        spacing, offset = np.atleast_1d(self.detector_spacing), np.atleast_1d(self.detector_offset)
         if self.ndim == 2:
-            along, back = np.stack([cos, sin], -1), np.stack([sin, -cos], -1)
-            return np.concatenate([source * back, offset * along - detector * back, spacing * along], -1)
-        along, back, up = np.stack([cos, -sin, zero], -1), np.stack([sin, cos, zero], -1), np.array([0.0, 0.0, 1.0])
-        center = offset[1] * along + offset[0] * up - detector * back
-        return np.concatenate([source * back, center, spacing[1] * along, spacing[0] * up + zero[..., None]], -1)
+            step, offset = self.detector_spacing, self.detector_offset
+            return cos_sin @ [[0, -source, offset, detector, step, 0], [source, 0, -detector, offset, 0, step]]
+        (row_step, step), (height, offset) = self.detector_spacing, self.detector_offset
+        table = cos_sin @ [
+            [0, source, 0, offset, -detector, 0, step, 0, 0, 0, 0, 0],
+            [source, 0, 0, -detector, -offset, 0, 0, -step, 0, 0, 0, 0],
+        ]
+        table[..., 5], table[..., 11] = height, row_step
+        return table
 
     def _select(self, item: int) -> Any:
         return self._with({"angles_deg": self.angles_deg[item]})
@@ -171,10 +173,12 @@ class _PointSource(_Circular):
     def __post_init__(self) -> None:
         self._normalize()
         (source,) = as_lengths(self.source_distance, "source_distance", 1)
-        detector = as_array(self.detector_distance, "detector_distance")
-        if detector.size != 1 or detector.item() < 0:
-            raise ValueError(f"detector_distance is measured from the rotation axis and must be ≥ 0, not {detector}")
-        self._set({"source_distance": source, "detector_distance": detector.item()})
+        detector = as_numbers(self.detector_distance, "detector_distance")
+        if len(detector) != 1 or detector[0] < 0:
+            raise ValueError(
+                f"detector_distance counts from the rotation axis and must be a number ≥ 0, not {detector}"
+            )
+        self._set({"source_distance": source, "detector_distance": detector[0]})
 
     @property
     def _divergent(self) -> bool:
@@ -263,9 +267,8 @@ class VectorBeam(Geometry):
         frames = table.reshape(-1, self.ndim + 1, self.ndim)
         widths = np.linalg.norm(frames[:, :1:-1] / pixel_size[::-1], axis=-1)
         if self._divergent:
-            widths *= (np.linalg.norm(frames[:, 0], axis=-1) / np.linalg.norm(frames[:, 1] - frames[:, 0], axis=-1))[
-                :, None
-            ]
+            to_origin, to_detector = np.linalg.norm([frames[:, 0], frames[:, 1] - frames[:, 0]], axis=-1, keepdims=True)
+            widths *= to_origin / to_detector
         shape = self._bins_for(widths.max(0))
         frames[:, :1:-1] *= np.divide(self.detector_shape, shape)[:, None]
         return self._with({"vectors": as_tuples(frames.reshape(table.shape)), "detector_shape": shape})

@@ -1,5 +1,6 @@
 """The forward operators K: line integrals, and the identity."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lddmm_torch.tomography._arguments import as_lengths, as_shape
-from lddmm_torch.tomography._backends import astra_builder, torch_radon_builder
+from lddmm_torch.tomography._backends import astra_builder, suits_torch_radon, torch_radon_builder
 from lddmm_torch.tomography._linear import LinearMap
 from lddmm_torch.tomography._rays import Rays
 from lddmm_torch.tomography._strategy import choose_plan
@@ -42,6 +43,14 @@ class Projector(nn.Module):
             [7., 3.]])
     """
 
+    geometry: Geometry
+    image_shape: tuple[int, ...]
+    pixel_size: tuple[float, ...]
+    backend: str
+    sinogram_shape: tuple[int, ...]
+    batch_size: int | None
+    _maps: list[LinearMap]
+
     def __init__(
         self,
         geometry: Geometry,
@@ -54,23 +63,29 @@ class Projector(nn.Module):
             raise ValueError(f"geometry must be a ParallelBeam, FanBeam, ConeBeam or VectorBeam, not {geometry!r:.60}")
         if backend not in _BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
-        self.geometry, self.backend = geometry, backend
-        self.image_shape = as_shape(image_shape, "image_shape", (2, 3))
-        if len(self.image_shape) != geometry.ndim:
+        shape = as_shape(image_shape, "image_shape", (2, 3))
+        if len(shape) != geometry.ndim:
             raise ValueError(
-                f"image_shape {self.image_shape} does not suit a {geometry.ndim}D {type(geometry).__name__}: "
+                f"image_shape {shape} does not suit a {geometry.ndim}D {type(geometry).__name__}: "
                 "a 2D image needs a number of bins as detector_shape, a 3D one needs (rows, columns)"
             )
-        self.pixel_size = as_lengths(pixel_size, "pixel_size", geometry.ndim)
-        self.sinogram_shape, self.batch_size = geometry.sinogram_shape, geometry.batch_size
-        self._check_source()
-        items = [geometry] if self.batch_size is None else [geometry._select(i) for i in range(self.batch_size)]
-        self._maps = [
-            LinearMap(
-                _BACKENDS[backend](item, self.image_shape, self.pixel_size), self.image_shape, self.sinogram_shape
-            )
-            for item in items
-        ]
+        sizes, bins, count = (
+            as_lengths(pixel_size, "pixel_size", len(shape)),
+            geometry.sinogram_shape,
+            geometry.batch_size,
+        )
+        _check_source(geometry, [pixels * size for pixels, size in zip(shape, sizes, strict=True)])
+        items = [geometry] if count is None else [geometry._select(item) for item in range(count)]
+        # Plain attributes all, so `nn.Module.__setattr__` has nothing to register and would only cost time.
+        vars(self).update(
+            geometry=geometry,
+            image_shape=shape,
+            pixel_size=sizes,
+            backend=backend,
+            sinogram_shape=bins,
+            batch_size=count,
+            _maps=[LinearMap(_BACKENDS[backend](item, shape, sizes), shape, bins) for item in items],
+        )
 
     def forward(self, image: Tensor) -> Tensor:
         """(..., *image_shape) to (..., *sinogram_shape)."""
@@ -93,7 +108,9 @@ class Projector(nn.Module):
         """
         shape = as_shape(image_shape, "image_shape", (len(self.image_shape),))
         pixel_size = [size * old / new for size, old, new in zip(self.pixel_size, self.image_shape, shape, strict=True)]
-        return Projector(self.geometry._binned(pixel_size), shape, pixel_size, self.backend)
+        # Halving an odd side leaves pixels that are not quite square.
+        unsuited = self.backend == "torch_radon" and not suits_torch_radon(self.geometry, pixel_size)
+        return Projector(self.geometry._binned(pixel_size), shape, pixel_size, "torch" if unsuited else self.backend)
 
     def extra_repr(self) -> str:
         return (
@@ -140,15 +157,15 @@ class Projector(nn.Module):
             cure = "set the geometry's angles and detector_shape to those of the scan"
         return f"the {name} has shape {given}, but the projector needs {wanted} as its last axes: {cure}"
 
-    def _check_source(self) -> None:
-        if self.geometry._divergent:
-            sources = self.geometry._table()[..., : self.geometry.ndim]
-            box = np.multiply(self.image_shape, self.pixel_size)
-            if (np.abs(sources) < box[::-1] / 2).all(-1).any():
-                raise ValueError(
-                    f"the source lies inside the image, which measures {' × '.join(f'{side:g}' for side in box)}; "
-                    "give the source's distance and pixel_size in the same unit"
-                )
+
+def _check_source(geometry: Geometry, box: list[float]) -> None:
+    if not geometry._divergent or getattr(geometry, "source_distance", 0.0) > math.hypot(*box) / 2:
+        return
+    if (2 * np.abs(geometry._table()[..., : geometry.ndim]) < box[::-1]).all(-1).any():
+        raise ValueError(
+            f"the source lies inside the image, which measures {' × '.join(f'{side:g}' for side in box)}; "
+            "give the source's distance and pixel_size in the same unit"
+        )
 
 
 class Identity(nn.Module):

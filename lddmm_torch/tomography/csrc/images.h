@@ -25,6 +25,7 @@ TARGET static void NAME(copy_planes)(const Job *job, int64_t task, void *scratch
 TARGET static void NAME(project_views)(const Job *job, int64_t task, void *scratch) {
     const Scan *scan = job->scan;
     const int64_t bins = scan->detector[1];
+    const int large = scan->shape[1] * scan->shape[2] * sizeof(real) > CACHE_BYTES;
     (void)scratch;
     for (int64_t view = share(job, task, scan->views); view < share(job, task + 1, scan->views); view++)
         for (int64_t bin = 0, count; bin < bins; bin += count) {
@@ -49,8 +50,15 @@ TARGET static void NAME(project_views)(const Job *job, int64_t task, void *scrat
             const int64_t pitch = PITCH(scan, axis);
             const real *planes = PLANES(job, axis), top = scan->shape[3 - axis] + PAD;
             Vector sum = {0}, plane = sum + (real)first;
-            for (int i = first; i < stop; i++, plane += 1)
-                sum += NAME(interpolate)(planes + i * pitch, NULL, 0, NAME(clamp)(AT(starts) + plane * AT(slopes), 1, top));
+            for (int i = first; i < stop; i++, plane += 1) {
+                if (large) {
+                    const int middle = starts[WIDTH / 2] + (i + AHEAD) * slopes[WIDTH / 2];
+                    const real *ahead = planes + (i + AHEAD) * pitch + middle;
+                    __builtin_prefetch(ahead - WIDTH), __builtin_prefetch(ahead), __builtin_prefetch(ahead + WIDTH);
+                }
+                const Vector x = NAME(clamp)(AT(starts) + plane * AT(slopes), 1, top);
+                sum += NAME(interpolate)(planes + i * pitch, NULL, 0, x);
+            }
             AT(sums) = sum;
             for (int lane = 0; lane < count; lane++) sinogram[lane] = sums[lane] * (real)lines[lane].length;
         }
@@ -106,7 +114,8 @@ TARGET static void NAME(back_project_slab)(const Job *job, int64_t task, void *s
         if (scan->divergent) NAME(spread_fan)(job, view, low, high, slab);
         else NAME(spread_parallel)(job, view, low, high, slab, values);
     if (job->axis == 1)
-        for (int r = low; r < high; r++) memcpy(image + r * columns, slab + (r - low) * pitch + PAD, columns * sizeof(real));
+        for (int r = low; r < high; r++)
+            memcpy(image + r * columns, slab + (r - low) * pitch + PAD, columns * sizeof(real));
     else
         for (int64_t r = 0; r < rows; r++)
             for (int c = low; c < high; c++) image[r * columns + c] += slab[(c - low) * pitch + PAD + r];

@@ -12,14 +12,18 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
-enum { PAD = 2 };             /* one cell for the interpolation, and one for rounding */
-enum { SLACK = 48 };          /* values that a vector load may touch beyond the last one in use */
-enum { TILE = 16 };           /* lines that are transposed together */
-enum { SLAB = 32 };           /* planes of a 2D image that stay in the cache together */
-enum { SMALL_JOB = 1 << 18 }; /* samples; below this, waking threads costs more than it saves */
-enum { FLAT, UPRIGHT, FREE };
+enum {
+    PAD = 2,               /* one cell for the interpolation, and one for rounding */
+    SLACK = 48,            /* values that a vector load may touch beyond the last one in use */
+    TILE = 16,             /* lines that are transposed together */
+    SLAB = 32,             /* planes of a 2D image that stay in the cache together */
+    AHEAD = 12,            /* planes by which a prefetch runs ahead */
+    CACHE_BYTES = 1 << 19, /* smaller images need no prefetch */
+    SMALL_JOB = 1 << 18,   /* samples; below this, waking threads costs more than it saves */
+};
+enum { FLAT, UPRIGHT, FREE }; /* 2D, a cone with upright detector columns, any other 3D rays */
 
-const int interface_version = 2;
+const int interface_version = 3;
 
 /* The ray meets plane i of `axis` at the padded index start + i * slope of the other axes, if first <= i < stop. */
 typedef struct {
@@ -28,7 +32,7 @@ typedef struct {
     double from, reach; /* the source's coordinate along `axis`, and the bin's from there */
 } Line;
 
-const int line_bytes = sizeof(Line);
+int line_bytes(void) { return sizeof(Line); }
 
 /* A 2D scan has one slice and one detector row. Vectors are (slice, row, column), in pixel indices. */
 typedef struct {
@@ -151,7 +155,8 @@ int vector_bytes(void) {
 }
 
 /* Project `count` images, or back-project as many sinograms. Returns 0, or 1 if memory ran out. */
-int project(const Scan *scan, void *images, void *sinograms, int64_t count, int adjoint, int threads, Parallel parallel) {
+int project(const Scan *scan, void *images, void *sinograms, int64_t count, int adjoint, int threads,
+            Parallel parallel) {
     const int64_t samples = scan->views * scan->detector[0] * scan->detector[1] * most(scan->shape[1], scan->shape[2]);
     Job job = {.scan = scan, .image = images, .sinogram = sinograms, .count = count, .adjoint = adjoint};
     job.parallel = parallel, job.threads = parallel && count * samples >= SMALL_JOB ? threads : 1;

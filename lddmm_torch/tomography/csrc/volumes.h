@@ -117,8 +117,10 @@ TARGET INLINE void NAME(any)(const Job *job, int64_t task, void *scratch, const 
 }
 
 TARGET static void NAME(volume_task)(const Job *job, int64_t task, void *scratch) {
-    if (job->scan->kind == UPRIGHT) job->adjoint ? NAME(upright)(job, task, scratch, 1) : NAME(upright)(job, task, scratch, 0);
-    else job->adjoint ? NAME(any)(job, task, scratch, 1) : NAME(any)(job, task, scratch, 0);
+    if (job->scan->kind == UPRIGHT)
+        job->adjoint ? NAME(upright)(job, task, scratch, 1) : NAME(upright)(job, task, scratch, 0);
+    else
+        job->adjoint ? NAME(any)(job, task, scratch, 1) : NAME(any)(job, task, scratch, 0);
 }
 
 static int NAME(project_volumes)(Job *job) {

@@ -1,0 +1,105 @@
+"""One level's objective: ½ ‖r(x)‖² plus a penalty on x."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+from torch import Tensor
+
+from lddmm_torch.deformation.pde import PDE
+from lddmm_torch.objective.imaging import Imaging, fast_imaging
+from lddmm_torch.objective.linear import Linear, linearize, with_transpose
+from lddmm_torch.objective.misfit import Misfit
+from lddmm_torch.objective.paths import Paths
+from lddmm_torch.objective.penalty import Penalty
+from lddmm_torch.objective.unknowns import Unknowns
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The objective at `point`, with its gradient and Gauss–Newton matrix."""
+
+    point: Tensor
+    residual: Tensor
+    jacobian: Callable[[], Linear]  # built on first use, which a rejected trial never reaches
+    penalty: Penalty
+
+    @cached_property
+    def squared_residual(self) -> float:
+        return float(self.residual.double().square().sum())
+
+    @cached_property
+    def value(self) -> float:
+        return self.squared_residual / 2 + float(self.penalty.value(self.point))
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.jacobian().transpose(self.residual[None])[0] + self._majorant[0](self.point)
+
+    @property
+    def metric(self) -> Tensor | float:
+        return self._majorant[1]
+
+    def hessian(self, direction: Tensor) -> Tensor:
+        jacobian = self.jacobian()
+        return jacobian.transpose(jacobian.apply(direction[None]))[0] + self._majorant[0](direction)
+
+    @cached_property
+    def _majorant(self) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
+        return self.penalty.majorize(self.point)
+
+
+class Problem:
+    """The chain from the unknowns to the residual, for a template (C, *shape).
+
+    With a `contrast`, x ends with a source in that unit, which is added to the deformed template.
+    `plain` linearises the whole chain by `torch.func`, as a PDE of the user's does anyway.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        template: Tensor,
+        pde: PDE,
+        misfit: Misfit,
+        contrast: Tensor | None = None,
+        plain: bool = False,
+    ) -> None:
+        self.unknowns, self.template, self.pde, self.misfit, self.contrast = unknowns, template, pde, misfit, contrast
+        self._plain = plain
+
+    def source(self, x: Tensor) -> Tensor | None:
+        """z (..., C, *shape) of x (..., size)."""
+        if self.contrast is None:
+            return None
+        return self.contrast * x[..., self.unknowns.size :].unflatten(-1, self.template.shape)
+
+    def residual(self, x: Tensor) -> Tensor:
+        """r(x) by the public modules, differentiable in everything and to any order."""
+        return self.misfit(self._add_source(self.unknowns.deformation(x).warp_image(self.template, pde=self.pde), x))
+
+    def evaluate(self, x: Tensor, penalty: Penalty) -> Iterate:
+        if self._fast is None:
+            residual, whole = linearize(self.residual, x)
+            return Iterate(x, residual, lambda: whole, penalty)
+        paths, imaging = self._fast
+        positions, path_jacobian = paths.linearize(x)
+        image, image_jacobian = imaging(positions)
+        residual, misfit_jacobian = self.misfit.linearize(self._add_source(image, x))
+
+        @cache
+        def jacobian() -> Linear:
+            shifts = path_jacobian()
+            images = with_transpose(lambda steps: self._add_source(image_jacobian(shifts(steps)), steps), x)
+            return images.then(misfit_jacobian)
+
+        return Iterate(x, residual, jacobian, penalty)
+
+    @cached_property
+    def _fast(self) -> tuple[Paths, Imaging] | None:
+        imaging = None if self._plain else fast_imaging(self.pde, self.template)
+        return imaging and (Paths(self.unknowns, self.pde.pushes_forward), imaging)
+
+    def _add_source(self, image: Tensor, x: Tensor) -> Tensor:
+        source = self.source(x)
+        return image if source is None else image + source

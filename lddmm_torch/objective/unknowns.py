@@ -1,0 +1,77 @@
+"""The solver's vector of unknowns, and the deformation that it stands for."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.deformation import Deformation, Grid
+from lddmm_torch.objective.basis import CosineBasis
+from lddmm_torch.objective.regularizers import Regularizer
+
+TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
+AFFINE = [3.0]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The grids of one level."""
+
+    image: Grid
+    cells: tuple[int, ...]
+    particles: tuple[int, ...]
+    nodes: int
+    padding: float
+    steps: int
+
+    @property
+    def velocity(self) -> Grid:
+        return self.image.padded(self.padding, self.cells)
+
+
+def weight_unit(regularizer: Regularizer) -> float:
+    """The weight with which `regularizer` resists a typical deformation as the curvature does with weight 1."""
+    space = torch.tensor(TYPICAL_EIGENVALUE, device="cpu")
+    return TYPICAL_EIGENVALUE**2 / float(regularizer.spectrum(space, torch.zeros_like(space)))
+
+
+class Unknowns:
+    """x = (cosine coefficients of the velocity, affine generator), each scaled so that R = ½ ‖x‖².
+
+    That scaling is the preconditioner, and it spares single precision the sixth differences of third order.
+    The affine map gets a weak penalty of its own, which settles whatever the views leave open.
+    """
+
+    def __init__(self, layout: Layout, regularizer: Regularizer, affine: bool, like: Tensor) -> None:
+        self.layout, self.affine = layout, affine
+        self.ndim = ndim = layout.image.ndim
+        self.basis = CosineBasis(layout.velocity, layout.nodes, like)
+        spectrum = regularizer.spectrum(self.basis.space_eigenvalues, self.basis.time_eigenvalues)
+        unit = weight_unit(regularizer)
+        self.scale = spectrum.clamp(min=1e-2 / unit).rsqrt()  # without an L² term, constants would cost nothing
+        self.shape = (layout.nodes, ndim, *layout.cells)
+        self.modes = math.prod(self.shape)
+        self.size = self.modes + affine * ndim * (ndim + 1)
+        self.affine_scale = AFFINE[0] * math.sqrt(unit)
+
+    def coefficients(self, x: Tensor) -> Tensor:
+        return x[..., : self.modes].unflatten(-1, self.shape) * self.scale
+
+    def generator(self, x: Tensor) -> Tensor:
+        if not self.affine:
+            return x.new_zeros(*x.shape[:-1], self.ndim, self.ndim + 1)
+        return x[..., self.modes : self.size].unflatten(-1, (self.ndim, -1)) * self.affine_scale
+
+    def deformation(self, x: Tensor) -> Deformation:
+        """The deformation of x (..., size)."""
+        layout, velocity = self.layout, self.basis.synthesize(self.coefficients(x))
+        return Deformation(layout.image, velocity, self.generator(x), layout.padding, layout.steps, layout.particles)
+
+    def pack(self, velocity: Tensor, generator: Tensor) -> Tensor:
+        """The x of a velocity on any grid of the same box, less the modes that this grid lacks."""
+        source = CosineBasis(self.layout.velocity.with_shape(velocity.shape[2:]), len(velocity), velocity)
+        missing = [new - old for new, old in zip(self.shape, velocity.shape, strict=True)]
+        pads = [pad for count in reversed(missing) for pad in (0, count)]
+        modes = (torch.nn.functional.pad(source.analyze(velocity), pads) / self.scale).flatten()
+        return torch.cat([modes, generator.flatten() / self.affine_scale]) if self.affine else modes

@@ -1,0 +1,116 @@
+"""Damped inexact Gauss–Newton."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Generic, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.optim.cg import KrylovSolution, conjugate_gradient
+from lddmm_torch.optim.line_search import armijo
+
+
+class Status(StrEnum):
+    """Why a solve ended. Each member equals its string."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    LINE_SEARCH_FAILED = "line_search_failed"
+    FOLDED = "folded"
+    INTERRUPTED = "interrupted"
+
+
+class Quadratic(Protocol):
+    """An objective near `point`: its value, its gradient, and a positive definite stand-in for its Hessian."""
+
+    @property
+    def point(self) -> Tensor: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def gradient(self) -> Tensor: ...
+
+    @property
+    def metric(self) -> Tensor | float:
+        """A positive diagonal, which preconditions CG and measures the steps for damping."""
+
+    def hessian(self, direction: Tensor) -> Tensor: ...
+
+
+Q = TypeVar("Q", bound=Quadratic)
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """Settings of the solver.
+
+    It has converged when a step lowers the objective by less than `tolerance` times its value, and the quadratic model
+    promised little more. `max_iterations` counts the steps for one level and weight. `cg_tolerance` is the share of
+    the model's decrease that CG may leave.
+    """
+
+    tolerance: float = 2e-3
+    max_iterations: int = 30
+    cg_tolerance: float = 0.2
+    max_cg_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        for name in ("tolerance", "cg_tolerance"):
+            if not 0 <= getattr(self, name) < 1:
+                raise ValueError(f"{name} must be at least 0 and below 1, not {getattr(self, name)}.")
+        for name in ("max_iterations", "max_cg_iterations"):
+            if getattr(self, name) < 1:
+                raise ValueError(f"{name} must be at least 1, not {getattr(self, name)}.")
+
+    def solve(self, quadratic: Quadratic, rhs: Tensor, damping: float = 0.0) -> KrylovSolution:
+        """Solve (H + damping · metric) x = rhs by CG."""
+        metric = quadratic.metric
+
+        def damped(direction: Tensor) -> Tensor:
+            return quadratic.hessian(direction) + damping * metric * direction
+
+        hessian = damped if damping else quadratic.hessian
+        return conjugate_gradient(hessian, rhs, lambda r: r / metric, self.cg_tolerance, self.max_cg_iterations)
+
+    def minimize(
+        self,
+        evaluate: Callable[[Tensor], Q],
+        current: Q,
+        observe: Callable[[Q, int, float], bool | None] | None = None,
+        floor: float = 0.0,
+    ) -> tuple[Q, Status]:
+        """Descend from `current`, which is `evaluate` at the start.
+
+        `observe(quadratic, CG steps, step length)` follows each step, and stops the solve by returning True.
+        `floor` is the value that rounding errors alone would give.
+        """
+        tolerance = max(self.tolerance, 16 * torch.finfo(current.point.dtype).eps)
+        damping = 0.0
+        for _ in range(self.max_iterations):
+            negligible = tolerance * current.value + 2 * math.sqrt(floor * current.value)
+            if current.value <= floor:
+                return current, Status.CONVERGED
+            krylov = self.solve(current, -current.gradient, damping)
+            promised = krylov.decrease
+            if promised * (1 + damping) <= negligible / 4 and math.isfinite(float(current.gradient.sum())):
+                return current, Status.CONVERGED
+            found = armijo(evaluate, current.point, current.value, krylov.x, -2 * promised)
+            if found is None:
+                return current, Status.LINE_SEARCH_FAILED
+            trial, length = found
+            gain = current.value - trial.value
+            current = trial
+            if observe is not None and observe(current, krylov.iterations, length):
+                return current, Status.INTERRUPTED
+            if gain <= negligible and promised <= 4 * negligible:
+                return current, Status.CONVERGED
+            if length < 1 or gain < promised / 4:
+                damping = max(4 * damping, 1.0) / length
+            elif gain > promised / 2:
+                damping = damping / 4 if damping > 0.5 else 0.0
+        return current, Status.MAX_ITERATIONS

@@ -1,0 +1,75 @@
+"""How finely the velocity, the flow and the levels are discretised."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lddmm_torch.deformation import Grid
+from lddmm_torch.objective.unknowns import Layout
+
+COARSEST_SIDE = {2: 32, 3: 16}
+CELLS_ACROSS_IMAGE = {2: 32, 3: 14}
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """The grids of a reconstruction. Counts are along the longest side, and `None` chooses from the image's shape.
+
+    The velocity has `velocity_cells` cells on the image's box widened by `padding`, and `time_cells` cells in time;
+    0 is a stationary field. `steps` Runge–Kutta steps move a grid of `particles`, at most one a pixel, and cubics
+    interpolate the map between them. Each of the `levels` has half the resolution of the next.
+    """
+
+    velocity_cells: int | None = None
+    particles: int | None = None
+    steps: int = 2
+    time_cells: int = 1
+    padding: float = 0.25
+    levels: int | None = None
+
+    def __post_init__(self) -> None:
+        least = {"velocity_cells": 2, "particles": 4, "steps": 1, "time_cells": 0, "levels": 1}
+        for name, bound in least.items():
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, int) or value < bound):
+                raise ValueError(f"{name} must be a whole number of at least {bound}, not {value!r}.")
+        if not 0 <= self.padding < math.inf:
+            raise ValueError(f"padding must be at least 0, in units of the image's longest side, not {self.padding}.")
+
+    @classmethod
+    def paper(cls, image_shape: Sequence[int]) -> "Discretization":
+        """The paper's: as many velocity cells as pixels on the box (-0.5, 1.5), a particle a pixel, 5 steps."""
+        return cls(velocity_cells=max(image_shape), particles=max(image_shape), steps=5, padding=0.5, levels=3)
+
+
+def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[Layout]:
+    """The layouts from the coarsest to the finest."""
+    ndim, widened = image.ndim, 1 + 2 * settings.padding
+    side = max(image.shape)
+    cells = settings.velocity_cells or max(4, round(min(CELLS_ACROSS_IMAGE[ndim], side / 2) * widened))
+    particles = settings.particles or math.ceil(1.25 * cells / widened)
+    count = settings.levels or 1 + max(0, round(math.log2(side / COARSEST_SIDE[ndim])))
+    count = min(count, max(1, int(math.log2(side / 2)))) if coarsens else 1
+    layouts = []
+    for halvings in reversed(range(count)):
+        level_side = side / 2**halvings
+        # An axis is halved only once its pixels are no longer the largest, which evens out anisotropic voxels.
+        spacing = min(image.spacing) * 2**halvings
+        shape = [min(n, max(4, math.ceil(e / spacing - 1e-6))) for n, e in zip(image.shape, image.extent, strict=True)]
+        share = min(1, level_side * widened / 2 / cells) if halvings else 1
+        level_cells = [max(2, round(cells * share * (e + widened - 1) / widened)) for e in image.extent]
+        level_particles = [
+            n if particles >= side else min(n, max(4, math.ceil(particles * share * e)))
+            for n, e in zip(shape, image.extent, strict=True)
+        ]
+        layouts.append(
+            Layout(
+                image.with_shape(shape),
+                tuple(level_cells),
+                tuple(level_particles),
+                settings.time_cells + 1,
+                settings.padding,
+                math.ceil(settings.steps / 2) if halvings else settings.steps,
+            )
+        )
+    return layouts

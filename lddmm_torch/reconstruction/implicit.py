@@ -1,0 +1,62 @@
+"""Gradients through the solve, by the implicit function theorem."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lddmm_torch._tensors import without_autocast
+from lddmm_torch.objective.linear import pull_back
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.optim.cg import conjugate_gradient
+from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.task import Task
+
+INNER = GaussNewton(cg_tolerance=1e-3, max_cg_iterations=200)
+OUTER_TOLERANCE, OUTER_ITERATIONS = 1e-4, 40
+
+
+def differentiable_point(solution: Solution, task: Task, weight: float | Tensor) -> Tensor:
+    """The minimiser x, as a function of whatever requires grad in `task` and `weight`.
+
+    At x the objective's gradient G(x, θ) vanishes, so dx = -H⁻¹ ∂G/∂θ dθ. The graph is that of one evaluation of G,
+    however many steps the solve took.
+    """
+    return _Minimizer.apply(_gradient(solution, task, weight)[0], solution)
+
+
+def _gradient(solution: Solution, task: Task, weight: float | Tensor) -> tuple[Tensor, Tensor]:
+    x = solution.point.detach().requires_grad_()
+    problem = solution.problem(task)
+    value = problem.residual(x).square().sum() / 2 + solution.penalty.value(x)
+    value = value + (weight - solution.penalty.weight) * x[: problem.unknowns.size].square().sum() / 2
+    return torch.autograd.grad(value, x, create_graph=True)[0], x
+
+
+class _Minimizer(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, solution: Solution) -> Tensor:
+        ctx.solution = solution
+        return solution.point.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        solution: Solution = ctx.solution
+        with without_autocast(cotangent.device):
+            with torch.enable_grad():
+                gradient, x = _gradient(solution, solution.task, solution.penalty.weight)
+            iterate = solution.iterate()
+
+            # H is the full Hessian, since the residual is not zero. Its products are slow, and the Gauss–Newton
+            # matrix, whose products are fast, is close enough to it to leave few of them.
+            def precondition(rhs: Tensor) -> Tensor:
+                return INNER.solve(iterate, rhs).x
+
+            size = cotangent.abs().max().clamp(min=torch.finfo(cotangent.dtype).tiny)
+            rhs = cotangent / size
+            exact = conjugate_gradient(
+                lambda p: pull_back(gradient, x, p), rhs, precondition, OUTER_TOLERANCE, OUTER_ITERATIONS
+            )
+            # Negative curvature at once means that x is no minimum, and only the Gauss–Newton matrix makes sense.
+            return -size * (exact.x if exact.iterations else precondition(rhs)), None

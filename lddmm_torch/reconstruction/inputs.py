@@ -1,0 +1,158 @@
+"""Checks on what the user hands to `reconstruct`, made before any long work."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from lddmm_torch._tensors import ArrayLike, at_least_single, broadcast, to_tensor
+from lddmm_torch.objective.misfit import Operator
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.reconstruction.discretization import Discretization
+from lddmm_torch.reconstruction.warm_start import Initial
+from lddmm_torch.tomography import Identity, Projector
+
+MIN_SIDE = 4
+
+
+def gather_arrays(
+    template: ArrayLike, sinogram: ArrayLike, data_weights: ArrayLike | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Tensors of one dtype on one device. Measurements that are not finite get the weight 0."""
+    given = [array for array in (template, sinogram, data_weights) if isinstance(array, Tensor)]
+    if len(devices := {array.device for array in given}) > 1:
+        raise ValueError(f"The inputs are on {' and '.join(map(str, devices))}: move them to one device.")
+    device = given[0].device if given else torch.device("cpu")
+    image, data = to_tensor(template, device), to_tensor(sinogram, device)
+    if image.is_complex() or data.is_complex():
+        raise ValueError("The template and the sinogram must be real; use torch.view_as_real in your operator.")
+    dtype = torch.promote_types(at_least_single(image).dtype, at_least_single(data).dtype)
+    image, data = image.to(dtype), data.to(dtype)
+    if bad := int((~image.isfinite()).sum()):
+        raise ValueError(f"The template has {bad} values that are NaN or infinite: replace them, with 0 for air.")
+    weights = None if data_weights is None else _weights(to_tensor(data_weights, device).to(dtype), data.shape)
+    finite = data.isfinite()
+    if not finite.all():
+        if bad := int((~finite if weights is None else ~finite & (weights > 0)).sum()):
+            warnings.warn(f"{bad} measurements are NaN or infinite, and are masked out.", stacklevel=3)
+        data, weights = data.where(finite, 0), finite.to(dtype) if weights is None else weights * finite
+    return image, data, weights
+
+
+def _weights(weights: Tensor, shape: torch.Size) -> Tensor:
+    if not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError("data_weights must be finite and at least 0; 0 masks a measurement out.")
+    try:
+        return weights.expand(shape)
+    except RuntimeError:
+        raise ValueError(f"data_weights {tuple(weights.shape)} do not fit the sinogram {tuple(shape)}.") from None
+
+
+def shapes_of(operator: Operator, template: Tensor, channels: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of one image and of its data.
+
+    An operator without an `image_shape` takes the whole template as one image, but for its channels.
+    """
+    if not callable(operator):
+        raise ValueError(
+            f"The third argument must be an operator, such as lt.Projector(geometry, shape): {operator!r:.60}"
+        )
+    image_shape = tuple(getattr(operator, "image_shape", None) or template.shape[int(channels) :])
+    if len(image_shape) not in (2, 3):
+        raise ValueError(
+            f"The template is {tuple(template.shape)}, but an image has 2 or 3 axes. "
+            "For a batch, give the operator an image_shape attribute."
+        )
+    if template.shape[-len(image_shape) :] != image_shape or template.ndim < len(image_shape) + channels:
+        wanted = f"(channels, {str(image_shape)[1:]}" if channels else image_shape
+        raise ValueError(f"The template is {tuple(template.shape)}, but the projector was built for {wanted}.")
+    if min(image_shape) < 2 or max(image_shape) < MIN_SIDE:
+        raise ValueError(f"The template {image_shape} is too thin to deform: drop an axis of length 1, or enlarge it.")
+    if isinstance(operator, Projector):
+        return image_shape, operator.sinogram_shape
+    if isinstance(operator, Identity):
+        return image_shape, image_shape
+    with torch.no_grad():
+        return image_shape, tuple(operator(template.reshape(-1, *image_shape)[0]).shape)
+
+
+def check_sinogram(given: Sequence[int], wanted: tuple[int, ...], operator: Operator, channels: bool) -> None:
+    given = tuple(given)
+    last = given[-len(wanted) :]
+    if last == wanted and len(given) >= len(wanted) + channels:
+        return
+    cure = "check the operator's output"
+    if last == wanted:
+        cure = "with channels=True it needs an axis of channels"
+    elif sorted(last) == sorted(wanted):
+        cure = "it looks transposed; the views come first, then the detector"
+    elif isinstance(operator, Projector):
+        views = f"it has {last[0]} views for {wanted[0]} angles; give one angle for each view" if last else ""
+        cure = views if last[1:] == wanted[1:] else "set the geometry's angles and detector_shape to those of the scan"
+    raise ValueError(f"The sinogram is {given}, but the projector gives {wanted}: {cure}.")
+
+
+def check_content(template: Tensor, data: Tensor, weights: Tensor | None, where: str) -> None:
+    """For one item: a template (C, *shape) and its data. `where` names the item in a batch."""
+    flat = template.flatten(1)
+    if (flat.amax(1) == flat.amin(1)).all():
+        what = "constant" if template.any() else "empty"
+        raise ValueError(f"The template{where} is {what}, so moving it shows nothing: give an image of the object.")
+    if not (data if weights is None else data * weights).any():
+        raise ValueError(f"The sinogram{where} is all zero or all masked out: check the data and its weights.")
+
+
+def as_batch(
+    template: Tensor,
+    data: Tensor,
+    weights: Tensor | None,
+    image_shape: tuple[int, ...],
+    data_shape: tuple[int, ...],
+    channels: bool,
+    operator: Operator,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The template (*batch, C, *image_shape), and the data and its weights (*batch, C, *data_shape)."""
+    leading = template.shape[: -len(image_shape)], data.shape[: data.ndim - len(data_shape)]
+    if channels and leading[0][-1] != leading[1][-1]:
+        raise ValueError(f"The template has {leading[0][-1]} channels, but the sinogram has {leading[1][-1]}.")
+    axes = broadcast(*leading)
+    batch, count = (axes[:-1], axes[-1]) if channels else (axes, 1)
+    if 0 in axes:
+        raise ValueError(f"The batch {axes} is empty.")
+    if isinstance(operator, Projector) and operator.batch_size not in (None, batch[0] if batch else None):
+        raise ValueError(f"The geometry has angles for {operator.batch_size} items, but the batch is {batch}.")
+
+    def spread(array: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return array.expand(*axes, *shape).reshape(*batch, count, *shape)
+
+    spread_weights = None if weights is None else spread(weights, data_shape)
+    return spread(template, image_shape), spread(data, data_shape), spread_weights
+
+
+def per_item(weight: str | float | Tensor, batch: Sequence[int]) -> Tensor | float | None:
+    """A tensor with the batch's shape, a number for all items, or `None` for "auto"."""
+    if not isinstance(weight, Tensor):
+        return None if isinstance(weight, str) else float(weight)
+    if weight.numel() != 1 and weight.shape != tuple(batch):
+        raise ValueError(f"weight has the shape {tuple(weight.shape)}, but the batch is {tuple(batch)}.")
+    return weight.reshape(()).expand(batch) if weight.numel() == 1 else weight
+
+
+def check_settings(weight: object, solver: object, discretization: object, initial: object) -> None:
+    if isinstance(weight, Tensor):
+        valid = bool(((weight > 0) & (weight < math.inf)).all())
+    else:
+        valid = (
+            0 < float(weight) < math.inf if isinstance(weight, Real) else isinstance(weight, str) and weight == "auto"
+        )
+    if not valid:
+        raise ValueError(f'weight must be "auto", a positive number or a tensor of them, not {weight!r}.')
+    if not isinstance(solver, GaussNewton):
+        raise ValueError(f"solver must be an lt.GaussNewton(...), not {solver!r}.")
+    if not isinstance(discretization, Discretization):
+        raise ValueError(f"discretization must be an lt.Discretization(...), not {discretization!r}.")
+    if initial is not None and not isinstance(initial, Initial):
+        raise ValueError(f"initial must be a Result, a Checkpoint or a velocity tensor, not {type(initial).__name__}.")

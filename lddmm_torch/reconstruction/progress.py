@@ -1,0 +1,58 @@
+"""What a running solve tells its caller."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lddmm_torch.deformation import Deformation
+from lddmm_torch.reconstruction import archive
+
+
+@dataclass(frozen=True)
+class Step:
+    """One Gauss–Newton step. `level` counts from 0, the coarsest, whose image has `shape`.
+
+    `objective` is 1e6 D + weight R, `misfit` is √D, and `seconds` run from the start of the solve.
+    """
+
+    level: int
+    shape: tuple[int, ...]
+    weight: float
+    objective: float
+    misfit: float
+    cg_iterations: int
+    step_length: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """A solve's state after `level`. Given as `initial`, it resumes the solve with the next level."""
+
+    level: int
+    deformation: Deformation
+    weight: float
+    source: Tensor | None
+    history: tuple[Step, ...]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it atomically, in the format of `Result.save`."""
+        archive.write(path, self)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Checkpoint":
+        return archive.read(path, cls, [Step])
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """The latest `step` and the number of `levels`. The last report of each level holds a `checkpoint`."""
+
+    step: Step
+    levels: int
+    checkpoint: Checkpoint | None = None
+
+
+Callback = Callable[[Progress], bool | None]

@@ -1,0 +1,31 @@
+# Every option, with its type and default, is in lddmm_torch/app/schema.py and docs/configuration.md.
+defaults:
+  - lddmm_torch_schema
+  - data: drawn
+  - geometry: file
+  - projector: torch
+  - pde: transport
+  - distance: ncc
+  - regularizer: curvature
+  - solver: gauss_newton
+  - discretization: default
+  - _self_
+  - override hydra/job_logging: none
+
+hydra:
+  job:
+    name: lddmm-torch
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d_%H-%M-%S_%f}
+  callbacks:
+    sweep:
+      _target_: lddmm_torch.app.cli.Sweep
+  help:
+    header: |
+      Template-based reconstruction from few X-ray projections.
+
+        lddmm-torch +exp=hands pde=continuity regularizer.weight=20
+        lddmm-torch data.template=before.tif data.sinogram=now.tif data.angles=angles.txt

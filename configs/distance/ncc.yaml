@@ -1,0 +1,2 @@
+# Normalized cross-correlation: blind to the intensity scale.
+name: ncc

@@ -1,0 +1,6 @@
+# @package _global_
+# A 3D volume from 10 parallel-beam views.
+defaults:
+  - override /distance: ssd
+data:
+  case: mice3d

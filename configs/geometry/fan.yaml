@@ -1,0 +1,2 @@
+# Fan beam with a flat detector; needs source_distance and detector_distance.
+name: fan

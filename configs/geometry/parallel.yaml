@@ -1,0 +1,2 @@
+# Parallel beam, in 2D or 3D.
+name: parallel

@@ -1,0 +1,2 @@
+# Free views in ASTRA's vector layout; needs geometry.vectors=FILE.
+name: vectors

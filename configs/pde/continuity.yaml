@@ -1,0 +1,2 @@
+# Mass moves with the flow, and is conserved.
+name: continuity

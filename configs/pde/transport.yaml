@@ -1,0 +1,2 @@
+# Intensities move with the flow.
+name: transport

@@ -1,0 +1,2 @@
+# The ASTRA toolbox.
+name: astra

@@ -1,0 +1,2 @@
+# Plain PyTorch, on any device.
+name: torch

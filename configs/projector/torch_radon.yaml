@@ -1,0 +1,2 @@
+# carterbox/torch-radon, on CUDA.
+name: torch_radon

@@ -1,0 +1,2 @@
+# Second derivatives of the velocity.
+order: 2

@@ -1,0 +1,2 @@
+# First derivatives of the velocity.
+order: 1

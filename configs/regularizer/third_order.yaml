@@ -1,0 +1,2 @@
+# Third derivatives of the velocity.
+order: 3

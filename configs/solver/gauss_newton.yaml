@@ -1,0 +1,2 @@
+# Multilevel Gauss-Newton with the library's defaults.
+tolerance: null

@@ -1,0 +1,1 @@
+"""Entry points for a checkout: `python -m experiments.run` and its companions."""

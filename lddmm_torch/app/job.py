@@ -1,0 +1,56 @@
+"""One run, from its options to its folder."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+import lddmm_torch as lt
+from lddmm_torch.app.checkpoints import Checkpoints
+from lddmm_torch.app.comparison import compare
+from lddmm_torch.app.outputs import collect_warnings, heading, protect_inputs, report, write_outputs
+from lddmm_torch.app.problem import load_problem
+from lddmm_torch.app.schema import Config
+from lddmm_torch.app.settings import check_settings
+from lddmm_torch.app.solve import solve
+
+
+@contextmanager
+def _threads(count: int | None) -> Iterator[None]:
+    if count is None:
+        yield
+        return
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result:
+    """Do what the program does: read the data, reconstruct, fill `folder`, and print the report."""
+    folder = Path(folder).expanduser()
+    check_settings(config)
+    protect_inputs(config, folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
+    warned: list[str] = []
+    with _threads(config.threads):
+        with collect_warnings(warned):
+            problem = load_problem(config)
+            checkpoints = Checkpoints(config, problem.case, folder)
+            print(heading(problem), *(f"warning: {text}" for text in warned), sep="\n", flush=True)
+            if checkpoints.found is not None:
+                print(f"resuming from {checkpoints.found}", flush=True)
+            solution = solve(config, problem.case, checkpoints)
+        print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
+        if solution.result.status != "interrupted":
+            checkpoints.discard()
+            if config.baselines.enabled:
+                print(compare(config, problem.case, solution, folder))
+    print(f"Folder: {folder.resolve()}", flush=True)
+    return solution.result

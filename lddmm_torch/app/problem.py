@@ -1,0 +1,177 @@
+"""From the `data` options to a problem: a preset, a case file or the user's own scan."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lddmm_torch import datasets, io
+from lddmm_torch.app.errors import naming_options
+from lddmm_torch.app.scans import CIRCULAR, READER_OPTIONS, field_of_view, read_angles, read_scan
+from lddmm_torch.app.schema import Config, DataConfig
+from lddmm_torch.app.settings import given, only
+from lddmm_torch.io._selection import view_indices
+
+_ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
+_ANGLES = ("angles", "angles_key", "angles_unit")
+_SCAN = (*_ALWAYS, *_ANGLES, *READER_OPTIONS, "sinogram", "sinogram_key", "pixel_size")
+_LARGEST_DEFAULT_SIDE = {2: 256, 3: 128}
+_LARGEST_FIELD_RATIO = 3.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A case, the file that its template came from, what was assumed while reading, and what else is to be moved."""
+
+    case: io.Case
+    template_file: io.Image | None = None
+    notes: tuple[str, ...] = ()
+    labels: io.Image | None = None
+    points: np.ndarray | None = None
+
+
+def _per_axis(value: Any, ndim: int, option: str) -> tuple[float, ...]:
+    numbers = value if isinstance(value, list) else [value] * ndim
+    if len(numbers) != ndim or not all(isinstance(number, int | float) and 0 < number < np.inf for number in numbers):
+        raise ValueError(f"data.{option} must be a positive number, or a list of {ndim}, not {value}.")
+    return tuple(map(float, numbers))
+
+
+def _read_image(data: DataConfig, path: str, key: str | None = None, intensities: bool = True) -> io.Image:
+    hounsfield: Any = intensities and ("auto" if data.hounsfield is None else data.hounsfield)
+    return io.read_image(path, key, hounsfield, slice_axis=data.slice_axis or 0)
+
+
+def _image_grid(data: DataConfig, geometry: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The shape and the pixel size of a full-view reconstruction; by default it spans what the detector sees."""
+    ndim, (*height, width) = geometry.ndim, field_of_view(geometry)
+    extent = np.array([*height, width, width])
+    pixel_size = None if data.pixel_size is None else _per_axis(data.pixel_size, ndim, "pixel_size")
+    if data.size is not None and not all(size % 1 == 0 for size in _per_axis(data.size, ndim, "size")):
+        raise ValueError(f"data.size counts pixels, so it must be whole, not {data.size}.")
+    if isinstance(data.size, list):
+        shape = np.array(data.size)
+    elif data.size is None and pixel_size is not None:
+        shape = (extent / pixel_size).round()
+    else:
+        side = data.size or min(geometry.detector_shape[-1], _LARGEST_DEFAULT_SIDE[ndim])
+        slices = (extent[:-2] / (pixel_size[0] if pixel_size else width / side)).round()
+        shape = np.array([*slices, side, side])
+    shape = shape.clip(min=2).astype(int)
+    return tuple(shape.tolist()), pixel_size or tuple((extent / shape).tolist())
+
+
+def _from_all_views(data: DataConfig, scan: io.Scan, views: Any) -> io.Case:
+    geometry: Any = scan.geometry
+    kept = view_indices(views, len(scan.sinogram), scan.angles_deg)
+    return datasets.case_from_full_scan(scan.sinogram, geometry, *_image_grid(data, geometry), kept, scan.weights)
+
+
+def _rehearsal(config: Config, path: str) -> Problem:
+    only(given(config.data), (*_SCAN, "size"), "data", "data=full_scan")
+    if config.data.views is None:
+        raise ValueError("data=full_scan needs data.views, the number or the indices of the views to keep.")
+    scan = read_scan(config, path, None, None)
+    case = _from_all_views(config.data, scan, config.data.views)
+    return Problem(replace(case, description=f"{Path(path).name}: {case.description}"), notes=scan.notes)
+
+
+def _template(config: Config) -> tuple[io.Image, str]:
+    """The template, and words for it."""
+    data = config.data
+    if data.template_scan is not None:
+        only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
+        scan = read_scan(config, data.template_scan, None, None, of_template=True)
+        full: Any = _from_all_views(data, scan, 1)
+        pixel_size = tuple(np.broadcast_to(full.pixel_size, full.target.ndim).tolist())
+        notes = tuple(f"template scan: {note}" for note in scan.notes)
+        return io.Image(full.target, pixel_size, notes=notes), f"all views of {Path(data.template_scan).name}"
+    if data.template is None:
+        raise ValueError(
+            "data.sinogram needs a template: data.template=IMAGE, data.template_scan=SCAN or data=full_scan."
+        )
+    only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
+    with naming_options("template_key"):
+        image = _read_image(data, data.template, data.template_key)
+    if data.pixel_size is not None:
+        image = replace(image, pixel_size=_per_axis(data.pixel_size, image.array.ndim, "pixel_size"))
+    return image, Path(data.template).name
+
+
+def _own_scan(config: Config, path: str) -> Problem:
+    template, origin = _template(config)
+    # A template from a scan takes its lengths from the detector, and not the other way round.
+    scan = read_scan(config, path, None if config.data.template_scan else template, config.data.views)
+    geometry: Any = scan.geometry
+    if template.array.ndim != scan.sinogram.ndim:
+        cure = "choose one detector row with data.rows" if scan.sinogram.ndim == 3 else "give one slice as the template"
+        raise ValueError(f"The template is {template.array.ndim}D and the scan {scan.sinogram.ndim}D; {cure}.")
+    pixel_size = template.pixel_size or (1.0,) * template.array.ndim
+    width, seen = template.array.shape[-1] * pixel_size[-1], field_of_view(geometry)[-1]
+    if max(width / seen, seen / width) > _LARGEST_FIELD_RATIO:
+        message = f"The template is {width:.4g} wide and the detector sees {seen:.4g}"
+        warnings.warn(f"{message}; are data.pixel_size and the geometry in the same unit?", stacklevel=1)
+    description = f"{len(scan.sinogram)} views of {Path(path).name}; template from {origin}"
+    case = io.Case(template.array, scan.sinogram, geometry, pixel_size, None, scan.weights, description)
+    return Problem(case, template, template.notes + scan.notes)
+
+
+def _ready_made(config: Config) -> Problem:
+    data = config.data
+    if data.file is not None:
+        only(given(data), (*_ALWAYS, "file"), "data", "a case file")
+        case = _with_noise(io.read_case(data.file), data)
+    elif data.case is not None:
+        only(given(data), (*_ALWAYS, *_ANGLES, "size"), "data", "a preset without data.sinogram")
+        case = datasets.load_case(data.case, data.source, data.size, read_angles(data), data.noise, data.seed)
+    else:
+        raise ValueError("Nothing to reconstruct; give +exp=hands, data.file=CASE, or data.template and data.sinogram.")
+    name = config.geometry.name
+    if given(config.geometry) or not (name == "file" or isinstance(case.geometry, CIRCULAR.get(name, ()))):
+        raise ValueError("A preset or a case file brings its own geometry; leave out the geometry options.")
+    kept: Any = io.Scan(case.sinogram, weights=case.weights).with_geometry(case.geometry).select_views(data.views)
+    return Problem(replace(case, sinogram=kept.sinogram, geometry=kept.geometry, weights=kept.weights))
+
+
+def _with_noise(case: io.Case, data: DataConfig) -> io.Case:
+    return replace(case, sinogram=datasets.add_noise(case.sinogram, data.noise, data.seed)) if data.noise else case
+
+
+def _with_companions(problem: Problem, data: DataConfig) -> Problem:
+    """Add the truth, the labels and the points, each checked against the template."""
+    shape = problem.case.template.shape
+
+    def on_grid(path: str, intensities: bool) -> io.Image:
+        image = _read_image(data, path, intensities=intensities)
+        if image.array.shape != shape:
+            raise ValueError(f"{path} has shape {image.array.shape} and the template {shape}; resample it first.")
+        return image
+
+    if data.target is not None:
+        problem = replace(problem, case=replace(problem.case, target=on_grid(data.target, True).array))
+    if data.labels is not None:
+        labels = on_grid(data.labels, False)
+        if np.any(labels.array % 1):
+            raise ValueError(f"{data.labels} holds fractions; data.labels takes an image of whole numbers.")
+        problem = replace(problem, labels=labels)
+    if data.points is not None:
+        points = io.read_points(data.points)
+        if points.shape[1] != len(shape):
+            raise ValueError(f"{data.points} has {points.shape[1]} coordinates a point; give {len(shape)}.")
+        problem = replace(problem, points=points)
+    return problem
+
+
+def load_problem(config: Config) -> Problem:
+    """Read and check all that the options name."""
+    data = config.data
+    if data.sinogram is None:
+        if data.source == "full_scan" or data.template is not None or data.template_scan is not None:
+            raise ValueError("The projections are missing; set data.sinogram=FILE.")
+        problem = _ready_made(config)
+    else:
+        problem = (_rehearsal if data.source == "full_scan" else _own_scan)(config, data.sinogram)
+        problem = replace(problem, case=_with_noise(problem.case, data))
+    return _with_companions(problem, data)

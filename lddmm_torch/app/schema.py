@@ -1,0 +1,137 @@
+"""The program's options. `None` leaves a value to the library, or to the file that is read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class DataConfig:
+    """Where the problem comes from: a scan (`sinogram`), else a case file (`file`), else a preset (`case`)."""
+
+    source: str = "drawn"
+    case: str | None = None
+    file: str | None = None
+
+    sinogram: str | None = None
+    sinogram_key: str | None = None
+    transpose: Any = None
+    values: str | None = None
+    flats: Any = None
+    darks: Any = None
+    mask: str | None = None
+    weights: str | None = None
+    rows: Any = None
+    binning: Any = None
+
+    angles: Any = None
+    angles_key: str | None = None
+    angles_unit: str | None = None
+    angles_endpoint: bool = False
+    views: Any = None
+
+    template: str | None = None
+    template_key: str | None = None
+    template_scan: str | None = None
+    hounsfield: bool | None = None
+    slice_axis: int | None = None
+    size: Any = None
+    pixel_size: Any = None
+
+    noise: float | None = None
+    seed: int = 0
+    target: str | None = None
+    labels: str | None = None
+    points: str | None = None
+
+
+@dataclass
+class GeometryConfig:
+    """The scanner, in the length unit of the pixel size."""
+
+    name: str = "file"
+    detector_spacing: Any = None
+    detector_offset: Any = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    vectors: str | None = None
+    beam: str | None = None
+    circle: bool | None = None
+
+
+@dataclass
+class ProjectorConfig:
+    name: str = "torch"
+
+
+@dataclass
+class PdeConfig:
+    name: str = "transport"
+    interpolation: str | None = None
+    subdivisions: int | None = None
+
+
+@dataclass
+class DistanceConfig:
+    name: str = "ncc"
+
+
+@dataclass
+class RegularizerConfig:
+    order: int = 2
+    weight: Any = "auto"  # or a number
+    time_weight: float | None = None
+    l2_weight: float | None = None
+
+
+@dataclass
+class SolverConfig:
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    cg_tolerance: float | None = None
+    max_cg_iterations: int | None = None
+
+
+@dataclass
+class DiscretizationConfig:
+    paper: bool = False
+    velocity_cells: int | None = None
+    particles: int | None = None
+    steps: int | None = None
+    time_cells: int | None = None
+    padding: float | None = None
+    levels: int | None = None
+
+
+@dataclass
+class BaselinesConfig:
+    """The methods of the paper's comparison, with the weights that do best on its noise-free brain."""
+
+    enabled: bool = False
+    tv_weight: float = 1e-7
+    template_tv_weight: float = 1e-7
+    metamorphosis_weight: float = 3e-7
+    metamorphosis_source_weight: float = 0.03
+
+
+@dataclass
+class Config:
+    """All options of one run; docs/configuration.md describes each."""
+
+    data: DataConfig = field(default_factory=DataConfig)
+    geometry: GeometryConfig = field(default_factory=GeometryConfig)
+    projector: ProjectorConfig = field(default_factory=ProjectorConfig)
+    pde: PdeConfig = field(default_factory=PdeConfig)
+    distance: DistanceConfig = field(default_factory=DistanceConfig)
+    regularizer: RegularizerConfig = field(default_factory=RegularizerConfig)
+    solver: SolverConfig = field(default_factory=SolverConfig)
+    discretization: DiscretizationConfig = field(default_factory=DiscretizationConfig)
+    baselines: BaselinesConfig = field(default_factory=BaselinesConfig)
+    affine: bool = True
+    source: bool = False
+    uncertainty: bool = False
+    initial: str | None = None
+    resume: bool = True
+    device: str = "auto"
+    dtype: str = "float32"
+    threads: int | None = None
+    subject: str | None = None

@@ -1,0 +1,36 @@
+"""The program's text files, and its tables as Markdown and CSV."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lddmm_torch._atomic import atomic_path
+
+_FORMATS = {"psnr": ".2f", "ssim": ".3f", "seconds": ".2f"}  # by a word in the column's name
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def write_table(stem: Path, rows: Sequence[Mapping[str, Any]]) -> str:
+    """Write `stem.csv` in full precision and `stem.md` rounded; return the Markdown."""
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    with atomic_path(stem.with_suffix(".csv")) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows(rows)
+
+    def cell(column: str, value: Any) -> str:
+        if isinstance(value, float):
+            return format(value, next((form for word, form in _FORMATS.items() if word in column), ".3g"))
+        return "" if value is None else str(value).replace("|", "\\|")
+
+    lines = [columns, *([cell(column, row.get(column)) for column in columns] for row in rows)]
+    widths = [max(3, *map(len, texts)) for texts in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    markdown = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    write_text(stem.with_suffix(".md"), markdown)
+    return markdown

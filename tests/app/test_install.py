@@ -1,0 +1,37 @@
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+
+def call(*command, folder, environment=None):
+    ended = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    return ended.stdout
+
+
+@pytest.mark.slow
+def test_the_wheel_is_whole_and_runs_from_any_folder(checkout, tmp_path):
+    source, site, project = tmp_path / "source", tmp_path / "site", tmp_path / "project"
+    litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "*.so", "build", "dist", "outputs", "multirun")
+    shutil.copytree(checkout, source, ignore=litter)
+    call(sys.executable, "-m", "build", "--no-isolation", folder=source)  # the wheel is built from the sdist
+    (wheel,) = source.glob("dist/*.whl")
+    names = set(zipfile.ZipFile(wheel).namelist())
+    assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"lddmm_torch"}
+    expected = {path.relative_to(source).as_posix() for path in source.glob("lddmm_torch/**/*.py")}
+    expected |= {f"lddmm_torch/{path.relative_to(source).as_posix()}" for path in source.glob("configs/**/*.yaml")}
+    assert (expected | {"lddmm_torch/py.typed"}) - names == set()
+
+    call(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel, folder=tmp_path)
+    for name in ("configs/__init__.py", "configs/config.yaml", "configs/exp/hands.yaml", "experiments/__init__.py"):
+        (project / name).parent.mkdir(parents=True, exist_ok=True)
+        (project / name).write_text("another: project's [")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), str(project)])}
+    words = "+exp=hands", "data.size=24", "hydra.run.dir=out"
+    assert "stand-in" in call(site / "bin/lddmm-torch", *words, folder=project, environment=environment)
+    assert (project / "out/summary.png").exists()
+    assert str(site / "lddmm_torch/configs") in (project / "out/.hydra/hydra.yaml").read_text()

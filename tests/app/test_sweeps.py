@@ -1,0 +1,93 @@
+import csv
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from lddmm_torch import datasets
+from lddmm_torch.app import cli, gather, job
+from lddmm_torch.io import write_case
+
+
+def table(folder):
+    with Path(folder, "sweep.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_cohort_survives_a_failed_job(tmp_path, documented, launcher):
+    write_case(tmp_path / "cases/b.npz", datasets.load_case("hands", size=16))
+    (line,) = (line for _, line in documented("clusters.md") if "cohort" in line)
+    command = [sys.executable, "-m", "experiments.run", *shlex.split(line.replace("joblib", launcher))]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert ended.returncode == 1
+    assert "1 of 2 jobs failed" in ended.stderr
+    assert "Traceback" not in ended.stderr
+    failed, finished = table(tmp_path / "cohort")
+    assert (failed["subject"], failed["status"]) == ("a", "failed")
+    assert "a.npz" in failed["message"]
+    assert float(finished["psnr"]) > 10
+
+
+def test_gather_lists_every_job(program, documented):
+    (_, sweep), _, (_, folder) = documented("clusters.md")
+    assert program(f"{sweep} hydra.launcher.n_jobs=1 data.size=16").code == 0
+    Path("weights/10/.hydra").mkdir(parents=True)
+    Path("weights/9/.hydra").mkdir(parents=True)
+    assert "unfinished" in program(folder, gather.main).out
+    rows = table("weights")
+    assert [row["run"] for row in rows] == ["0", "1", "9", "10"]
+    assert [row["weight"] for row in rows] == ["10.0", "100.0", "", ""]
+    assert "no runs" in program("elsewhere", gather.main).error
+
+
+def test_a_fault_in_one_batch_loses_no_later_one(program, monkeypatch):
+    threads, before = [], torch.get_num_threads()
+
+    def load(config, original=job.load_problem):
+        threads.append(torch.get_num_threads())
+        if config.data.seed == 0:
+            raise RuntimeError("a fault")
+        return original(config)
+
+    monkeypatch.setattr(job, "load_problem", load)
+    line = "-m +exp=hands data.size=16 data.seed=0,1 hydra.sweeper.max_batch_size=1 hydra.sweep.dir=out"
+    assert program(f"{line} threads={before + 1}").code == 1
+    assert [bool(row["psnr"]) for row in table("out")] == [False, True]
+    assert table("out")[0]["message"] == "RuntimeError: a fault"
+    assert (threads, torch.get_num_threads()) == ([before + 1] * 2, before)
+
+
+@pytest.mark.parametrize(
+    ("launcher", "settings", "threads"),
+    [
+        ("basic", {}, None),
+        ("joblib", {"n_jobs": -1}, 1),
+        ("joblib", {"n_jobs": 3}, 2),
+        ("joblib", {"n_jobs": -7}, 4),
+        ("joblib", {"n_jobs": 20}, 1),
+        ("submitit_local", {}, 1),
+        ("submitit_slurm", {"cpus_per_task": 4}, 4),
+    ],
+)
+def test_workers_share_eight_cores(monkeypatch, launcher, settings, threads):
+    monkeypatch.setattr(cli, "cores", lambda: 8)
+    assert cli.threads_per_job(launcher, SimpleNamespace(**settings)) == threads
+
+
+def test_submitit_local_is_given_one_job_a_core(program, monkeypatch):
+    batches = []
+
+    def launch(_, overrides, initial_job_idx):
+        batches.append(len(overrides))
+        return []
+
+    monkeypatch.setattr(cli, "cores", lambda: 2)
+    monkeypatch.setattr("hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher.launch", launch)
+    program("-m hydra/launcher=submitit_local +exp=hands data.seed=0,1,2")
+    assert batches == [2, 1]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
@@ -47,7 +48,8 @@ def _job(composed: DictConfig) -> None:
     try:
         config = to_config(composed)
         if in_sweep and config.threads is None:
-            config.threads = threads_per_job(context.runtime.choices["hydra/launcher"], context.launcher)
+            share = threads_per_job(context.runtime.choices["hydra/launcher"], context.launcher)
+            config.threads = share and min(share, torch.get_num_threads())  # OMP_NUM_THREADS stays a limit
         result = run(config, folder)
     except Exception as error:
         if not in_sweep:

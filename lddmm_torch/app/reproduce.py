@@ -16,6 +16,7 @@ from typing import Any, cast
 import numpy as np
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.config import load_config
@@ -47,7 +48,7 @@ def _parse(words: list[str]) -> Options:
     try:
         merged = OmegaConf.merge(OmegaConf.structured(Options), OmegaConf.from_dotlist(words))
         options = cast(Options, OmegaConf.to_object(merged))
-    except (OmegaConfBaseException, TypeError) as error:
+    except (OmegaConfBaseException, YAMLError, TypeError) as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"{cause}; the options are out=DIR cases=DIR rows=[NAME,...] seeds=N device=D.") from error
     if options.seeds < 0 or options.seeds == 1:

@@ -1,5 +1,6 @@
 import csv
 import json
+import statistics
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,8 +45,15 @@ def test_seeds_redraw_only_simulated_noise(program, cases):
     assert program(f"{cases} rows=[hands_ncc_transport,walnut] seeds=2", reproduce.main).code == 0
     ((name, spread),) = table("out/seeds.csv").items()
     assert name == "hands_ncc_transport"
-    assert 0 < float(spread["psnr_std"]) < 3
-    assert float(spread["psnr_mean"]) == pytest.approx(float(table("out/results.csv")[name]["psnr"]), abs=3)
+    path, scores = "cases/hands_noise05.npz", []
+    case, clean = read_case(path), np.load(path)["sinogram_clean"]
+    for seed in (1, 2):
+        write_case(path, replace(case, sinogram=datasets.add_noise(clean, 0.05, seed)))
+        program(f"{cases} rows=[{name}]", reproduce.main)
+        scores.append(float(table("out/results.csv")[name]["psnr"]))
+    assert scores[0] != scores[1]
+    assert float(spread["psnr_mean"]) == pytest.approx(statistics.mean(scores), abs=0.01)
+    assert float(spread["psnr_std"]) == pytest.approx(statistics.stdev(scores), abs=0.01)
 
 
 def test_no_solve_sees_the_truth(program, cases):

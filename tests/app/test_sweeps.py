@@ -32,11 +32,13 @@ def test_a_cohort_survives_a_failed_job(tmp_path, documented, launcher):
     assert (failed["subject"], failed["status"]) == ("a", "failed")
     assert "a.npz" in failed["message"]
     assert float(finished["psnr"]) > 10
+    if launcher == "submitit_local":
+        assert f"max_batch_size: {cli.cores()}" in (tmp_path / "cohort/multirun.yaml").read_text()
 
 
 def test_gather_lists_every_job(program, documented):
     (_, sweep), _, (_, folder) = documented("clusters.md")
-    assert program(f"{sweep} hydra.launcher.n_jobs=1 data.size=16").code == 0
+    assert program(f"{sweep} hydra.launcher.n_jobs=1 threads=1 data.size=16").code == 0
     Path("weights/10/.hydra").mkdir(parents=True)
     Path("weights/9/.hydra").mkdir(parents=True)
     assert "unfinished" in program(folder, gather.main).out
@@ -47,20 +49,26 @@ def test_gather_lists_every_job(program, documented):
 
 
 def test_a_fault_in_one_batch_loses_no_later_one(program, monkeypatch):
-    threads, before = [], torch.get_num_threads()
-
     def load(config, original=job.load_problem):
-        threads.append(torch.get_num_threads())
         if config.data.seed == 0:
             raise RuntimeError("a fault")
         return original(config)
 
     monkeypatch.setattr(job, "load_problem", load)
     line = "-m +exp=hands data.size=16 data.seed=0,1 hydra.sweeper.max_batch_size=1 hydra.sweep.dir=out"
-    assert program(f"{line} threads={before + 1}").code == 1
+    assert program(line).code == 1
     assert [bool(row["psnr"]) for row in table("out")] == [False, True]
     assert table("out")[0]["message"] == "RuntimeError: a fault"
-    assert (threads, torch.get_num_threads()) == ([before + 1] * 2, before)
+
+
+def test_the_thread_count_holds_for_the_run_only(program, monkeypatch):
+    def load(_):
+        raise ValueError(f"{torch.get_num_threads()} threads")
+
+    before = torch.get_num_threads()
+    monkeypatch.setattr(job, "load_problem", load)
+    assert program(f"threads={before + 1}").error == f"error: {before + 1} threads"
+    assert torch.get_num_threads() == before
 
 
 @pytest.mark.parametrize(
@@ -78,16 +86,3 @@ def test_a_fault_in_one_batch_loses_no_later_one(program, monkeypatch):
 def test_workers_share_eight_cores(monkeypatch, launcher, settings, threads):
     monkeypatch.setattr(cli, "cores", lambda: 8)
     assert cli.threads_per_job(launcher, SimpleNamespace(**settings)) == threads
-
-
-def test_submitit_local_is_given_one_job_a_core(program, monkeypatch):
-    batches = []
-
-    def launch(_, overrides, initial_job_idx):
-        batches.append(len(overrides))
-        return []
-
-    monkeypatch.setattr(cli, "cores", lambda: 2)
-    monkeypatch.setattr("hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher.launch", launch)
-    program("-m hydra/launcher=submitit_local +exp=hands data.seed=0,1,2")
-    assert batches == [2, 1]

@@ -46,7 +46,7 @@ class Sheet:
         axes = self.axes(title)
         # Colored first: matplotlib resamples bytes several times faster than values.
         pixels = colormaps[colors]((image - limits[0]) / (limits[1] - limits[0] or 1.0), bytes=True)
-        axes.imshow(pixels, aspect=aspect, interpolation="nearest" if max(image.shape) < 300 else "antialiased")
+        axes.imshow(pixels, aspect=aspect, interpolation="nearest" if min(image.shape) < 300 else "antialiased")
         axes.set_axis_off()
         return axes
 

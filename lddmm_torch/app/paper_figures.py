@@ -25,8 +25,8 @@ def _title(panel: Panel, with_case: bool) -> str:
     row, metrics = panel.row, panel.metrics
     model = row.case if with_case else f"{row.pde}, {row.distance.upper()}"
     return (
-        f"{model}, {row.regularizer.replace('_', ' ')}\n"
-        f"{metrics['psnr']:.1f} dB; paper's SSIM {metrics['paper_ssim']:.3f}, published {row.published_ssim:.3f}"
+        f"{model}, {row.regularizer.replace('_', ' ')}: {metrics['psnr']:.1f} dB\n"
+        f"paper-style SSIM {metrics['paper_ssim']:.3f}, published {row.published_ssim:.3f}"
     )
 
 

@@ -78,32 +78,36 @@ def _rehearsal(config: Config, path: str) -> Problem:
     return Problem(replace(case, description=f"{Path(path).name}: {case.description}"), notes=scan.notes)
 
 
-def _template(config: Config) -> tuple[io.Image, str]:
-    """The template, and words for it."""
-    data = config.data
-    if data.template_scan is not None:
-        only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
-        scan = read_scan(config, data.template_scan, None, None, of_template=True)
-        full: Any = _from_all_views(data, scan, 1)
-        pixel_size = tuple(np.broadcast_to(full.pixel_size, full.target.ndim).tolist())
-        notes = tuple(f"template scan: {note}" for note in scan.notes)
-        return io.Image(full.target, pixel_size, notes=notes), f"all views of {Path(data.template_scan).name}"
-    if data.template is None:
-        raise ValueError(
-            "data.sinogram needs a template: data.template=IMAGE, data.template_scan=SCAN or data=full_scan."
-        )
-    only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
-    with naming_options("template_key"):
-        image = _read_image(data, data.template, data.template_key)
-    if data.pixel_size is not None:
-        image = replace(image, pixel_size=_per_axis(data.pixel_size, image.array.ndim, "pixel_size"))
-    return image, Path(data.template).name
+def _template_from_scan(config: Config, path: str) -> io.Image:
+    scan = read_scan(config, path, None, None, of_template=True)
+    full: Any = _from_all_views(config.data, scan, 1)
+    pixel_size = tuple(np.broadcast_to(full.pixel_size, full.target.ndim).tolist())
+    return io.Image(full.target, pixel_size, notes=tuple(f"template scan: {note}" for note in scan.notes))
+
+
+@naming_options("template_key")
+def _template_from_file(data: DataConfig, path: str) -> io.Image:
+    image = _read_image(data, path, data.template_key)
+    if data.pixel_size is None:
+        return image
+    return replace(image, pixel_size=_per_axis(data.pixel_size, image.array.ndim, "pixel_size"))
 
 
 def _own_scan(config: Config, path: str) -> Problem:
-    template, origin = _template(config)
-    # A template from a scan takes its lengths from the detector, and not the other way round.
-    scan = read_scan(config, path, None if config.data.template_scan else template, config.data.views)
+    data = config.data
+    if data.template_scan is not None:
+        only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
+        scan = read_scan(config, path, None, data.views)
+        template, origin = (
+            _template_from_scan(config, data.template_scan),
+            f"all views of {Path(data.template_scan).name}",
+        )
+    elif data.template is not None:
+        only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
+        template, origin = _template_from_file(data, data.template), Path(data.template).name
+        scan = read_scan(config, path, template, data.views)
+    else:
+        raise ValueError("The template is missing; set data.template=IMAGE, data.template_scan=SCAN or data=full_scan.")
     geometry: Any = scan.geometry
     if template.array.ndim != scan.sinogram.ndim:
         cure = "choose one detector row with data.rows" if scan.sinogram.ndim == 3 else "give one slice as the template"

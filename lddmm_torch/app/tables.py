@@ -25,7 +25,7 @@ def write_table(stem: Path, rows: Sequence[Mapping[str, Any]]) -> str:
 
     def cell(column: str, value: Any) -> str:
         if isinstance(value, float):
-            return format(value, next((form for word, form in _FORMATS.items() if word in column), ".3g"))
+            return format(value, next((form for word, form in _FORMATS.items() if word in column), ".4g"))
         return "" if value is None else str(value).replace("|", "\\|")
 
     lines = [columns, *([cell(column, row.get(column)) for column in columns] for row in rows)]

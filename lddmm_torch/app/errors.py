@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import torch
 import yaml
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 # Anything else is a fault in the program, and keeps its traceback.
@@ -31,6 +31,9 @@ _READER_ARGUMENT = re.compile(r"(?<= )(key|transpose|values|flats|darks|weights)
 
 def one_line(error: BaseException) -> str:
     """The error's message, with the cause that Hydra wraps."""
+    if isinstance(error, OverrideParseException):
+        cure = "write option=value, and quote a name with accents, commas or brackets twice: 'option=\"name\"'"
+        return f"Cannot read {error.override}; {cure}."
     text = _NOISE.sub("", str(error))
     if isinstance(error, HydraException):
         if isinstance(error.__cause__, OmegaConfBaseException):

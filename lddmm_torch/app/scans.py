@@ -101,6 +101,8 @@ def _geometry_maker(
             sizes = template.pixel_size
             fields["detector_spacing"] = (sizes[0], sizes[-1]) if np.size(detector_shape) == 2 else sizes[-1]
             notes.append("a detector bin is taken to be one pixel wide; geometry.detector_spacing changes that")
+        if name == "cone" and np.size(detector_shape) == 1:
+            raise ValueError(f"{path} is 2D, with one detector row; set geometry=fan.")
         # One row of a cone beam is a fan, but the geometry has to describe the scan as it is stored.
         kind = ConeBeam if name == "fan" and np.size(detector_shape) == 2 else CIRCULAR[name]
         return kind(_need_angles(angles, path), detector_shape, **fields)

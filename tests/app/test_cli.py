@@ -42,6 +42,8 @@ SMALL = "+exp=hands data.size=24 regularizer.weight=100"
         ("+exp=hands data.binning=2", "does not apply"),
         ("+exp=hands data.size=16 geometry=fan", "own geometry"),
         ("data.file=gone.npz", "gone.npz"),
+        ("data.file=Schädel.npz", "quote"),
+        ("'data.file=\"Schädel (1).npz\"'", "Schädel (1).npz does not exist"),
         ("data.file=cut.npz", "cut.npz"),
         ("data.template=cut.npz", "data.sinogram"),
         ("data.sinogram=cut.npz", "data.template"),

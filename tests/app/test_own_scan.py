@@ -182,6 +182,7 @@ def test_the_report_warns(program, simulate):
         ("data.size=16", "does not apply"),
         ("data=full_scan data.template=null", "data.views"),
         ("geometry=fan", "geometry.source_distance"),
+        ("geometry=cone geometry.source_distance=90 geometry.detector_distance=9", "geometry=fan"),
         ("geometry=vectors", "geometry.vectors"),
         ("geometry.source_distance=50", "does not apply"),
         ("data.template=reconstruction.npy hydra.run.dir=.", "never overwritten"),

@@ -35,7 +35,9 @@ class Smoothness:
 
 
 SPARSITY = 0.25
-KNEE = 0.1
+KNEE = 0.2
+# CG's stopping rule wants a metric below the Hessian, whose smooth eigenvectors lie about this far under its diagonal.
+BELOW_DIAGONAL = 0.03
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class SmoothnessAndSparsity:
         diagonal = mass + self.data_curvature
         for axis, link in links.items():
             diagonal = diagonal + _padded(link, axis, 0, 1) + _padded(link, axis, 1, 0)
-        return product, torch.cat([torch.full_like(modes, self.weight), diagonal.flatten()])
+        return product, torch.cat([torch.full_like(modes, self.weight), BELOW_DIAGONAL * diagonal.flatten()])
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         start = len(x) - torch.Size(self.shape).numel()

@@ -74,9 +74,12 @@ class Problem:
             return None
         return self.contrast * x[..., self.unknowns.size :].unflatten(-1, self.template.shape)
 
+    def image(self, x: Tensor) -> Tensor:
+        """f(v) + z by the public modules, differentiable in everything and to any order."""
+        return self._add_source(self.unknowns.deformation(x).warp_image(self.template, pde=self.pde), x)
+
     def residual(self, x: Tensor) -> Tensor:
-        """r(x) by the public modules, differentiable in everything and to any order."""
-        return self.misfit(self._add_source(self.unknowns.deformation(x).warp_image(self.template, pde=self.pde), x))
+        return self.misfit(self.image(x))
 
     def evaluate(self, x: Tensor, penalty: Penalty) -> Iterate:
         if self._fast is None:

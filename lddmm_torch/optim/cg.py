@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +10,6 @@ from torch import Tensor
 Operator = Callable[[Tensor], Tensor]
 
 HISTORY_ENTRIES = 2**25  # the most numbers that one set of past vectors may take
-WINDOW = 4
 
 
 @dataclass(frozen=True)
@@ -22,36 +22,41 @@ class KrylovSolution:
 
 
 def conjugate_gradient(
-    hessian: Operator, rhs: Tensor, precondition: Operator, tolerance: float, max_iterations: int
+    hessian: Operator,
+    rhs: Tensor,
+    precondition: Operator,
+    tolerance: float,
+    max_iterations: int,
+    negligible: float = 0.0,
 ) -> KrylovSolution:
     """Minimise ½ x·Hx - b·x over vectors x, with one host synchronisation a step.
 
-    It stops when as many steps again, at the rate of the last few, would add less than `tolerance` times the decrease
-    so far (after Nash and Sofer); the residual norm says little here, as the few largest eigenvalues rule it.
-    It also stops at non-positive curvature. Each direction is made conjugate to all stored ones, which keeps
-    single precision from finding the large eigenvalues again and again, and allows a varying preconditioner.
+    It stops when the decrease still to come is below `tolerance` times the decrease so far, or below `negligible`.
+    With ρ = r·M⁻¹r for each residual, 1 / (2 Σ 1/ρ) bounds what is to come if H ⪰ M, as when a regulariser
+    preconditions. It also stops at non-positive curvature.
+
+    Each direction is made conjugate to all stored ones. That keeps single precision from finding the large
+    eigenvalues again and again, and allows a preconditioner that is itself an inexact solve.
     """
     capacity = max(1, min(max_iterations, HISTORY_ENTRIES // len(rhs)))
     directions, images = rhs.new_empty(capacity, len(rhs)), rhs.new_empty(capacity, len(rhs))
     x, residual = torch.zeros_like(rhs), rhs.clone()
-    gains: list[float] = []
-    while len(gains) < max_iterations:
-        stored = min(len(gains), capacity)
+    decrease, inverse_norms, steps = 0.0, 0.0, 0
+    while steps < max_iterations:
+        stored = min(steps, capacity)
         direction = precondition(residual)
         if stored:
             direction = direction.addmv(directions[:stored].T, images[:stored] @ direction, alpha=-1)
         image = hessian(direction)
         curvature, slope = torch.stack([direction @ image, direction @ residual]).tolist()
-        if not 0 < curvature < float("inf"):
+        if not (0 < curvature < math.inf and slope > 0):
             break
         x.add_(direction, alpha=slope / curvature)
         residual.sub_(image, alpha=slope / curvature)
         slot = min(stored, capacity - 1)
         torch.mul(direction, curvature**-0.5, out=directions[slot])
         torch.mul(image, curvature**-0.5, out=images[slot])
-        gains.append(slope**2 / curvature / 2)
-        total = sum(gains)
-        stalled = len(gains) >= WINDOW and sum(gains[-WINDOW:]) / WINDOW * len(gains) <= tolerance * total
-        if stalled or gains[-1] <= torch.finfo(rhs.dtype).eps ** 2 * total:
+        decrease, inverse_norms, steps = decrease + slope**2 / curvature / 2, inverse_norms + 1 / slope, steps + 1
+        if 0.5 / inverse_norms <= max(max(tolerance, torch.finfo(rhs.dtype).eps ** 2) * decrease, negligible):
             break
-    return KrylovSolution(x, sum(gains), len(gains))
+    return KrylovSolution(x, decrease, steps)

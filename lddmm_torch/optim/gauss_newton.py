@@ -12,6 +12,8 @@ from torch import Tensor
 from lddmm_torch.optim.cg import KrylovSolution, conjugate_gradient
 from lddmm_torch.optim.line_search import armijo
 
+MAX_TRIALS = 10
+
 
 class Status(StrEnum):
     """Why a solve ended. Each member equals its string."""
@@ -56,7 +58,7 @@ class GaussNewton:
 
     tolerance: float = 2e-3
     max_iterations: int = 30
-    cg_tolerance: float = 0.2
+    cg_tolerance: float = 0.5
     max_cg_iterations: int = 100
 
     def __post_init__(self) -> None:
@@ -67,15 +69,17 @@ class GaussNewton:
             if getattr(self, name) < 1:
                 raise ValueError(f"{name} must be at least 1, not {getattr(self, name)}.")
 
-    def solve(self, quadratic: Quadratic, rhs: Tensor, damping: float = 0.0) -> KrylovSolution:
-        """Solve (H + damping · metric) x = rhs by CG."""
+    def solve(self, quadratic: Quadratic, rhs: Tensor, damping: float = 0.0, negligible: float = 0.0) -> KrylovSolution:
+        """Solve (H + damping · metric) x = rhs by CG, leaving a `negligible` decrease of the quadratic."""
         metric = quadratic.metric
 
         def damped(direction: Tensor) -> Tensor:
             return quadratic.hessian(direction) + damping * metric * direction
 
         hessian = damped if damping else quadratic.hessian
-        return conjugate_gradient(hessian, rhs, lambda r: r / metric, self.cg_tolerance, self.max_cg_iterations)
+        return conjugate_gradient(
+            hessian, rhs, lambda r: r / ((1 + damping) * metric), self.cg_tolerance, self.max_cg_iterations, negligible
+        )
 
     def minimize(
         self,
@@ -95,13 +99,15 @@ class GaussNewton:
             negligible = tolerance * current.value + 2 * math.sqrt(floor * current.value)
             if current.value <= floor:
                 return current, Status.CONVERGED
-            krylov = self.solve(current, -current.gradient, damping)
+            krylov = self.solve(current, -current.gradient, damping, self.cg_tolerance * negligible)
             promised = krylov.decrease
-            if promised * (1 + damping) <= negligible / 4 and math.isfinite(float(current.gradient.sum())):
-                return current, Status.CONVERGED
-            found = armijo(evaluate, current.point, current.value, krylov.x, -2 * promised)
+            # So small a step may drown in rounding errors, and then there is nothing left to search for.
+            arrived = promised * (1 + damping) <= negligible and math.isfinite(float(current.gradient.sum()))
+            found = armijo(
+                evaluate, current.point, current.value, krylov.x, -2 * promised, 1 if arrived else MAX_TRIALS
+            )
             if found is None:
-                return current, Status.LINE_SEARCH_FAILED
+                return current, Status.CONVERGED if arrived else Status.LINE_SEARCH_FAILED
             trial, length = found
             gain = current.value - trial.value
             current = trial

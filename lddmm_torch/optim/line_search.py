@@ -6,7 +6,6 @@ from typing import Protocol, TypeVar
 from torch import Tensor
 
 SUFFICIENT_DECREASE = 1e-4
-MAX_TRIALS = 10
 
 
 class Valued(Protocol):
@@ -18,14 +17,14 @@ V = TypeVar("V", bound=Valued)
 
 
 def armijo(
-    evaluate: Callable[[Tensor], V], point: Tensor, value: float, direction: Tensor, slope: float
+    evaluate: Callable[[Tensor], V], point: Tensor, value: float, direction: Tensor, slope: float, trials: int
 ) -> tuple[V, float] | None:
     """The first trial along `direction` that falls enough below `value`, with its step length; `None` if none does.
 
     After the full step, each length is the minimum of a parabola, kept between a tenth and a half of the last.
     """
     length = 1.0
-    for _ in range(MAX_TRIALS if slope < 0 else 0):
+    for _ in range(trials if slope < 0 else 0):
         trial = evaluate(point.add(direction, alpha=length))
         excess = trial.value - value - slope * length
         if trial.value < value + SUFFICIENT_DECREASE * slope * length:

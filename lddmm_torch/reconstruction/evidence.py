@@ -1,29 +1,17 @@
-"""The weight that the data ask for."""
-
-from dataclasses import dataclass
+"""The noise level and the weight that the data ask for, by MacKay's evidence framework."""
 
 import torch
-from torch import Tensor
 
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import GaussNewton
 
-PROBE = GaussNewton(cg_tolerance=0.2, max_cg_iterations=60)
-K = dict(c=1.0, alpha=1.0, block=0)
-
-
-@dataclass(frozen=True)
-class Noise:
-    """`variance` of one entry of the residual, and the number of `freedoms` that the fit has spent."""
-
-    variance: float
-    freedoms: float
-
-
-def random_signs(like: Tensor, seed: int) -> Tensor:
-    """The same ±1 on every device, without touching the global generator."""
-    generator = torch.Generator("cpu").manual_seed(seed)
-    return (2 * torch.randint(2, like.shape, generator=generator, device="cpu") - 1).to(like)
+PROBE_SOLVER = GaussNewton(cg_tolerance=0.2, max_cg_iterations=60)
+MAX_PROBES, ENOUGH_FREEDOMS = 3, 70  # a count of γ is good to √(2 γ), so a small one needs more probes
+# Each freedom is charged this many measurements, as in robust cross-validation. Errors in the template are not white
+# noise, and at a charge of 1 the weight falls until the deformation imitates them.
+FREEDOM_CHARGE = 3.0
+# A solve at the default tolerance has gathered about this share of its final ‖x‖².
+ENERGY_REACHED = 0.85
 
 
 def measurement_count(problem: Problem, iterate: Iterate) -> int:
@@ -31,18 +19,24 @@ def measurement_count(problem: Problem, iterate: Iterate) -> int:
     return len(iterate.residual) if weights is None else int(weights.count_nonzero())
 
 
-def count_freedoms(iterate: Iterate, seed: int) -> float:
-    """The trace of J H⁻¹ Jᵀ, from one random probe: how many parameters the data, not the penalty, decide."""
-    probe = random_signs(iterate.residual, seed)
-    return 2 * PROBE.solve(iterate, iterate.jacobian().transpose(probe[None])[0]).decrease
+def count_freedoms(problem: Problem, iterate: Iterate) -> float:
+    """γ, the trace of H⁻¹ JᵀJ over the deformation: how many of its parameters the data decide, by seeded probes."""
+    generator, size = torch.Generator("cpu").manual_seed(0), problem.unknowns.size
+    counts: list[float] = []
+    while len(counts) < MAX_PROBES and sum(counts) < ENOUGH_FREEDOMS:
+        signs = 2 * torch.randint(2, (1, len(iterate.residual)), generator=generator, device="cpu") - 1
+        pull = iterate.jacobian().transpose(signs.to(iterate.residual))[0]
+        counts.append(float(pull[:size] @ PROBE_SOLVER.solve(iterate, pull).x[:size]))
+    return max(sum(counts) / len(counts), 1.0)
 
 
 def noise_variance(problem: Problem, iterate: Iterate, freedoms: float) -> float:
+    """σ² of one entry of the residual, given that the fit has absorbed `freedoms` of them."""
     count = measurement_count(problem, iterate)
-    return iterate.squared_residual / max(count - K["alpha"] * freedoms, 0.1 * count)
+    return iterate.squared_residual / max(count - freedoms, 0.1 * count)
 
 
 def likeliest_weight(problem: Problem, iterate: Iterate, freedoms: float) -> float:
-    """MacKay's step towards the weight under which the data are most probable: γ σ² / ‖x‖²."""
-    energy = float(iterate.point[: problem.unknowns.size].square().sum())
-    return K["c"] * freedoms * noise_variance(problem, iterate, freedoms) / max(energy, 1e-30)
+    """γ σ² / ‖x‖². The data are most probable under the weight at which this returns that weight."""
+    energy = float(iterate.point[: problem.unknowns.size].square().sum()) / ENERGY_REACHED
+    return freedoms * noise_variance(problem, iterate, FREEDOM_CHARGE * freedoms) / max(energy, 1e-30)

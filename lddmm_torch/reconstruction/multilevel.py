@@ -7,8 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import resize
-from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.misfit import DATA_FACTOR
 from lddmm_torch.objective.penalty import Penalty, Smoothness
 from lddmm_torch.objective.problem import Iterate, Problem
@@ -22,15 +20,19 @@ from lddmm_torch.reconstruction.task import Task
 
 # Weights here are in the curvature's units; `weight_unit` converts them.
 FIRST_WEIGHT = 1e4
-AUTO_RANGE = (0.3, 1e6)
 WEIGHT_STEP = 5.0
 # A coarse level's misfit is partly its own discretisation error. Fitting that leaves deformations which the finer
 # levels cannot see, and so never undo. Its weight therefore stays above this multiple of its squared residual.
-COARSE_FLOOR = 0.03
+COARSE_FLOOR = 0.1
 COARSE_TOLERANCE = 0.02
-PASSING = {"tolerance": 0.1, "max_iterations": 3}  # for a weight on the way
-AUTO_ROUNDS, AUTO_SETTLED = 5, 1.3
-PROBED_PIXELS = 2**19  # larger levels keep the last count of freedoms
+PASSING_TOLERANCE, PASSING_STEPS = 0.1, 3  # for a weight on the way
+
+AUTO_RANGE = (1.5, 1e6)
+AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
+OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
+FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
+MAX_STRAIN = 12.0  # the weight falls no further once the flow changes a volume by this factor
+CHOOSING_PIXELS = 2**19  # the weight is chosen on the finest level of at most this size
 
 
 class _Interrupted(Exception):
@@ -47,7 +49,8 @@ class Multilevel:
         self.unit = weight_unit(task.regularizer)
         self.began = time.perf_counter()
         self.history: list[Step] = []
-        self.freedoms: float | None = None
+        small = [math.prod(layout.image.shape) <= CHOOSING_PIXELS for layout in layouts]
+        self.choosing_level = max(sum(small) - 1, 0)
         # The state of the level at work:
         self.level: int
         self.problem: Problem
@@ -75,32 +78,39 @@ class Multilevel:
     def _enter(self, level: int, start: Checkpoint) -> None:
         self.level = level
         self.problem = self.task.level(self.layouts[level], start.deformation)
-        self.iterate = self.problem.evaluate(self._point(start), self._first_penalty(start.weight))
+        self.iterate = self.problem.evaluate(self._point(start), Smoothness(start.weight))
 
     def _point(self, start: Checkpoint) -> Tensor:
         return self.problem.unknowns.pack(start.deformation.velocity, start.deformation.affine)
 
-    def _first_penalty(self, weight: float) -> Penalty:
-        return Smoothness(weight)
-
     def _solve_level(self) -> Status:
-        if self.level < len(self.layouts) - 1:
-            coarse = replace(self.solver, tolerance=max(self.solver.tolerance, COARSE_TOLERANCE))
-            wanted = self.wanted or (self._likeliest() if self.history else AUTO_RANGE[0] * self.unit)
-            return self._descend(wanted, coarse, COARSE_FLOOR * self.unit)
+        finest = self.level == len(self.layouts) - 1
+        rough = self._loosened(COARSE_TOLERANCE)
+        floor = COARSE_FLOOR * self.unit
         if self.wanted is not None:
-            return self._descend(self.wanted, self.solver)
-        passing = replace(self.solver, tolerance=max(self.solver.tolerance, COARSE_TOLERANCE))
-        if len(self.layouts) == 1:
-            self._descend(AUTO_RANGE[0] * self.unit, passing, COARSE_FLOOR * self.unit)
-        else:
-            self._minimize(self._weight, replace(passing, max_iterations=1))
+            return self._descend(self.wanted, self.solver) if finest else self._descend(self.wanted, rough, floor)
+        if self.level > self.choosing_level:
+            return self._minimize(self._weight, self.solver if finest else rough)
+        if self.level < self.choosing_level or self.level == 0:
+            status = self._descend(AUTO_RANGE[0] * self.unit, rough, floor)
+            if self.level < self.choosing_level:
+                return status
+        return self._choose_weight()
+
+    def _choose_weight(self) -> Status:
+        """Alternate a few steps with an update of the weight, until neither has anything left to do."""
+        brief = replace(self.solver, max_iterations=2, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
+        status, probed = self._minimize(self._weight, replace(brief, max_iterations=1)), math.inf
         for _ in range(AUTO_ROUNDS):
-            wanted = self._likeliest()
+            if not 1 / WEIGHT_STEP < probed / self._weight < WEIGHT_STEP:
+                probed, counted = self._weight, count_freedoms(self.problem, self.iterate)
+            wanted = self._next_weight(counted * (probed / self._weight) ** FREEDOM_EXPONENT)
             if abs(math.log(wanted / self._weight)) < math.log(AUTO_SETTLED):
-                break
-            self._minimize(wanted, passing)
-        return self._minimize(wanted, self.solver)
+                if status is Status.CONVERGED:
+                    return status
+                wanted = self._weight
+            status = self._minimize(wanted, brief)
+        return status if status is Status.CONVERGED else self._minimize(self._weight, self.solver)
 
     def _descend(self, wanted: float, solver: GaussNewton, floor: float = 0.0) -> Status:
         """Lower the weight step by step, since a weak weight far from the fit ends in a local minimum."""
@@ -108,14 +118,23 @@ class Multilevel:
             weight = max(wanted, min(self._weight, floor * self.iterate.squared_residual))
             if weight * WEIGHT_STEP * 1.5 >= self._weight:
                 return self._minimize(weight, solver)
-            self._minimize(self._weight / WEIGHT_STEP, replace(solver, **PASSING))
+            self._minimize(
+                self._weight / WEIGHT_STEP, replace(solver, tolerance=PASSING_TOLERANCE, max_iterations=PASSING_STEPS)
+            )
 
-    def _likeliest(self) -> float:
-        if self.freedoms is None or math.prod(self.layouts[self.level].image.shape) <= PROBED_PIXELS:
-            self.freedoms = count_freedoms(self.iterate, seed=len(self.history))
-        wanted = likeliest_weight(self.problem, self.iterate, self.freedoms)
+    def _next_weight(self, freedoms: float) -> float:
+        wanted = likeliest_weight(self.problem, self.iterate, freedoms)
+        wanted = self._weight * (wanted / self._weight) ** OVERRELAXATION
         low, high = (bound * self.unit for bound in AUTO_RANGE)
+        if self._strain() > MAX_STRAIN:
+            low = self._weight
         return min(max(wanted, self._weight / WEIGHT_STEP, low), self._weight * WEIGHT_STEP, high)
+
+    def _strain(self) -> float:
+        """The largest factor by which the flow grows or shrinks a volume."""
+        whole = self.problem.unknowns.deformation(self.iterate.point)
+        flow = replace(whole, grid=whole.grid.with_shape(whole.particles), affine=torch.zeros_like(whole.affine))
+        return 1 / max(min(float(flow.jacobian_determinant(way).min()) for way in (False, True)), 1e-6)
 
     def _minimize(self, weight: float, solver: GaussNewton) -> Status:
         penalty = self._penalty(weight)
@@ -123,6 +142,9 @@ class Multilevel:
         rounding = DATA_FACTOR * (4 * torch.finfo(self.iterate.point.dtype).eps) ** 2
         _, status = solver.minimize(lambda x: self.problem.evaluate(x, penalty), self.iterate, self._observe, rounding)
         return status
+
+    def _loosened(self, tolerance: float) -> GaussNewton:
+        return replace(self.solver, tolerance=max(self.solver.tolerance, tolerance))
 
     def _penalty(self, weight: float) -> Penalty:
         return Smoothness(weight)

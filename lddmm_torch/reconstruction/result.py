@@ -10,8 +10,10 @@ from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.reconstruction import archive
+from lddmm_torch.reconstruction.diagnosis import diagnose
 from lddmm_torch.reconstruction.progress import Step
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.uncertainty import image_deviation, sample_deformations
 
 PerItem = Any  # the type that the docstring gives; in a batch, a tuple of them with one for each item
 
@@ -63,22 +65,16 @@ class Result:
         """
         if self._is_batch:
             return torch.stack([item.uncertainty(samples, seed) for item in self])  # type: ignore[attr-defined]
-        from lddmm_torch.reconstruction.uncertainty import image_deviation
-
         return image_deviation(self._solved(), samples, seed).view_as(self.image)
 
     def sample_deformations(self, samples: int = 32, seed: int = 0) -> Deformation:
         """Draws from the Laplace approximation, as a batch of deformations: error bars on a landmark or a volume."""
-        from lddmm_torch.reconstruction.uncertainty import sample_deformations
-
         return sample_deformations(self._solved(), samples, seed)
 
     def diagnose(self) -> list[str]:
         """Reasons to distrust this result, a sentence each. It tries other geometries, so it takes a moment."""
         if self._is_batch:
             return [f"Item {i}: {line}" for i, item in enumerate(self) for line in item.diagnose()]  # type: ignore[arg-type,var-annotated]
-        from lddmm_torch.reconstruction.diagnosis import diagnose
-
         return diagnose(self._solved(), self.status, self.min_jacobian)
 
     def save(self, path: str | os.PathLike[str]) -> None:

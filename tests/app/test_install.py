@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 
 import pytest
@@ -18,7 +19,10 @@ def test_the_wheel_is_whole_and_runs_from_any_folder(checkout, tmp_path):
     source, site, project = tmp_path / "source", tmp_path / "site", tmp_path / "project"
     litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "*.so", "build", "dist", "outputs", "multirun")
     shutil.copytree(checkout, source, ignore=litter)
-    call(sys.executable, "-m", "build", "--no-isolation", folder=source)  # the wheel is built from the sdist
+    # The wheel is built from the sdist, and as on a machine with no compiler.
+    call(sys.executable, "-m", "build", "--no-isolation", folder=source, environment=os.environ | {"CC": "false"})
+    with tarfile.open(*source.glob("dist/*.tar.gz")) as sdist:
+        assert {path.name for path in source.rglob("*.[ch]")} <= {name.split("/")[-1] for name in sdist.getnames()}
     (wheel,) = source.glob("dist/*.whl")
     names = set(zipfile.ZipFile(wheel).namelist())
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"lddmm_torch"}

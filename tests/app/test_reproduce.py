@@ -91,11 +91,17 @@ def test_the_rows_are_the_papers(shared_data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("from_originals", [False, True])
-def test_the_hands_match_the_authors_program(program, shared_data, monkeypatch, from_originals):
-    monkeypatch.setenv("LDDMM_DATA", str(shared_data / "originals"))
-    source = "" if from_originals else f"cases={shared_data / 'cases'}"
-    assert program(f"{source} out=out rows=[hands_ncc_transport]", reproduce.main).code == 0
+def test_the_hands_match_the_authors_program(program, shared_data):
+    assert program(f"cases={shared_data / 'cases'} out=out rows=[hands_ncc_transport]", reproduce.main).code == 0
     ours, theirs = (table(path)["hands_ncc_transport"] for path in ("out/results.csv", shared_data / "reference.csv"))
-    slack = 1.0 if from_originals else 0.3  # the originals get another noise draw
-    assert float(ours["psnr"]) > float(theirs["authors_psnr"]) - slack
+    assert float(ours["psnr"]) > float(theirs["authors_psnr"]) - 0.3
+
+
+def test_without_case_files_the_originals_are_used(program, shared_data, monkeypatch):
+    # They get their own noise draw, which moves the PSNR by a decibel, so the authors' figure does not apply.
+    monkeypatch.setenv("LDDMM_DATA", str(shared_data / "originals"))
+    assert program("out=out rows=[hands_ncc_transport]", reproduce.main).code == 0
+    metrics = json.loads(Path("out/hands_ncc_transport/metrics.json").read_text())
+    reference = table(shared_data / "reference.csv")["hands_ncc_transport"]
+    assert metrics["template_psnr"] == pytest.approx(float(reference["template_psnr"]), abs=0.01)
+    assert metrics["psnr"] > metrics["template_psnr"] + 6

@@ -14,16 +14,17 @@ from lddmm_torch.objective.unknowns import weight_unit
 from lddmm_torch.optim import GaussNewton, Status
 from lddmm_torch.reconstruction.affine_start import search_similarity
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
+from lddmm_torch.reconstruction.evidence import random_signs
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.tomography import Projector, VectorBeam
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
-FAR_ABOVE_NOISE = 3.0
+FAR_ABOVE_NOISE = 2.5
 MUCH_BETTER = 0.6  # a ratio of objectives
 TRIAL_WEIGHT = 1000.0  # stiff enough that a wrong geometry cannot be deformed away
-SIGNIFICANT_SPOT = 5.5  # standard deviations; the largest of a million normal numbers is about 5
+SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units
 
 
@@ -49,11 +50,9 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[st
                 f"The misfit ({misfit:.1%} of the data) stays {excess:.0f} times above the noise: "
                 "check the geometry, and that the template shows the same object."
             )
-        findings += better_geometries(task)
-        if not task.source:
-            generator = torch.Generator("cpu").manual_seed(0)
-            signs = (2 * torch.randint(2, residual.shape, generator=generator, device="cpu") - 1).to(residual)
-            pull, chance = jacobian.transpose(torch.stack([residual, residual * signs]))
+        findings += (mix_ups := better_geometries(task))
+        if not (task.source or mix_ups):
+            pull, chance = jacobian.transpose(torch.stack([residual, residual * random_signs(residual, 0)]))
             score, pixel = strongest_spot(pull.sum(0), chance.sum(0), image.abs().sum(0), task.grid.spacing)
             if score > SIGNIFICANT_SPOT:
                 findings.append(

@@ -1,6 +1,7 @@
 """The noise level and the weight that the data ask for, by MacKay's evidence framework."""
 
 import torch
+from torch import Tensor
 
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import GaussNewton
@@ -14,29 +15,30 @@ FREEDOM_CHARGE = 3.0
 ENERGY_REACHED = 0.85
 
 
-def measurement_count(problem: Problem, iterate: Iterate) -> int:
-    weights = problem.misfit.weights
-    return len(iterate.residual) if weights is None else int(weights.count_nonzero())
+def random_signs(like: Tensor, seed: int) -> Tensor:
+    """The same ±1 on every device, without touching the global generator."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return (2 * torch.randint(2, like.shape, generator=generator, device="cpu") - 1).to(like)
 
 
 def count_freedoms(problem: Problem, iterate: Iterate) -> float:
     """γ, the trace of H⁻¹ JᵀJ over the deformation: how many of its parameters the data decide, by seeded probes."""
-    generator, size = torch.Generator("cpu").manual_seed(0), problem.unknowns.size
+    size = problem.unknowns.size
     counts: list[float] = []
     while len(counts) < MAX_PROBES and sum(counts) < ENOUGH_FREEDOMS:
-        signs = 2 * torch.randint(2, (1, len(iterate.residual)), generator=generator, device="cpu") - 1
-        pull = iterate.jacobian().transpose(signs.to(iterate.residual))[0]
+        pull = iterate.jacobian().transpose(random_signs(iterate.residual, len(counts))[None])[0]
         counts.append(float(pull[:size] @ PROBE_SOLVER.solve(iterate, pull).x[:size]))
     return max(sum(counts) / len(counts), 1.0)
 
 
-def noise_variance(problem: Problem, iterate: Iterate, freedoms: float) -> float:
+def noise_variance(problem: Problem, residual: Tensor, freedoms: float) -> float:
     """σ² of one entry of the residual, given that the fit has absorbed `freedoms` of them."""
-    count = measurement_count(problem, iterate)
-    return iterate.squared_residual / max(count - freedoms, 0.1 * count)
+    weights = problem.misfit.weights
+    count = len(residual) if weights is None else int(weights.count_nonzero())
+    return float(residual.square().sum()) / max(count - freedoms, 0.1 * count)
 
 
 def likeliest_weight(problem: Problem, iterate: Iterate, freedoms: float) -> float:
     """γ σ² / ‖x‖². The data are most probable under the weight at which this returns that weight."""
     energy = float(iterate.point[: problem.unknowns.size].square().sum()) / ENERGY_REACHED
-    return freedoms * noise_variance(problem, iterate, FREEDOM_CHARGE * freedoms) / max(energy, 1e-30)
+    return freedoms * noise_variance(problem, iterate.residual, FREEDOM_CHARGE * freedoms) / max(energy, 1e-30)

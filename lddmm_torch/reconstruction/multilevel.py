@@ -31,7 +31,7 @@ AUTO_RANGE = (1.5, 1e6)
 AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
 FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
-MAX_STRAIN = 12.0  # the weight falls no further once the flow changes a volume by this factor
+MAX_STRAIN = 60.0  # a flow that changes a volume by this factor is about to fold; at half of it the weight stays
 CHOOSING_PIXELS = 2**19  # the weight is chosen on the finest level of at most this size
 
 
@@ -100,15 +100,22 @@ class Multilevel:
     def _choose_weight(self) -> Status:
         """Alternate a few steps with an update of the weight, until neither has anything left to do."""
         brief = replace(self.solver, max_iterations=2, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
-        status, probed = self._minimize(self._weight, replace(brief, max_iterations=1)), math.inf
+        status = self._minimize(self._weight, replace(brief, max_iterations=1))
+        least, most = (bound * self.unit for bound in AUTO_RANGE)
+        counted_at, counted = math.inf, 0.0
         for _ in range(AUTO_ROUNDS):
-            if not 1 / WEIGHT_STEP < probed / self._weight < WEIGHT_STEP:
-                probed, counted = self._weight, count_freedoms(self.problem, self.iterate)
-            wanted = self._next_weight(counted * (probed / self._weight) ** FREEDOM_EXPONENT)
-            if abs(math.log(wanted / self._weight)) < math.log(AUTO_SETTLED):
+            weight = self._weight
+            if not 1 / WEIGHT_STEP < counted_at / weight < WEIGHT_STEP:
+                counted_at, counted = weight, count_freedoms(self.problem, self.iterate)
+            freedoms = counted * (counted_at / weight) ** FREEDOM_EXPONENT
+            factor = (likeliest_weight(self.problem, self.iterate, freedoms) / weight) ** OVERRELAXATION
+            if (strain := self._strain()) > MAX_STRAIN / 2:
+                least = weight * (WEIGHT_STEP if strain > MAX_STRAIN else 1)
+            wanted = min(max(weight * min(max(factor, 1 / WEIGHT_STEP), WEIGHT_STEP), least), most)
+            if 1 / AUTO_SETTLED < wanted / weight < AUTO_SETTLED:
                 if status is Status.CONVERGED:
                     return status
-                wanted = self._weight
+                wanted = weight
             status = self._minimize(wanted, brief)
         return status if status is Status.CONVERGED else self._minimize(self._weight, self.solver)
 
@@ -122,18 +129,10 @@ class Multilevel:
                 self._weight / WEIGHT_STEP, replace(solver, tolerance=PASSING_TOLERANCE, max_iterations=PASSING_STEPS)
             )
 
-    def _next_weight(self, freedoms: float) -> float:
-        wanted = likeliest_weight(self.problem, self.iterate, freedoms)
-        wanted = self._weight * (wanted / self._weight) ** OVERRELAXATION
-        low, high = (bound * self.unit for bound in AUTO_RANGE)
-        if self._strain() > MAX_STRAIN:
-            low = self._weight
-        return min(max(wanted, self._weight / WEIGHT_STEP, low), self._weight * WEIGHT_STEP, high)
-
     def _strain(self) -> float:
         """The largest factor by which the flow grows or shrinks a volume."""
         whole = self.problem.unknowns.deformation(self.iterate.point)
-        flow = replace(whole, grid=whole.grid.with_shape(whole.particles), affine=torch.zeros_like(whole.affine))
+        flow = replace(whole, affine=torch.zeros_like(whole.affine))
         return 1 / max(min(float(flow.jacobian_determinant(way).min()) for way in (False, True)), 1e-6)
 
     def _minimize(self, weight: float, solver: GaussNewton) -> Status:

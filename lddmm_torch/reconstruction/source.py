@@ -62,6 +62,6 @@ class MultilevelWithSource(Multilevel):
         return status
 
     def _penalty(self, weight: float) -> Penalty:
-        deviation = math.sqrt(noise_variance(self.problem, self.iterate, 0))
+        deviation = math.sqrt(noise_variance(self.problem, self.iterate.residual, 0))
         strength, curvature = source_weight(self.problem, self.iterate, deviation)
         return SmoothnessAndSparsity(weight, strength, self.smoothing, tuple(self.problem.template.shape), curvature)

@@ -1,21 +1,22 @@
 """Samples of the Laplace approximation: a Gaussian at the solution, with covariance σ² (JᵀJ + weight R'')⁻¹."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import without_autocast
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.linear import Linear
-from lddmm_torch.objective.problem import Iterate
 from lddmm_torch.reconstruction.evidence import noise_variance
 from lddmm_torch.reconstruction.solution import Solution
 
-BLOCK = 16
-MAX_RANK = 640
-STACK_PIXELS = 2**20  # the most pixels in one stack of products
-BASIS_ENTRIES = 2**28
+BLOCK, MAX_BLOCKS = 32, 16
+EXHAUSTED = 0.3  # a mean eigenvalue of JᵀJ / weight below which the prior decides
+LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
+STACK_PIXELS = 2**19  # the most pixels in one stack of products
 
 
 def sample_deformations(solution: Solution, samples: int, seed: int) -> Deformation:
@@ -23,18 +24,16 @@ def sample_deformations(solution: Solution, samples: int, seed: int) -> Deformat
     if not isinstance(samples, int) or samples < 2:
         raise ValueError(f"samples must be a whole number of at least 2, not {samples!r}.")
     with torch.inference_mode(False), torch.no_grad(), without_autocast(solution.point.device):
-        problem = solution.problem()
-        iterate, size = problem.evaluate(solution.point, solution.penalty), problem.unknowns.size
+        problem, weight = solution.problem(), solution.penalty.weight
+        size, jacobian = problem.unknowns.size, smoothed_jacobian(solution)
         generator = torch.Generator("cpu").manual_seed(seed)
-        draws = torch.randn(samples + BLOCK, size, generator=generator, device="cpu").to(solution.point)
-        stack = max(1, STACK_PIXELS // solution.task.template.numel())
-        directions, gains = informed_directions(iterate, draws[samples:], stack)
-        # The unknowns' prior is white, and the data narrow it along these directions alone.
-        white = draws[:samples]
-        narrowed = white + (white @ directions.T * ((1 + gains).rsqrt() - 1)) @ directions
-        variance = noise_variance(problem, iterate, float((gains / (1 + gains)).sum()))
-        spread = math.sqrt(variance / solution.penalty.weight)
-        return problem.unknowns.deformation(solution.point[:size] + spread * narrowed)
+        white = torch.randn(BLOCK * math.ceil(samples / BLOCK), size, generator=generator, device="cpu")
+        narrowed, freedoms = zip(
+            *(narrow(jacobian, weight, b.to(solution.point)) for b in white.split(BLOCK)), strict=True
+        )
+        variance = noise_variance(problem, problem.residual(solution.point), freedoms[0])
+        steps = math.sqrt(variance / weight) * torch.cat(narrowed)[:samples]
+        return problem.unknowns.deformation(solution.point[:size] + steps)
 
 
 def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
@@ -42,37 +41,51 @@ def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
     deformations, template = sample_deformations(solution, samples, seed), solution.task.template
     mean, squares = torch.zeros_like(template), torch.zeros_like(template)
     for count in range(1, samples + 1):
-        image = deformations[count - 1].warp_image(template, pde=solution.task.pde)
+        image = deformations[count - 1].warp_image(template, pde=solution.pde)
         change = image - mean
         mean = mean + change / count
         squares = squares + change * (image - mean)
     return (squares / (samples - 1)).sqrt()
 
 
-def informed_directions(iterate: Iterate, start: Tensor, stack: int) -> tuple[Tensor, Tensor]:
-    """The leading eigenvectors (rank, size) and eigenvalues of JᵀJ / weight, by block Lanczos from `start`.
+def smoothed_jacobian(solution: Solution) -> Linear:
+    """J of the deformation alone, for a template blurred by about a pixel.
 
-    It stops once a whole block finds directions that the prior decides more than the data do. A direction that it
-    misses keeps the prior's variance, which errs on the wide side.
+    Detail at the scale of a pixel, such as the stairs on an edge, would seem to pin down a slide along that edge.
+    But its slopes hold only for a fraction of a pixel, which is less than the error bar.
     """
-    size, weight = start.shape[1], iterate.penalty.weight
-    jacobian = _of_deformation(iterate, size)
-    limit = min(MAX_RANK, size, len(iterate.residual) + len(start), max(BASIS_ENTRIES // size, len(start)))
-    basis, images, block = start[:0], iterate.residual.new_zeros(0, len(iterate.residual)), start
-    while len(basis) < limit:
+    task, layout = replace(solution.task, pde=solution.pde, source=False), solution.layout
+    shape = layout.image.shape
+    while task.coarsens and math.prod(shape) > LINEARIZED_PIXELS:
+        shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
+    if shape == layout.image.shape:
+        index = [torch.arange(size, device=task.template.device) for size in shape]
+        tents = [(2 - (i[:, None] - i).abs()).clamp(min=0).to(task.template) for i in index]
+        task = replace(task, template=apply_per_axis([tent / tent.sum(1, True) for tent in tents], task.template))
+    problem = task.level(replace(layout, image=layout.image.with_shape(shape)), None)
+    whole = problem.evaluate(solution.point[: problem.unknowns.size], solution.penalty).jacobian()
+    stack = max(1, STACK_PIXELS // problem.template.numel())
+    return Linear(
+        lambda steps: torch.cat([whole.apply(some) for some in steps.split(stack)]),
+        lambda residuals: torch.cat([whole.transpose(some) for some in residuals.split(stack)]),
+    )
+
+
+def narrow(jacobian: Linear, weight: float, white: Tensor) -> tuple[Tensor, float]:
+    """(I + JᵀJ / weight)^(-1/2) on the rows of `white`, by block Lanczos, and the freedoms that it finds."""
+    limit = min(MAX_BLOCKS * len(white), white.shape[1])
+    basis, images, block = white[:0], [], white
+    while True:
         block = block[: limit - len(basis)]
         for _ in range(2):  # once is not enough in single precision
             block = torch.linalg.qr((block - block @ basis.T @ basis).T)[0].T
-        image = torch.cat([jacobian.apply(some) for some in block.split(stack)])
-        basis, images = torch.cat([basis, block]), torch.cat([images, image])
-        if len(basis) > 2 * len(start) and float(image.square().sum(1).mean()) < 0.3 * weight:
+        basis = torch.cat([basis, block])
+        images.append(jacobian.apply(block))
+        if len(basis) == limit or (len(images) > 2 and images[-1].square().sum(1).mean() < EXHAUSTED * weight):
             break
-        block = torch.cat([jacobian.transpose(some) for some in image.split(stack)])
-    gains, vectors = torch.linalg.eigh(images.double() @ images.double().T / weight)
-    return vectors.T.to(basis) @ basis, gains.clamp(min=0).to(basis)
-
-
-def _of_deformation(iterate: Iterate, size: int) -> Linear:
-    """J with the source, if there is one, held fixed."""
-    rest = len(iterate.point) - size
-    return Linear(lambda x: torch.nn.functional.pad(x, (0, rest)), lambda x: x[:, :size]).then(iterate.jacobian())
+        block = jacobian.transpose(images[-1])
+    projected = torch.cat(images).double()
+    gains, vectors = torch.linalg.eigh(projected @ projected.T / weight)
+    gains, vectors = gains.clamp(min=0).to(basis), vectors.to(basis)
+    narrowed = (white @ basis.T @ vectors * (1 + gains).rsqrt()) @ vectors.T @ basis
+    return narrowed, float((gains / (1 + gains)).sum())

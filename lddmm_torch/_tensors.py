@@ -11,6 +11,8 @@ from torch import Tensor
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
+CPU_CHUNK, GPU_CHUNK = 2**16, 2**21
+
 
 def to_tensor(array: ArrayLike, device: torch.device | None = None) -> Tensor:
     """Accept any NumPy array: flipped, read-only or big-endian too. A tensor keeps its graph."""
@@ -38,7 +40,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 def chunks(count: int, device: torch.device) -> Iterator[slice]:
     """Runs of points whose temporaries stay in a CPU's cache, or are small beside a GPU's memory."""
-    size = 2**16 if device.type == "cpu" else 2**21
+    size = CPU_CHUNK if device.type == "cpu" else GPU_CHUNK
     return (slice(start, start + size) for start in range(0, max(count, 1), size))
 
 

@@ -5,6 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+import lddmm_torch as lt
+from lddmm_torch import datasets
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
@@ -25,3 +28,19 @@ def shared_data():
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def scan(device):
+    """A function that gives a random template, a noisy sinogram, its projector and the true image."""
+
+    def build(shape=(32, 32), views=8, seed=1, noise=0.01, dtype=torch.float32, change=None, span=180):
+        template, target = (torch.tensor(a, dtype=dtype, device=device) for a in datasets.random_pair(shape, seed))
+        target = target if change is None else change(template, target)
+        geometry = lt.ParallelBeam([span * view / views for view in range(views)], (*shape[:-2], max(shape) * 3 // 2))
+        projector = lt.Projector(geometry, shape)
+        clean = projector(target)
+        draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed)).to(clean)
+        return template, clean + noise * clean.std() * draw, projector, target
+
+    return build

@@ -39,6 +39,7 @@ class Row:
     weight: float | str
     time_weight: float | None = None
     l2_weight: float | None = None
+    interpolation: str | None = None
     affine: bool | None = None
     solver: dict[str, Any] = field(default_factory=dict)
     discretization: dict[str, Any] = field(default_factory=dict)
@@ -48,6 +49,7 @@ class Row:
         """The words that give `experiments.run` this row's settings."""
         options = {
             "pde": self.pde,
+            "pde.interpolation": self.interpolation,
             "distance": self.distance,
             "regularizer": self.regularizer,
             "regularizer.weight": self.weight,

@@ -3,10 +3,22 @@
 import torch
 from torch import Tensor
 
+TAYLOR_ORDER, SQUARINGS = 9, 4
+
 
 def affine_matrix(generator: Tensor) -> Tensor:
-    """The map [M | b] (..., d, d + 1) that the linear velocity `generator` [A | a] makes in unit time."""
-    return torch.linalg.matrix_exp(torch.nn.functional.pad(generator, (0, 0, 0, 1)))[..., :-1, :]
+    """The map [M | b] (..., d, d + 1) that the linear velocity `generator` [A | a] makes in unit time.
+
+    This is scaling and squaring on exp - I, good to 1e-12 for a half turn. `torch.linalg.matrix_exp` would do,
+    but in single precision its backward pass loses several percent when the incoming gradient is large.
+    """
+    small = generator / 2**SQUARINGS
+    change = small / TAYLOR_ORDER
+    for order in range(TAYLOR_ORDER - 1, 0, -1):
+        change = (small + small[..., :-1] @ change) / order
+    for _ in range(SQUARINGS):
+        change = (change[..., :-1] @ change).add(change, alpha=2)
+    return change + torch.eye(*generator.shape[-2:], dtype=generator.dtype, device=generator.device)
 
 
 def apply_affine(matrix: Tensor, points: Tensor, middle: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -44,24 +45,34 @@ def with_transpose(apply: Function, like: Tensor) -> Linear:
 
 
 def linearize(function: Function, point: Tensor) -> tuple[Tensor, Linear]:
-    """The value and the Jacobian of any function, by `torch.func`.
+    """The value and the Jacobian of any function, by plain autograd: J is the backward pass of Jᵀ.
 
-    J is the backward pass of Jᵀ, or forward mode where the function has no second backward.
+    Unlike `torch.func`, this also takes custom `autograd.Function`s of the older style.
     """
-    value, backward, *_ = torch.func.vjp(function, point)
+    with torch.enable_grad():
+        source = point.detach().requires_grad_()
+        value = function(source)
+    if not value.requires_grad:
+        raise ValueError("The operator is not differentiable: write it in PyTorch, or give it an adjoint method.")
 
-    def transpose(cotangent: Tensor) -> Tensor:
-        return backward(cotangent)[0]
-
-    twice: list[Function] = []
+    @cache
+    def backward_graph() -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            cotangent = torch.zeros_like(value, requires_grad=True)
+            return torch.autograd.grad((value * cotangent).sum(), source, create_graph=True)[0], cotangent
 
     def apply(tangent: Tensor) -> Tensor:
-        if not twice:
-            second = torch.func.vjp(transpose, torch.zeros_like(value))[1]
-            twice.append(lambda t: second(t)[0])
-        return twice[0](tangent)
+        try:
+            return pull_back(*backward_graph(), tangent)
+        except RuntimeError as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+            raise ValueError(
+                f"The operator's backward pass cannot be differentiated ({error}): "
+                "make it so, or give a linear operator an adjoint method."
+            ) from error
 
-    return value, Linear(_each(apply), _each(transpose))
+    return value.detach(), Linear(_each(apply), _each(lambda cotangent: pull_back(value, source, cotangent)))
 
 
 def _each(function: Function) -> Function:

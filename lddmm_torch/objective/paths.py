@@ -5,6 +5,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import column
@@ -69,12 +70,13 @@ class Paths:
             )
             by_generator = sign * unknowns.affine_scale * affine_derivative(generator).T @ by_matrix.flatten(1, 2)
             by_generator = by_generator.transpose(0, 1).flatten(1)
-            points = torch.cat(stage_points)
+            # Laid out once as grid_sample wants them, the last axis first.
+            points = torch.cat(stage_points).flip(1).mT[(slice(None), *[None] * (ndim - 1))]
             by_stage = by_stage.permute(1, 2, 0, 3).contiguous()[:, None]  # (stages, 1, d in, d out, P)
 
             def apply(directions: Tensor) -> Tensor:
-                read = sample_linear(self._stage_fields(directions), points, "border")
-                shifts = (by_stage * read.view(len(points), -1, ndim, 1, points.shape[-1])).sum((0, 2))
+                read = grid_sample(self._stage_fields(directions), points, padding_mode="border", align_corners=False)
+                shifts = (by_stage * read.view(len(points), -1, ndim, 1, points.shape[-2])).sum((0, 2))
                 if unknowns.affine:
                     shifts = shifts.flatten(1).addmm(directions[:, unknowns.modes : unknowns.size], by_generator)
                 return apply_per_axis(self.upsampling, shifts.view(-1, ndim, *unknowns.layout.particles))

@@ -53,7 +53,7 @@ class Problem:
     """The chain from the unknowns to the residual, for a template (C, *shape).
 
     With a `contrast`, x ends with a source in that unit, which is added to the deformed template.
-    `plain` linearises the whole chain by `torch.func`, as a PDE of the user's does anyway.
+    `plain` linearises the whole chain by plain autograd, as a PDE of the user's does anyway.
     """
 
     def __init__(

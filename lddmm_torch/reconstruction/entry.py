@@ -87,7 +87,7 @@ def reconstruct(
             layouts = plan_levels(discretization, grid, whole.coarsens)
             tasks = {index: _item(whole, index) for index in itertools.product(*map(range, batch))}
             for index, task in tasks.items():
-                inputs.check_content(task.template, task.data, task.weights, f" of item {list(index)}" if index else "")
+                inputs.check_content(task, f" of item {list(index)}" if index else "")
             check_memory(next(iter(tasks.values())), layouts[-1])
             each_weight = inputs.per_item(weight, batch)
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from lddmm_torch._tensors import ArrayLike, at_least_single, broadcast, to_tensor
-from lddmm_torch.objective.misfit import Operator
+from lddmm_torch.objective.misfit import Operator, measure
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.reconstruction.discretization import Discretization
+from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.reconstruction.warm_start import Initial
 from lddmm_torch.tomography import Identity, Projector
 
@@ -95,14 +96,21 @@ def check_sinogram(given: Sequence[int], wanted: tuple[int, ...], operator: Oper
     raise ValueError(f"The sinogram is {given}, but the projector gives {wanted}: {cure}.")
 
 
-def check_content(template: Tensor, data: Tensor, weights: Tensor | None, where: str) -> None:
-    """For one item: a template (C, *shape) and its data. `where` names the item in a batch."""
+@torch.no_grad()
+def check_content(task: Task, where: str) -> None:
+    """For one item, which `where` names in a batch."""
+    template, data, weights = task.template, task.data, task.weights
     flat = template.flatten(1)
     if (flat.amax(1) == flat.amin(1)).all():
         what = "constant" if template.any() else "empty"
         raise ValueError(f"The template{where} is {what}, so moving it shows nothing: give an image of the object.")
     if not (data if weights is None else data * weights).any():
         raise ValueError(f"The sinogram{where} is all zero or all masked out: check the data and its weights.")
+    seen = measure(task.operator, template, task.grid.ndim)
+    if not seen.isfinite().all():
+        raise ValueError(f"The operator gives NaN or infinity for the template{where}: check it on the template alone.")
+    if not (seen if weights is None else seen * weights).any():
+        raise ValueError(f"No ray meets the template{where}: check detector_offset, and that all lengths share a unit.")
 
 
 def as_batch(

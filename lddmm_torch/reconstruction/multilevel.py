@@ -32,7 +32,7 @@ AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
 FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
 MAX_STRAIN = 60.0  # a flow that changes a volume by this factor is about to fold; at half of it the weight stays
-CHOOSING_PIXELS = 2**19  # the weight is chosen on the finest level of at most this size
+LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
 
 
 class _Interrupted(Exception):
@@ -49,8 +49,9 @@ class Multilevel:
         self.unit = weight_unit(task.regularizer)
         self.began = time.perf_counter()
         self.history: list[Step] = []
-        small = [math.prod(layout.image.shape) <= CHOOSING_PIXELS for layout in layouts]
-        self.choosing_level = max(sum(small) - 1, 0)
+        small = [math.prod(layout.image.shape) <= LARGE_PIXELS for layout in layouts]
+        self.counting_level = max(sum(small) - 1, 0)
+        self.counted, self.counted_at = 0.0, 0.0  # γ, and the weight at which it was counted
         # The state of the level at work:
         self.level: int
         self.problem: Problem
@@ -89,25 +90,25 @@ class Multilevel:
         floor = COARSE_FLOOR * self.unit
         if self.wanted is not None:
             return self._descend(self.wanted, self.solver) if finest else self._descend(self.wanted, rough, floor)
-        if self.level > self.choosing_level:
-            return self._minimize(self._weight, self.solver if finest else rough)
-        if self.level < self.choosing_level or self.level == 0:
+        if not finest or self.level == 0:
             status = self._descend(AUTO_RANGE[0] * self.unit, rough, floor)
-            if self.level < self.choosing_level:
-                return status
-        return self._choose_weight()
+        if finest:
+            return self._choose_weight()
+        if self.level == self.counting_level:
+            self._count_freedoms()
+        return status
 
     def _choose_weight(self) -> Status:
         """Alternate a few steps with an update of the weight, until neither has anything left to do."""
         brief = replace(self.solver, max_iterations=2, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
-        status = self._minimize(self._weight, replace(brief, max_iterations=1))
+        status = self._minimize(self._weight, replace(self.solver, max_iterations=1))
+        large = self.counting_level < self.level
         least, most = (bound * self.unit for bound in AUTO_RANGE)
-        counted_at, counted = math.inf, 0.0
-        for _ in range(AUTO_ROUNDS):
+        for _ in range(1 if large else AUTO_ROUNDS):
             weight = self._weight
-            if not 1 / WEIGHT_STEP < counted_at / weight < WEIGHT_STEP:
-                counted_at, counted = weight, count_freedoms(self.problem, self.iterate)
-            freedoms = counted * (counted_at / weight) ** FREEDOM_EXPONENT
+            if not self.counted or not (large or 1 / WEIGHT_STEP < self.counted_at / weight < WEIGHT_STEP):
+                self._count_freedoms()
+            freedoms = self.counted * (self.counted_at / weight) ** FREEDOM_EXPONENT
             factor = (likeliest_weight(self.problem, self.iterate, freedoms) / weight) ** OVERRELAXATION
             if (strain := self._strain()) > MAX_STRAIN / 2:
                 least = weight * (WEIGHT_STEP if strain > MAX_STRAIN else 1)
@@ -116,8 +117,11 @@ class Multilevel:
                 if status is Status.CONVERGED:
                     return status
                 wanted = weight
-            status = self._minimize(wanted, brief)
+            status = self._minimize(wanted, self.solver if large else brief)
         return status if status is Status.CONVERGED else self._minimize(self._weight, self.solver)
+
+    def _count_freedoms(self) -> None:
+        self.counted, self.counted_at = count_freedoms(self.problem, self.iterate), self._weight
 
     def _descend(self, wanted: float, solver: GaussNewton, floor: float = 0.0) -> Status:
         """Lower the weight step by step, since a weak weight far from the fit ends in a local minimum."""

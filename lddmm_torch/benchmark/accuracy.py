@@ -1,0 +1,153 @@
+"""How well the automatic weight, the source and the uncertainty do where the truth is known."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+import lddmm_torch as lt
+from lddmm_torch import baselines, datasets, io
+from lddmm_torch._separable import resize
+from lddmm_torch.app.quality import quality
+from lddmm_torch.objective.unknowns import Unknowns
+from lddmm_torch.reconstruction.discretization import plan_levels
+
+SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 10000)
+FIRST_SEED = 100  # no constant of the library was set with a seed from here on
+
+
+def ball(shape: Sequence[int], center: np.ndarray, radius: float) -> np.ndarray:
+    return np.linalg.norm(np.indices(shape).T - center, axis=-1).T <= radius
+
+
+def dice(found: Tensor, truth: Tensor) -> float:
+    return float(2 * (found & truth).sum() / (found.sum() + truth.sum()))
+
+
+def drawn_from_prior(shape: tuple[int, ...], seed: int, spread: float = 0.15) -> lt.Deformation:
+    """A deformation from the default regulariser's Gaussian; 0.15 moves points by about 1 % of the field."""
+    layout = plan_levels(lt.Discretization(), lt.Grid.of_image(shape), coarsens=False)[0]
+    unknowns = Unknowns(layout, lt.Regularizer(), False, torch.zeros(()))
+    return unknowns.deformation(spread * torch.randn(unknowns.size, generator=torch.Generator().manual_seed(seed)))
+
+
+def _simulated(template: np.ndarray, target: np.ndarray, views: int, span: float, noise: float, seed: int) -> io.Case:
+    """The case at half the resolution of the two images, with Gaussian noise on the finer projections' average."""
+    size, angles = len(target) // 2, np.arange(views) * span / views
+    fine = lt.Projector(lt.ParallelBeam(angles, 3 * size, 0.5), target.shape, 0.5)(torch.from_numpy(target))
+    clean = resize(fine, (3 * size // 2,)).numpy()
+    sinogram = clean + noise * clean.std() * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
+    template, target = (resize(torch.from_numpy(image), (size, size)).numpy() for image in (template, target))
+    return io.Case(template, sinogram, lt.ParallelBeam(angles, 3 * size // 2), (1.0, 1.0), target)
+
+
+def _solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> tuple[lt.Result, float, float]:
+    """The result, its PSNR and its seconds."""
+    start = time.perf_counter()
+    projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
+    result = lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source)
+    seconds = time.perf_counter() - start
+    return result, quality(result.image.numpy(), np.asarray(case.target))["psnr"], seconds
+
+
+def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, io.Case]]:
+    for path in sorted((data / "cases").glob("*.npz")) if data else ():
+        yield path.stem, io.read_case(path)
+    for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 10)):
+        generator = np.random.default_rng(seed)
+        views, span, noise = (generator.choice(c).item() for c in ([4, 6, 10, 20], [75, 120, 180], [0.005, 0.02, 0.1]))
+        pair = datasets.random_pair((64 if quick else 256,) * 2, seed)
+        yield f"random, {views} views in {span}°, {noise:.1%} noise", _simulated(*pair, views, span, noise, seed)
+
+
+def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
+    """The default against the best weight of a sweep; its time is over that of a solve given the weight it chose."""
+    rows = []
+    for name, case in _weight_cases(quick, data):
+        result, psnr, seconds = _solve(case)
+        best_psnr, best = max((_solve(case, weight)[1], weight) for weight in SWEEP[:: 4 if quick else 1])
+        figures = {"psnr": psnr, "psnr_short": best_psnr - psnr, "time_ratio": seconds / _solve(case, result.weight)[2]}
+        rows.append({"case": name, "chosen_weight": result.weight, "best_weight": best, **figures})
+    return rows
+
+
+def new_structure(quick: bool) -> list[dict[str, Any]]:
+    """A disk of radius 4 to 8 in 128 pixels and of height ±0.5, in images from 0 to 1; 12 views and 2 % noise."""
+    rows, size = [], 64 if quick else 256
+    for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 20)):
+        template, target = datasets.random_pair((size, size), seed)
+        generator, height = np.random.default_rng(seed), 0.5 * (-1) ** seed
+        radius = generator.uniform(4, 8) * size / 128
+        center = generator.choice(np.argwhere(ndimage.distance_transform_edt(target > 0.05) > radius))
+        disk = ball(target.shape, center, radius).astype(np.float32)
+        changed, same = (_simulated(template, target + h * disk, 12, 180, 0.02, seed) for h in (height, 0))
+        found, (idle, psnr, _) = _solve(changed, source=True)[0], _solve(same, source=True)
+        plain, plain_psnr, _ = _solve(same)
+        truth = resize(torch.from_numpy(disk), changed.template.shape) > 0.5
+        rows.append(
+            {
+                "seed": seed,
+                "dice": dice(torch.as_tensor(found.source) / height > 0.5, truth),
+                "suggested": any("source=True" in line for line in _solve(changed)[0].diagnose()),
+                "unchanged_largest_source": float(torch.as_tensor(idle.source).abs().max()),
+                "unchanged_psnr_lost": plain_psnr - psnr,
+                "unchanged_suggested": any("source=True" in line for line in plain.diagnose()),
+            }
+        )
+    return rows
+
+
+def helsinki(scans: Path) -> list[dict[str, Any]]:
+    """A solid disc as the template for six views of one with holes: Matthews correlation after Otsu's threshold."""
+    from skimage.filters import threshold_otsu
+
+    solid, holed = (io.read_scan(scans / f"htc2022_{name}_full.mat").binned(4) for name in ("solid_disc", "ta"))
+    if not isinstance(solid.geometry, lt.FanBeam) or not isinstance(holed.geometry, lt.FanBeam):
+        raise ValueError(f"{scans} does not hold the fan-beam scans of the Helsinki Tomography Challenge 2022.")
+    fan, shape, views = holed.geometry, (128, 128), slice(0, 360, 60)
+    pixel_size = fan.detector_spacing[0] * fan.source_distance / (fan.source_distance + fan.detector_distance)
+    template = np.asarray(datasets.case_from_full_scan(solid.sinogram, solid.geometry, shape, pixel_size, [0]).target)
+    inputs = holed.sinogram[views], lt.Projector(replace(fan, angles_deg=fan.angles_deg[views]), shape, pixel_size)
+    segmentation = io.read_image(scans / "htc2022_ta_full_recon_fbp_seg.mat").array
+    truth = resize(torch.from_numpy(segmentation).float(), shape).flatten() > 0.5
+
+    def matthews(image: Any) -> float:
+        values = np.asarray(image).clip(min=0).ravel()
+        return float(np.corrcoef(values > threshold_otsu(values), truth)[0, 1])
+
+    weights = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+    scores = {
+        "template alone": matthews(template),
+        "deformation alone": matthews(lt.reconstruct(template, *inputs).image),
+        "TV, best weight": max(matthews(baselines.tv(*inputs, weight)) for weight in weights),
+        "template TV, best weight": max(matthews(baselines.template_tv(template, *inputs, w)) for w in weights),
+        "source=True, defaults": matthews(lt.reconstruct(template, *inputs, source=True).image),
+    }
+    return [{"method": method, "matthews": score} for method, score in scores.items()]
+
+
+def coverage(quick: bool) -> list[dict[str, Any]]:
+    """How often the 90 % interval of a displacement component holds the truth, within the object; 8 views, 2 % noise."""
+    rows = []
+    for seed, shape in enumerate([(32, 32)] if quick else [(128, 128)] * 10 + [(32, 32, 32)] * 2, FIRST_SEED):
+        template, truth = datasets.random_pair(shape, seed)[0], drawn_from_prior(shape, seed)
+        geometry = lt.ParallelBeam(np.arange(8) * 22.5, (*shape[:-2], shape[-1] * 3 // 2))
+        target = truth.warp_image(template)
+        clean = lt.Projector(geometry, shape)(target).numpy()
+        sinogram = clean + 0.02 * clean.std() * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
+        result, _, seconds = _solve(io.Case(template, sinogram, geometry, (1.0,) * len(shape), target.numpy()))
+        error = result.deformation.displacement() - truth.displacement()
+        inside = error.abs() < 1.645 * result.sample_deformations().displacement().std(0)
+        start = time.perf_counter()
+        result.uncertainty()
+        ratio = (time.perf_counter() - start) / seconds
+        rows.append(
+            {"shape": str(shape), "covered": float(inside[:, target > 0.05].float().mean()), "time_ratio": ratio}
+        )
+    return rows

@@ -1,0 +1,103 @@
+from dataclasses import dataclass
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import lddmm_torch as lt
+from lddmm_torch.optim.cg import conjugate_gradient
+
+
+def spread_matrix(size, largest, device):
+    vectors = torch.linalg.qr(torch.randn(size, size, dtype=torch.float64, device=device))[0]
+    return vectors * torch.logspace(0, largest, size, dtype=torch.float64, device=device) @ vectors.T
+
+
+def test_cg_solves_an_ill_conditioned_system_in_as_many_steps_as_unknowns(device):
+    matrix, rhs = spread_matrix(30, 8, device), torch.randn(30, dtype=torch.float64, device=device)
+    found = conjugate_gradient(matrix.mv, rhs, torch.clone, 0, 30)
+    exact = torch.linalg.solve(matrix, rhs)
+    torch.testing.assert_close(found.x, exact, rtol=1e-5, atol=1e-7)
+    assert found.decrease == pytest.approx(float(rhs @ exact) / 2)
+
+
+@pytest.mark.parametrize("tolerance", [0.5, 0.01])
+def test_cg_is_not_fooled_by_a_plateau(tolerance, device):
+    matrix = spread_matrix(200, 5, device)
+    rhs = torch.linalg.cholesky(matrix) @ torch.randn(200, dtype=torch.float64, device=device)
+    found = conjugate_gradient(matrix.mv, rhs, torch.clone, tolerance, 200)
+    assert float(rhs @ torch.linalg.solve(matrix, rhs)) / 2 <= (1 + tolerance) * found.decrease
+    assert found.iterations < 200
+
+
+def test_cg_returns_zero_for_a_zero_right_hand_side(device):
+    found = conjugate_gradient(torch.clone, torch.zeros(4, device=device), torch.clone, 0.1, 10)
+    assert found.iterations == 0
+    assert not found.x.any()
+
+
+@dataclass
+class Rosenbrock:
+    point: torch.Tensor
+    sign: float = 1.0
+    metric = 1e-3
+
+    def __post_init__(self):
+        def residual(x):
+            return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+        self.jacobian = torch.func.jacrev(residual)(self.point)
+        self.value = float(residual(self.point).square().sum() / 2) + 1
+        self.gradient = self.sign * self.jacobian.T @ residual(self.point)
+
+    def hessian(self, direction):
+        return self.jacobian.T @ self.jacobian @ direction
+
+
+@pytest.fixture
+def start(device):
+    return torch.tensor([-1.2, 1.0], dtype=torch.float64, device=device)
+
+
+def test_gauss_newton_descends_to_the_minimum_of_rosenbrock(start):
+    values = []
+    end, status = lt.GaussNewton(1e-12, 100).minimize(
+        Rosenbrock, Rosenbrock(start), lambda q, *_: values.append(q.value)
+    )
+    assert status == "converged"
+    assert values == sorted(values, reverse=True)
+    torch.testing.assert_close(end.point, torch.ones_like(start))
+
+
+def test_a_solve_that_is_cut_short_says_so(start):
+    assert lt.GaussNewton(1e-12, 2).minimize(Rosenbrock, Rosenbrock(start))[1] == "max_iterations"
+
+
+@pytest.mark.parametrize("sign", [-1, float("nan")])
+def test_a_wrong_gradient_is_never_convergence(start, sign):
+    end, status = lt.GaussNewton().minimize(Rosenbrock, Rosenbrock(start, sign))
+    assert status == "line_search_failed"
+    assert end.point is start
+
+
+class HostReads(TorchFunctionMode):
+    """Counts the calls that wait for a GPU: those that read a value, or whose output's size depends on values."""
+
+    NAMES = frozenset(
+        {"item", "tolist", "__float__", "__int__", "__bool__", "__index__", "numpy", "cpu", "nonzero", "tensor"}
+    )
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func.__name__ in self.NAMES
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("options", [{}, {"pde": "continuity"}, {"source": True}], ids=str)
+def test_a_cg_step_waits_for_the_device_once(options, scan):
+    template, sinogram, projector, _ = scan()
+    iterate = lt.reconstruct(template, sinogram, projector, weight=30, **options)._solution.iterate()
+    rhs = torch.randn_like(iterate.gradient)
+    with HostReads() as reads:
+        found = lt.GaussNewton(cg_tolerance=0, max_cg_iterations=12).solve(iterate, rhs)
+    assert found.iterations == reads.count == 12

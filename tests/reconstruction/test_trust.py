@@ -1,0 +1,95 @@
+"""The source, the uncertainty and the diagnosis."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import lddmm_torch as lt
+from lddmm_torch.benchmark.accuracy import ball, dice, drawn_from_prior
+from lddmm_torch.objective.linear import Linear
+from lddmm_torch.reconstruction.uncertainty import narrow
+
+SMALL = lt.Discretization(velocity_cells=10)  # for volumes
+
+
+@pytest.mark.parametrize(("shape", "height"), [((64, 64), 0.5), ((64, 64), -0.3), ((24, 24, 24), 0.5)])
+def test_the_source_finds_a_ball_that_the_template_lacks(shape, height, scan, gain):
+    lesion = height * torch.tensor(ball(shape, np.array(shape) * 0.45, 3.5), dtype=torch.float32)
+    template, sinogram, projector, target = scan(shape, 12, noise=0.02, change=lambda _, b: b + lesion.to(b))
+    options = {"discretization": SMALL, "weight": 100} if len(shape) == 3 else {}
+    without, result = (lt.reconstruct(template, sinogram, projector, source=s, **options) for s in (False, True))
+    assert dice(result.source.cpu() / height > 0.5, lesion != 0) > 0.8
+    assert gain(result.image, without.image, target) > 1
+    torch.testing.assert_close(result.deformation.warp_image(template) + result.source, result.image)
+    assert without.source is None
+    assert any("source=True" in line for line in without.diagnose())
+
+
+def test_without_a_change_the_source_stays_small(scan, gain):
+    template, sinogram, projector, target = scan((64, 64), 12, noise=0.02)
+    without, result = (lt.reconstruct(template, sinogram, projector, source=s) for s in (False, True))
+    assert result.source.abs().max() < 0.05
+    assert gain(result.image, without.image, target) > -0.5
+    assert without.diagnose() == []
+
+
+def test_block_lanczos_gives_the_inverse_square_root(device):
+    matrix = (
+        torch.randn(40, 150, dtype=torch.float64, device=device) * torch.logspace(2, -2, 40, device=device)[:, None]
+    )
+    white = torch.randn(8, 150, dtype=torch.float64, device=device)
+    narrowed, freedoms = narrow(Linear(lambda x: x @ matrix.T, lambda y: y @ matrix), 0.01, white)
+    gains, vectors = torch.linalg.eigh(matrix.T @ matrix / 0.01)
+    torch.testing.assert_close(narrowed, white @ vectors * (1 + gains).rsqrt() @ vectors.T, rtol=0, atol=1e-3)
+    assert freedoms == pytest.approx(float((gains / (1 + gains)).sum()), rel=0.01)
+
+
+@pytest.mark.parametrize(("shape", "cases"), [((64, 64), 4), pytest.param((20, 20, 20), 2, marks=pytest.mark.slow)])
+def test_the_intervals_cover_deformations_from_the_prior(shape, cases, scan):
+    covered = []
+    for seed in range(cases):
+        truth = drawn_from_prior(shape, seed)
+        inputs = scan(shape, seed=seed, noise=0.02, change=lambda a, _, truth=truth: truth.warp_image(a.cpu()).to(a))
+        result = lt.reconstruct(*inputs[:3])
+        error = result.deformation.displacement().cpu() - truth.displacement()
+        inside = error.abs() < 1.645 * result.sample_deformations().displacement().std(0).cpu()
+        covered.append(float(inside[:, inputs[3].cpu() > 0.05].float().mean()))
+    assert 0.8 <= np.mean(covered) <= 0.97
+
+
+@pytest.mark.parametrize("shape", [(48, 48), (16, 16, 16)])
+def test_a_limited_angle_is_unsure_along_its_rays(shape, scan):
+    template, sinogram, projector, target = scan(shape, 5, span=30)  # the rays run nearly along the rows' axis
+    spread = lt.reconstruct(template, sinogram, projector, weight=100).sample_deformations().displacement().std(0)
+    along, across = spread[-2:, target > 0.05].mean(1)
+    assert along > 1.5 * across
+
+
+def test_the_map_is_seeded_follows_the_noise_and_lies_on_the_edges(scan, monkeypatch):
+    quiet, loud = (lt.reconstruct(*scan((64, 64), noise=noise)[:3]) for noise in (0.02, 0.2))
+    deviation = loud.uncertainty()
+    torch.testing.assert_close(deviation, loud.uncertainty())
+    assert not torch.equal(deviation, loud.uncertainty(seed=1))
+    assert deviation.mean() > 1.5 * quiet.uncertainty().mean()
+    edges = torch.stack(torch.gradient(loud.image)).norm(dim=0)
+    assert torch.corrcoef(torch.stack([edges.flatten(), deviation.flatten()]))[0, 1] > 0.7
+    monkeypatch.setattr("lddmm_torch.reconstruction.uncertainty.LINEARIZED_PIXELS", 2000)
+    assert float(loud.uncertainty().mean()) == pytest.approx(float(deviation.mean()), rel=0.25)
+
+
+def test_a_flipped_detector_and_a_reversed_rotation_are_told_apart(scan):
+    template, sinogram, projector, _ = scan((64, 64), seed=3)
+    geometry = replace(projector.geometry, angles_deg=[-angle for angle in projector.geometry.angles_deg])
+    flipped = " ".join(lt.reconstruct(template, sinogram.flip(-1), projector).diagnose())
+    reverse = " ".join(lt.reconstruct(template, sinogram, lt.Projector(geometry, (64, 64))).diagnose())
+    assert ("flipped detector" in flipped, "reversed rotation" in flipped) == (True, False)
+    assert ("flipped detector" in reverse, "reversed rotation" in reverse) == (False, True)
+
+
+def test_a_poor_fit_and_a_missing_minus_sign_are_reported(scan):
+    template, sinogram, projector, _ = scan((64, 64))
+    drift = torch.linspace(0, 5, len(sinogram), device=sinogram.device)[:, None]
+    assert "above the noise" in " ".join(lt.reconstruct(template, sinogram + drift, projector, weight=300).diagnose())
+    assert "negative" in " ".join(lt.reconstruct(template, -sinogram, projector).diagnose())

@@ -100,6 +100,7 @@ class DiscretizationConfig:
     time_cells: int | None = None
     padding: float | None = None
     levels: int | None = None
+    smooth: bool | None = None
 
 
 @dataclass

@@ -23,7 +23,7 @@ FIRST_SEED = 100  # no constant of the library was set with a seed from here on
 
 
 def ball(shape: Sequence[int], center: np.ndarray, radius: float) -> np.ndarray:
-    return np.linalg.norm(np.indices(shape).T - center, axis=-1).T <= radius
+    return radius >= np.linalg.norm(np.indices(shape).T - center, axis=-1).T
 
 
 def dice(found: Tensor, truth: Tensor) -> float:
@@ -133,7 +133,7 @@ def helsinki(scans: Path) -> list[dict[str, Any]]:
 
 
 def coverage(quick: bool) -> list[dict[str, Any]]:
-    """How often the 90 % interval of a displacement component holds the truth, within the object; 8 views, 2 % noise."""
+    """How often a displacement component's 90 % interval holds the truth, within the object; 8 views, 2 % noise."""
     rows = []
     for seed, shape in enumerate([(32, 32)] if quick else [(128, 128)] * 10 + [(32, 32, 32)] * 2, FIRST_SEED):
         template, truth = datasets.random_pair(shape, seed)[0], drawn_from_prior(shape, seed)

@@ -12,15 +12,17 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.objective.penalty import Smoothness
 from lddmm_torch.objective.problem import Problem
 from lddmm_torch.reconstruction.affine_start import start_of
 from lddmm_torch.reconstruction.discretization import plan_levels
+from lddmm_torch.reconstruction.evidence import random_signs
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.task import Task
 
 CASES = {"hands": 100.0, "brain": 30.0, "walnut": 30.0}  # with weights near their best
 SLACK = 1.002  # our own tolerance
-PATIENCE = 30  # multiples of our time, after which a rival is stopped
+PATIENCE = 15  # multiples of our time, after which a rival is stopped
 REPEATS = 3
 
 
@@ -38,22 +40,36 @@ class _Done(Exception):
 
 
 Optimizer = Callable[[list[Tensor]], torch.optim.Optimizer]
+Rival = tuple[Optimizer, float]  # with the `balance` of its scaling
 
 
-def _descend(problem: Problem, x: Tensor, stage: Stage, optimizer: Optimizer, deadline: float) -> tuple[Tensor, float]:
+@torch.no_grad()
+def _scaling(problem: Problem, x: Tensor, weight: float, balance: float) -> Tensor:
+    """A Jacobi preconditioner, in which the data term's estimated diagonal counts with the factor `balance`."""
+    if not balance:
+        return torch.ones_like(x)
+    iterate = problem.evaluate(x, Smoothness(weight))
+    probes = torch.stack([random_signs(iterate.residual, seed) for seed in range(8)])
+    return (1 + balance * iterate.jacobian().transpose(probes).square().mean(0) / weight).rsqrt()
+
+
+def _descend(problem: Problem, x: Tensor, stage: Stage, rival: Rival, deadline: float) -> tuple[Tensor, float]:
     """The best point and value, once the stage's value is reached, progress has ended or time is up."""
-    x = x.clone().requires_grad_()
-    method, best, stale = optimizer([x]), (x.detach().clone(), math.inf), 0
+    optimizer, balance = rival
+    scale = _scaling(problem, x, stage.weight, balance)
+    y = (x / scale).requires_grad_()
+    method, best, stale = optimizer([y]), (x, math.inf), 0
 
     def closure() -> Tensor:
         nonlocal best, stale
+        x = y * scale
         value = (problem.residual(x).square().sum() + stage.weight * x.square().sum()) / 2
         stale = 0 if value.item() < best[1] * (1 - 1e-5) else stale + 1
         if value.item() < best[1]:
             best = x.detach().clone(), value.item()
         if best[1] <= SLACK * stage.value or stale > 50 or time.perf_counter() > deadline:
             raise _Done
-        x.grad = torch.autograd.grad(value, x)[0]
+        y.grad = torch.autograd.grad(value, y)[0]
         return value
 
     try:
@@ -63,7 +79,7 @@ def _descend(problem: Problem, x: Tensor, stage: Stage, optimizer: Optimizer, de
         return best
 
 
-def _first_order(task: Task, stages: list[Stage], optimizer: Optimizer, seconds: float) -> float:
+def _first_order(task: Task, stages: list[Stage], rival: Rival, seconds: float) -> float:
     deadline, layouts = time.perf_counter() + seconds, plan_levels(lt.Discretization(), task.grid, True)
     with torch.no_grad():
         guess = start_of(task, layouts[0])
@@ -71,7 +87,7 @@ def _first_order(task: Task, stages: list[Stage], optimizer: Optimizer, seconds:
         problem = task.level(layout, guess)
         x = problem.unknowns.pack(guess.velocity, guess.affine)
         for stage in (stage for stage in stages if stage.level == level):
-            x, value = _descend(problem, x, stage, optimizer, deadline)
+            x, value = _descend(problem, x, stage, rival, deadline)
         guess = problem.unknowns.deformation(x)
     return value
 
@@ -89,13 +105,16 @@ def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, outcome
 
 
-def _rivals(quick: bool) -> dict[str, dict[str, Optimizer]]:
+def _rivals(quick: bool) -> dict[str, dict[str, Rival]]:
+    """The settings to try for each method, the likeliest first."""
     lbfgs = partial(
         torch.optim.LBFGS, max_iter=10**6, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
     )
+    histories = [(30, 0.1), (10, 0.1), (100, 0.1), (30, 1), (30, 0.01)][: 1 if quick else None]
+    rates = [(0.01, 0.1), (0.03, 0.1), (0.1, 1), (0.03, 1), (0.003, 0)][: 1 if quick else None]
     return {
-        "L-BFGS": {f"history {n}": partial(lbfgs, history_size=n) for n in ((30,) if quick else (10, 30, 100))},
-        "Adam": {f"rate {lr}": partial(torch.optim.Adam, lr=lr) for lr in ((3e-3,) if quick else (1e-3, 3e-3, 1e-2))},
+        "L-BFGS": {f"history {n}, Jacobi {b}": (partial(lbfgs, history_size=n), b) for n, b in histories},
+        "Adam": {f"rate {lr}, Jacobi {b}": (partial(torch.optim.Adam, lr=lr), b) for lr, b in rates},
     }
 
 
@@ -115,12 +134,12 @@ def compare_solvers(quick: bool) -> list[dict[str, Any]]:
         goal = stages[-1].value
         plain, plain_stages = _timed(partial(_gauss_newton, replace(task, plain=True), weight))
         runs = {"default": (ours, goal, ""), "Gauss–Newton by plain autodiff": (plain, plain_stages[-1].value, "")}
-        schedules = {"our weights": stages, "last weight of a level": list({s.level: s for s in stages}.values())}
+        schedules = {"one weight a level": list({s.level: s for s in stages}.values()), "our weights": stages}
         for method, settings in _rivals(quick).items():
             tried, limit = [], PATIENCE * ours
-            for setting, optimizer in settings.items():
+            for setting, rival in settings.items():
                 for label, schedule in schedules.items():
-                    seconds, value = _timed(partial(_first_order, task, schedule, optimizer, limit))
+                    seconds, value = _timed(partial(_first_order, task, schedule, rival, limit))
                     tried.append((max(value, SLACK * goal), seconds, value, f"{setting}, {label}"))
                     limit = seconds if value <= SLACK * goal else limit
             runs[method] = min(tried)[1:]

@@ -12,7 +12,8 @@ from lddmm_torch.deformation.interpolation import upsampling_matrix
 from lddmm_torch.deformation.pde import over_batch
 
 MARGIN = 3  # cells around the image, which take the mass that leaves it
-MAX_SUBDIVISIONS = {2: 6, 3: 3}
+# Particles half a cell apart leave ripples under 1 %. A volume cannot afford that many, and keeps about 5 %.
+GAP, MAX_SUBDIVISIONS = {2: 0.5, 3: 1.2}, {2: 8, 3: 3}
 
 
 class Continuity(nn.Module):
@@ -42,17 +43,17 @@ class Continuity(nn.Module):
 
     def _push(self, image: Tensor, positions: Tensor) -> Tensor:
         shape = image.shape[1:]
-        count = self.subdivisions or subdivisions_for(image, positions, gap=1.2)
+        count = self.subdivisions or subdivisions_for(image, positions, GAP[len(shape)])
         masses = particle_masses(image, count)
         points = apply_per_axis(subdivision_matrices(shape, count, positions), positions).flatten(1)
-        canvas = None
+        canvas = blank_canvas(len(image), shape, masses[:, :1] * points[:1, :1])  # under vmap, batched as either is
         for part in chunks(points.shape[1], points.device):
             cells, offsets = locate(points[:, part], shape)
             shares = masses[:, None, part]
             for weights in spread(offsets).unbind(1):
                 shares = (shares[:, :, None] * weights).flatten(1, 2)
-            canvas = deposit(canvas, cells, shares, shape)
-        return crop(canvas, shape)  # type: ignore[arg-type]
+            canvas = deposit(canvas, cells, shares)
+        return crop(canvas, shape)
 
 
 def subdivisions_for(image: Tensor, positions: Tensor, gap: float) -> int:
@@ -65,7 +66,7 @@ def subdivisions_for(image: Tensor, positions: Tensor, gap: float) -> int:
         if size > 1
     ]
     stretch = float(torch.stack([*stretches, positions.new_ones(())]).max().sqrt().nan_to_num(1, 1))
-    return min(math.ceil(stretch / gap), MAX_SUBDIVISIONS[visible.ndim])
+    return min(math.ceil(stretch / gap - 1e-3), MAX_SUBDIVISIONS[visible.ndim])
 
 
 def subdivision_matrices(shape: Sequence[int], count: int, like: Tensor) -> list[Tensor | None]:
@@ -97,10 +98,13 @@ def spread(offsets: Tensor) -> Tensor:
     return torch.stack([(0.5 - offsets).square() / 2, 0.75 - offsets.square(), (0.5 + offsets).square() / 2])
 
 
-def deposit(canvas: Tensor | None, cells: Tensor, shares: Tensor, shape: Sequence[int]) -> Tensor:
-    """Add `shares` (C, 3^d, P) to the flat `canvas`, which is the image with its margin; `None` starts one."""
-    if canvas is None:
-        canvas = shares.new_zeros(len(shares), math.prod(size + 2 * MARGIN for size in shape))
+def blank_canvas(count: int, shape: Sequence[int], like: Tensor) -> Tensor:
+    """`count` flat images with their margins."""
+    return like.new_zeros(count, math.prod([size + 2 * MARGIN for size in shape]))
+
+
+def deposit(canvas: Tensor, cells: Tensor, shares: Tensor) -> Tensor:
+    """Add `shares` (C, 3^d, P) to the `cells` (3^d, P) of `canvas`, in place."""
     return canvas.scatter_add_(1, cells.view(1, -1).expand(len(shares), -1), shares.flatten(1))
 
 

@@ -21,7 +21,8 @@ class Deformation:
 
     `velocity` (..., nodes, d, *cells) fills the box of `grid` widened by `padding`. `affine` (..., d, d + 1) is the
     linear velocity whose exponential is the affine map. Both are in box units, and their leading axes are a batch.
-    Maps of the whole image follow a grid of `particles` and interpolate between them by cubics.
+    Maps of the whole image follow a grid of `particles` and interpolate between them by cubics. `steps` and
+    `smooth` are those of `Flow`.
     Everywhere, `inverse=True` means the way from the reconstruction back to the template.
     """
 
@@ -31,6 +32,7 @@ class Deformation:
     padding: float
     steps: int
     particles: tuple[int, ...]
+    smooth: bool = False
 
     def __getitem__(self, index: int | tuple[int, ...]) -> "Deformation":
         """One item of a batch."""
@@ -45,7 +47,7 @@ class Deformation:
         return move(image, self._spread(positions, image))
 
     def warp_labels(self, labels: ArrayLike, inverse: bool = False) -> Tensor:
-        """Move labels (*batch, ..., *shape) by nearest neighbour. They keep their dtype, and 0 comes in from outside."""
+        """Move labels (*batch, ..., *shape) by nearest neighbour. They keep their dtype, and outside is 0."""
         labels, ndim = self._on_grid(labels), self.grid.ndim
         nearest = self._spread(self._positions(forward=inverse), labels).flatten(-ndim).round().long()
         address, inside = torch.zeros_like(nearest[..., 0, :]), torch.ones_like(nearest[..., 0, :], dtype=torch.bool)
@@ -79,7 +81,7 @@ class Deformation:
         return (torch.linalg.cross(columns[0], columns[1], dim=-4) * columns[2]).sum(-4)
 
     def _map(self, points: Tensor, forward: bool) -> Tensor:
-        flow = Flow(self.grid.padded(self.padding, self.velocity.shape[-self.grid.ndim :]), self.steps)
+        flow = Flow(self.grid.padded(self.padding, self.velocity.shape[-self.grid.ndim :]), self.steps, self.smooth)
         middle = column(self.grid.middle, points)
         with without_autocast(points.device):
             if forward:

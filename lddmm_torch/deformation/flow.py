@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lddmm_torch._tensors import at_least_single, broadcast, column, without_autocast
 from lddmm_torch.deformation.grid import Grid
-from lddmm_torch.deformation.interpolation import sample_linear
+from lddmm_torch.deformation.interpolation import velocity_reader
 
 
 def time_weights(times: Sequence[float], nodes: int, like: Tensor) -> Tensor:
@@ -38,17 +38,18 @@ class VelocityField(nn.Module):
     """v(t, x): multilinear between the cell centres of `grid`, constant beyond them, and linear between time nodes.
 
     A velocity is (..., nodes, d, *grid.shape) in box units; one node is a stationary field.
-    Points are (..., d, N), and the leading axes of the two broadcast.
+    Points are (..., d, N), and the leading axes of the two broadcast. With `smooth`, the values are the coefficients
+    of a cubic B-spline in space, which has no kinks.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, smooth: bool = False) -> None:
         super().__init__()
-        self.grid = grid
+        self.grid, self.smooth = grid, smooth
 
     def forward(self, velocity: Tensor, points: Tensor, time: float = 0.0) -> Tensor:
         """The velocity (..., d, N) at `points` and `time`."""
         fields, normalized, shape = _prepare(self.grid, velocity, points, [time])
-        return sample_linear(fields[0], normalized, "border").reshape(shape)
+        return velocity_reader(normalized, self.grid.shape, self.smooth)(fields[0]).reshape(shape)
 
 
 class Flow(nn.Module):
@@ -60,18 +61,22 @@ class Flow(nn.Module):
             [0.5000]])
     """
 
-    def __init__(self, grid: Grid, steps: int = 2) -> None:
+    def __init__(self, grid: Grid, steps: int = 2, smooth: bool = False) -> None:
         super().__init__()
         if steps < 1:
             raise ValueError(f"The flow needs at least one step, not {steps}.")
-        self.grid, self.steps = grid, steps
+        self.grid, self.steps, self.smooth = grid, steps, smooth
 
     def forward(self, velocity: Tensor, points: Tensor, start: float = 0.0, end: float = 1.0) -> Tensor:
         """Where the particles at `points` (..., d, N) at time `start` are at time `end`, which may be earlier."""
         fields, normalized, shape = _prepare(self.grid, velocity, points, stage_times(self.steps, start, end))
         half = column(self.grid.extent, normalized) / 2
         stages = (fields / half.view(-1, *[1] * self.grid.ndim)).unbind(0)
-        moved = runge_kutta(lambda i, x: sample_linear(stages[i], x, "border"), normalized, self.steps, end - start)
+
+        def velocity_at(stage: int, where: Tensor) -> Tensor:
+            return velocity_reader(where, self.grid.shape, self.smooth)(stages[stage])
+
+        moved = runge_kutta(velocity_at, normalized, self.steps, end - start)
         return (moved * half + column(self.grid.middle, moved)).reshape(shape)
 
 

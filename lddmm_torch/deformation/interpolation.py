@@ -2,10 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.autograd import forward_ad
+from torch.nn.functional import grid_sample, pad
 
 from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import column
@@ -16,14 +18,13 @@ def sample_linear(array: Tensor, points: Tensor, outside: str) -> Tensor:
 
     `outside` is "zeros" or "border".
     """
+    if forward_ad._current_level >= 0:  # neither grid_sample nor its backward has a forward-mode derivative
+        return _sample_by_gathering(array, points, outside)
     ndim = points.shape[1]
     # grid_sample takes the last axis first. Reversing the array's axes is free, unlike reversing the points.
     reversed_array = array.permute(0, 1, *range(ndim + 1, 1, -1))
     grid = points.transpose(1, 2)[(slice(None), *[None] * (ndim - 1))]
-    try:
-        return grid_sample(reversed_array, grid, padding_mode=outside, align_corners=False).flatten(2)
-    except NotImplementedError:  # grid_sample has no forward-mode derivative
-        return _sample_by_gathering(array, points, outside)
+    return grid_sample(reversed_array, grid, padding_mode=outside, align_corners=False).flatten(2)
 
 
 def _sample_by_gathering(array: Tensor, points: Tensor, outside: str) -> Tensor:
@@ -62,27 +63,48 @@ def spline_coefficients(image: Tensor, ndim: int) -> Tensor:
     return apply_per_axis([matrices[size] for size in image.shape[-ndim:]], image)
 
 
-def sample_spline(coefficients: Tensor, indices: Tensor) -> Tensor:
-    """Evaluate the cubic B-spline (B, C, *shape) at pixel `indices` (B, d, N) by 2^d linear reads; gives (B, C, N)."""
+def spline_reader(indices: Tensor, shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
+    """The map from cubic B-spline coefficients (B, C, *shape) to the values (B, C, N) at pixel `indices` (B, d, N).
+
+    Along an axis the four taps are two linear reads, which makes 2^d reads in all.
+    """
     batch, ndim, count = indices.shape
     below = indices.detach().floor()
     t = indices - below
     s = 1 - t
     first, last = s * s * s, t * t * t  # six times the two outer weights
     upper = 1 + t * (3 + t * (3 - 2 * t))  # six times the weight of the two upper taps together
-    cell = 2 / column(coefficients.shape[2:], indices)
+    cell = 2 / column(shape, indices)
     origin = (below + 0.5) * cell - 1
     reads = torch.addcmul(origin, first / (upper - 6), cell), torch.addcmul(origin + cell, last / upper, cell)
     components = [read.unbind(1) for read in reads]
     corners = itertools.product((0, 1), repeat=ndim)
     points = torch.stack([components[side][axis] for corner in corners for axis, side in enumerate(corner)], 1)
-    # The reads go along the batch axis, which is the one that grid_sample shares among CPU threads.
-    copies = coefficients[:, None].expand(-1, 2**ndim, *coefficients.shape[1:]).flatten(0, 1)
-    values = sample_linear(copies, points.view(-1, ndim, count), "zeros").unflatten(0, (batch, 2**ndim))
-    for share in (upper / 6).unbind(1):
-        low, high = values.unflatten(1, (2, -1)).unbind(1)
-        values = torch.lerp(low, high, share[:, None, None])
-    return values[:, 0]
+    shares = (upper / 6).unbind(1)
+
+    def read(coefficients: Tensor) -> Tensor:
+        # The reads go along the batch axis, which is the one that grid_sample shares among CPU threads.
+        copies = coefficients[:, None].expand(-1, 2**ndim, *coefficients.shape[1:]).flatten(0, 1)
+        values = sample_linear(copies, points.view(-1, ndim, count), "zeros").unflatten(0, (batch, 2**ndim))
+        for share in shares:
+            low, high = values.unflatten(1, (2, -1)).unbind(1)
+            values = torch.lerp(low, high, share[:, None, None])
+        return values[:, 0]
+
+    return read
+
+
+def velocity_reader(points: Tensor, shape: Sequence[int], smooth: bool) -> Callable[[Tensor], Tensor]:
+    """The map from fields (B, C, *shape) to their values at `points` as in `sample_linear`, constant past the edges.
+
+    A `smooth` field is the cubic B-spline with those coefficients, and otherwise it is multilinear.
+    """
+    if not smooth:
+        return lambda field: sample_linear(field, points, "border")
+    sizes = column(shape, points)
+    indices = torch.minimum((((points + 1) * sizes - 1) / 2).clamp(min=-1), sizes)
+    read = spline_reader(indices + 2, [size + 4 for size in shape])
+    return lambda field: read(pad(field, [2] * 2 * len(shape), mode="replicate"))
 
 
 def lagrange_matrix(positions: Tensor, size: int, degree: int) -> Tensor:
@@ -93,12 +115,11 @@ def lagrange_matrix(positions: Tensor, size: int, degree: int) -> Tensor:
     taps = min(degree + 1, size)
     first = (positions - (taps - 2) / 2).floor().clamp(0, size - taps)
     local = positions - first
-    weights = [
-        math.prod(((local - other) / (tap - other) for other in range(taps) if other != tap), start=local * 0 + 1)
-        for tap in range(taps)
-    ]
+    weights = [torch.ones_like(local) for _ in range(taps)]
+    for tap, other in itertools.permutations(range(taps), 2):
+        weights[tap] = weights[tap] * (local - other) / (tap - other)
     columns = first.long()[:, None] + torch.arange(taps, device=positions.device)
-    return positions.new_zeros(len(positions), size).scatter(1, columns, torch.stack(weights, 1))  # type: ignore[arg-type]
+    return positions.new_zeros(len(positions), size).scatter(1, columns, torch.stack(weights, 1))
 
 
 def upsampling_matrix(new: int, old: int, degree: int, like: Tensor) -> Tensor | None:

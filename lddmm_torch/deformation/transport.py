@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from lddmm_torch._tensors import chunks, column, join
-from lddmm_torch.deformation.interpolation import sample_linear, sample_spline, spline_coefficients
+from lddmm_torch.deformation.interpolation import sample_linear, spline_coefficients, spline_reader
 from lddmm_torch.deformation.pde import over_batch
 
 
@@ -38,4 +38,4 @@ def interpolant(image: Tensor, interpolation: str) -> Callable[[Tensor], Tensor]
         sizes = column(image.shape[2:], image)
         return lambda indices: sample_linear(image, (2 * indices + 1) / sizes - 1, "zeros")
     coefficients = spline_coefficients(image, image.ndim - 2)
-    return lambda indices: sample_spline(coefficients, indices)
+    return lambda indices: spline_reader(indices, image.shape[2:])(coefficients)

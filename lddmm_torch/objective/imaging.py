@@ -10,6 +10,7 @@ from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import chunks, join
 from lddmm_torch.deformation import Continuity, Transport
 from lddmm_torch.deformation.continuity import (
+    blank_canvas,
     crop,
     deposit,
     locate,
@@ -62,7 +63,7 @@ def _continuity(
         flat = apply_per_axis(matrices, field).flatten(-len(shape))
         return flat.gather(-1, carriers.expand(*flat.shape[:-1], -1))
 
-    points, canvas, stored = at_particles(positions), None, []
+    points, canvas, stored = at_particles(positions), blank_canvas(len(masses), shape, masses), []
     for part in chunks(len(carriers), points.device):
         with torch.enable_grad():
             some = points[:, part].detach().requires_grad_()
@@ -73,18 +74,18 @@ def _continuity(
         for weight, slope in zip(weights.detach().unbind(1), torch.stack(slopes).unbind(1), strict=True):
             factors.append((shares[:, :, None], weight, slope))
             shares = (shares[:, :, None] * weight).flatten(1, 2)
-        canvas = deposit(canvas, cells, shares, shape)
+        canvas = deposit(canvas, cells, shares)
         stored.append((cells, factors))
 
     def apply(shifts: Tensor) -> Tensor:
-        change = None
+        change = blank_canvas(len(shifts) * len(masses), shape, masses)
         moves = at_particles(shifts).split([cells.shape[1] for cells, _ in stored], -1)
         for (cells, factors), move in zip(stored, moves, strict=True):
-            total = None
-            for (share, weight, slope), along in zip(factors, move[:, :, None, None, None].unbind(1), strict=True):
-                term = share * (slope * along)
-                total = (term if total is None else term.addcmul(total[..., None, :], weight)).flatten(2, 3)
-            change = deposit(change, cells, total.flatten(0, 1), shape)
+            terms = zip(factors, move[:, :, None, None, None].unbind(1), strict=True)
+            total, *others = [share * (slope * along) for (share, _, slope), along in terms]
+            for term, (_, weight, _) in zip(others, factors[1:], strict=True):
+                total = term.addcmul(total.flatten(2, 3)[..., None, :], weight)
+            change = deposit(change, cells, total.flatten(2, 3).flatten(0, 1))
         return crop(change, shape).unflatten(0, (len(shifts), -1))
 
     return crop(canvas, shape), apply

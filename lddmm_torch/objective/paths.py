@@ -5,13 +5,12 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import column
 from lddmm_torch.deformation.affine import affine_derivative, affine_matrix
 from lddmm_torch.deformation.flow import runge_kutta, stage_times, time_weights
-from lddmm_torch.deformation.interpolation import sample_linear, upsampling_matrix
+from lddmm_torch.deformation.interpolation import upsampling_matrix, velocity_reader
 from lddmm_torch.objective.linear import Function
 from lddmm_torch.objective.unknowns import Unknowns
 
@@ -39,7 +38,7 @@ class Paths:
     def linearize(self, x: Tensor) -> tuple[Tensor, Callable[[], Function]]:
         """The positions at x, and a function that builds their Jacobian, for stacks (B, size) → (B, d, *shape)."""
         unknowns, sign = self.unknowns, 1 if self.forward else -1
-        ndim = unknowns.ndim
+        ndim, layout = unknowns.ndim, unknowns.layout
         fields = (self._stage_fields(x[None]) / self.half.view(-1, *[1] * ndim)).split(1)
         generator = sign * unknowns.generator(x)
         matrix = affine_matrix(generator)
@@ -48,11 +47,11 @@ class Paths:
 
         def velocity_at(stage: int, points: Tensor) -> Tensor:
             stage_points.append(points.detach())
-            stage_velocities.append(sample_linear(fields[stage], points, "border"))
+            stage_velocities.append(velocity_reader(points, layout.cells, layout.smooth)(fields[stage]))
             return stage_velocities[-1]
 
         def flow(points: Tensor) -> Tensor:
-            return runge_kutta(velocity_at, (points / self.half)[None], unknowns.layout.steps, sign)[0] * self.half
+            return runge_kutta(velocity_at, (points / self.half)[None], layout.steps, sign)[0] * self.half
 
         with torch.enable_grad():
             starts = self.starts.detach().requires_grad_()
@@ -70,20 +69,19 @@ class Paths:
             )
             by_generator = sign * unknowns.affine_scale * affine_derivative(generator).T @ by_matrix.flatten(1, 2)
             by_generator = by_generator.transpose(0, 1).flatten(1)
-            # Laid out once as grid_sample wants them, the last axis first.
-            points = torch.cat(stage_points).flip(1).mT[(slice(None), *[None] * (ndim - 1))]
+            read = velocity_reader(torch.cat(stage_points), layout.cells, layout.smooth)
             by_stage = by_stage.permute(1, 2, 0, 3).contiguous()[:, None]  # (stages, 1, d in, d out, P)
 
             def apply(directions: Tensor) -> Tensor:
-                read = grid_sample(self._stage_fields(directions), points, padding_mode="border", align_corners=False)
-                shifts = (by_stage * read.view(len(points), -1, ndim, 1, points.shape[-2])).sum((0, 2))
+                velocities = read(self._stage_fields(directions)).unflatten(1, (-1, ndim, 1))
+                shifts = (by_stage * velocities).sum((0, 2))
                 if unknowns.affine:
                     shifts = shifts.flatten(1).addmm(directions[:, unknowns.modes : unknowns.size], by_generator)
-                return apply_per_axis(self.upsampling, shifts.view(-1, ndim, *unknowns.layout.particles))
+                return apply_per_axis(self.upsampling, shifts.view(-1, ndim, *layout.particles))
 
             return apply
 
-        indices = (ends.detach() + self.middle_index).view(ndim, *unknowns.layout.particles)
+        indices = (ends.detach() + self.middle_index).view(ndim, *layout.particles)
         return apply_per_axis(self.upsampling, indices), jacobian
 
     def _stage_fields(self, x: Tensor) -> Tensor:

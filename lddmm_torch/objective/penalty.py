@@ -34,8 +34,8 @@ class Smoothness:
         return lambda direction: self.weight * direction, self.weight
 
 
-SPARSITY = 0.25
-KNEE = 0.2
+SPARSITY = 0.25  # the weight of |z| beside that of |∇z|, which is per pixel
+KNEE = 0.2  # a share of the contrast
 # CG's stopping rule wants a metric below the Hessian, whose smooth eigenvectors lie about this far under its diagonal.
 BELOW_DIAGONAL = 0.03
 
@@ -85,8 +85,8 @@ class SmoothnessAndSparsity:
         return x[:start], x[start:].view(self.shape)
 
     def _magnitudes(self, source: Tensor) -> tuple[Tensor, Tensor]:
-        squares = sum(_padded(source.diff(dim=axis), axis, 0, 1).square() for axis in range(1, source.ndim))
-        return (squares + self.smoothing**2).sqrt(), (source.square() + self.smoothing**2).sqrt()  # type: ignore[attr-defined]
+        slopes = torch.stack([_padded(source.diff(dim=axis), axis, 0, 1) for axis in range(1, source.ndim)])
+        return (slopes.square().sum(0) + self.smoothing**2).sqrt(), (source.square() + self.smoothing**2).sqrt()
 
 
 def _padded(array: Tensor, axis: int, before: int, after: int) -> Tensor:

@@ -11,7 +11,7 @@ from lddmm_torch.objective.basis import CosineBasis
 from lddmm_torch.objective.regularizers import Regularizer
 
 TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
-AFFINE = [3.0]
+AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn by 45° costs as much as a slight bump
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,14 @@ class Layout:
     nodes: int
     padding: float
     steps: int
+    smooth: bool = False
 
     @property
     def velocity(self) -> Grid:
         return self.image.padded(self.padding, self.cells)
+
+    def deformation(self, velocity: Tensor, affine: Tensor) -> Deformation:
+        return Deformation(self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth)
 
 
 def weight_unit(regularizer: Regularizer) -> float:
@@ -53,7 +57,7 @@ class Unknowns:
         self.shape = (layout.nodes, ndim, *layout.cells)
         self.modes = math.prod(self.shape)
         self.size = self.modes + affine * ndim * (ndim + 1)
-        self.affine_scale = AFFINE[0] * math.sqrt(unit)
+        self.affine_scale = AFFINE_FREEDOM * math.sqrt(unit)
 
     def coefficients(self, x: Tensor) -> Tensor:
         return x[..., : self.modes].unflatten(-1, self.shape) * self.scale
@@ -65,8 +69,7 @@ class Unknowns:
 
     def deformation(self, x: Tensor) -> Deformation:
         """The deformation of x (..., size)."""
-        layout, velocity = self.layout, self.basis.synthesize(self.coefficients(x))
-        return Deformation(layout.image, velocity, self.generator(x), layout.padding, layout.steps, layout.particles)
+        return self.layout.deformation(self.basis.synthesize(self.coefficients(x)), self.generator(x))
 
     def pack(self, velocity: Tensor, generator: Tensor) -> Tensor:
         """The x of a velocity on any grid of the same box, less the modes that this grid lacks."""

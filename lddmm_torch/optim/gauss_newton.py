@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Generic, Protocol, TypeVar
+from functools import partial
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from lddmm_torch.optim.cg import KrylovSolution, conjugate_gradient
 from lddmm_torch.optim.line_search import armijo
+from lddmm_torch.optim.secants import Secants
 
 MAX_TRIALS = 10
+# Once a step promises less than this share of the objective, the missing curvature is what slows the descent.
+NEAR, NEAR_CG_TOLERANCE = 2e-3, 0.01
 
 
 class Status(StrEnum):
@@ -53,11 +57,12 @@ class GaussNewton:
 
     It has converged when a step lowers the objective by less than `tolerance` times its value, and the quadratic model
     promised little more. `max_iterations` counts the steps for one level and weight. `cg_tolerance` is the share of
-    the model's decrease that CG may leave.
+    the model's decrease that CG may leave. Close to the minimum, the steps are corrected by BFGS updates, since
+    Gauss–Newton alone converges slowly where the residual is not zero.
     """
 
     tolerance: float = 2e-3
-    max_iterations: int = 30
+    max_iterations: int = 100
     cg_tolerance: float = 0.5
     max_cg_iterations: int = 100
 
@@ -94,27 +99,36 @@ class GaussNewton:
         `floor` is the value that rounding errors alone would give.
         """
         tolerance = max(self.tolerance, 16 * torch.finfo(current.point.dtype).eps)
-        damping = 0.0
+        damping, secants, inner = 0.0, Secants(), self
         for _ in range(self.max_iterations):
-            negligible = tolerance * current.value + 2 * math.sqrt(floor * current.value)
             if current.value <= floor:
                 return current, Status.CONVERGED
-            krylov = self.solve(current, -current.gradient, damping, self.cg_tolerance * negligible)
-            promised = krylov.decrease
+            negligible = tolerance * current.value + 2 * math.sqrt(floor * current.value)
+            solve = partial(inner.solve, current, damping=damping, negligible=inner.cg_tolerance * negligible)
+            direction, cg_iterations = secants.direction(current.gradient, solve)
+            promised = -float(current.gradient @ direction) / 2
             # So small a step may drown in rounding errors, and then there is nothing left to search for.
-            arrived = promised * (1 + damping) <= negligible and math.isfinite(float(current.gradient.sum()))
-            found = armijo(
-                evaluate, current.point, current.value, krylov.x, -2 * promised, 1 if arrived else MAX_TRIALS
-            )
+            arrived = 0 <= promised * (1 + damping) <= negligible
+            trials = 1 if arrived else MAX_TRIALS
+            found = armijo(evaluate, current.point, current.value, direction, -2 * promised, trials)
             if found is None:
+                if secants and not arrived:
+                    secants = Secants()
+                    continue
                 return current, Status.CONVERGED if arrived else Status.LINE_SEARCH_FAILED
-            trial, length = found
-            gain = current.value - trial.value
-            current = trial
-            if observe is not None and observe(current, krylov.iterations, length):
+            previous = current.point, current.gradient
+            gain = current.value - found[0].value
+            current, length = found
+            if observe is not None and observe(current, cg_iterations, length):
                 return current, Status.INTERRUPTED
             if gain <= negligible and promised <= 4 * negligible:
                 return current, Status.CONVERGED
+            if promised < NEAR * current.value:
+                secants.add(current.point - previous[0], current.gradient - previous[1])
+                inner = replace(self, cg_tolerance=min(self.cg_tolerance, NEAR_CG_TOLERANCE))
+                damping = 0.0
+                continue
+            secants = Secants()
             if length < 1 or gain < promised / 4:
                 damping = max(4 * damping, 1.0) / length
             elif gain > promised / 2:

@@ -20,7 +20,7 @@ from lddmm_torch.reconstruction.task import Task
 SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)
 TURNS_DEG = (-15, 15, -30, 30, -45, 45)
 ITERATIONS = 7
-PREFERENCE = 0.15
+PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns
 
 
 class _Search:
@@ -97,20 +97,21 @@ def search_similarity(task: Task) -> tuple[Tensor, float]:
     grid = coarse if task.coarsens else task.grid
     template, ndim = resize(task.template, coarse.shape), grid.ndim
     search = _Search(template, grid, task.coarse(grid.shape)[1])
-    like = {"dtype": template.dtype, "device": template.device}
-    entries = torch.eye(ndim * (ndim + 1), **like).view(ndim, ndim + 1, ndim, ndim + 1)
+    entries = torch.eye(ndim * (ndim + 1), dtype=template.dtype, device=template.device).view(
+        ndim, ndim + 1, ndim, ndim + 1
+    )
     shifts = entries[:, ndim]
     turns = torch.stack([entries[i, j] - entries[j, i] for i, j in itertools.combinations(range(ndim), 2)])
-    zoom = sum(entries[i, i] for i in range(ndim))
+    zoom = torch.stack([entries[i, i] for i in range(ndim)]).sum(0)
 
-    offsets = torch.tensor(list(itertools.product(SHIFTS, repeat=ndim)), **like)
+    offsets = template.new_tensor(list(itertools.product(SHIFTS, repeat=ndim)))
     moved = torch.tensordot(offsets, shifts, 1)
     shift = moved[torch.cat([search.score(some) for some in moved.split(25)]).argmin()][:, -1:]
 
     # Turning about the template's centroid keeps the shift right.
     mass = template.abs().sum(0).flatten()
     centroid = (coarse.centers(mass) @ mass / mass.sum())[:, None] - column(grid.middle, mass)
-    angles = torch.tensor([math.radians(turn) for turn in TURNS_DEG], **like)
+    angles = template.new_tensor([math.radians(turn) for turn in TURNS_DEG])
     linear = torch.cat([torch.zeros_like(turns[:1]), (angles[:, None, None, None] * turns).flatten(0, 1)])[..., :-1]
     candidates = torch.cat([linear, shift - linear @ (centroid + shift / 2)], -1)
     generators, scores = search.refine(candidates, torch.cat([shifts, turns, zoom[None]]).flatten(1))
@@ -126,4 +127,4 @@ def start_of(task: Task, layout: Layout) -> Deformation:
     ndim = task.grid.ndim
     generator = search_similarity(task)[0] if task.affine else task.template.new_zeros(ndim, ndim + 1)
     velocity = task.template.new_zeros(layout.nodes, ndim, *layout.cells)
-    return Deformation(layout.image, velocity, generator, layout.padding, layout.steps, layout.particles)
+    return layout.deformation(velocity, generator)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,7 +64,7 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[st
 
 
 def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
-    """The residual's size over that of its rough part, from second differences two bins apart, past a detector's blur."""
+    """The residual's size over that of its rough part, from differences two bins apart, past a detector's blur."""
     if len(residual) != misfit.data.numel() or misfit.data.shape[-1] < 8:
         return 1.0
     rows = residual.view_as(misfit.data)
@@ -96,13 +97,13 @@ def strongest_spot(
 
 def better_geometries(task: Task) -> list[str]:
     """Screen the usual mix-ups by a similarity fit, and try the best one by a stiff, coarse solve."""
-    if not isinstance(task.operator, Projector):
+    projector = task.operator
+    if not isinstance(projector, Projector):
         return []
     task = replace(task, affine=True, source=False)
-    scored = [(search_similarity(variant)[1], name, variant) for name, variant in _mix_ups(task, task.operator)]
-    promising = [
-        entry for entry in sorted(scored, key=lambda entry: entry[0])[:2] if entry[0] < search_similarity(task)[1]
-    ]
+    scored = [(search_similarity(variant)[1], name, variant) for name, variant in _mix_ups(task, projector)]
+    own = search_similarity(task)[1]
+    promising = sorted((entry for entry in scored if entry[0] < own), key=lambda entry: entry[0])[:2]
     if not promising:
         return []
     ratio, name = min((_stiff_objective(variant), name) for _, name, variant in promising)
@@ -116,11 +117,11 @@ def _mix_ups(task: Task, projector: Projector) -> Iterator[tuple[str, Task]]:
             base, data=base.data.flip(axis), weights=None if base.weights is None else base.weights.flip(axis)
         )
 
-    geometry = projector.geometry
+    geometry: Any = projector.geometry
     if isinstance(geometry, VectorBeam):
         reverse, how = flipped(task, 1), "reverse the order of the views"
     else:
-        negated = replace(geometry, angles_deg=[-angle for angle in geometry.angles_deg])  # type: ignore[attr-defined,call-arg]
+        negated = replace(geometry, angles_deg=[-angle for angle in geometry.angles_deg])
         operator = Projector(negated, projector.image_shape, projector.pixel_size, projector.backend)
         reverse, how = replace(task, operator=operator), "negate the angles"
     yield "a flipped detector: reverse the sinogram's last axis", flipped(task, -1)

@@ -18,6 +18,9 @@ class Discretization:
     The velocity has `velocity_cells` cells on the image's box widened by `padding`, and `time_cells` cells in time;
     0 is a stationary field. `steps` Runge–Kutta steps move a grid of `particles`, at most one a pixel, and cubics
     interpolate the map between them. Each of the `levels` has half the resolution of the next.
+
+    The velocity is multilinear, or with `smooth` a cubic B-spline on the finest level. Multilinear is faster, but its
+    kinks keep a solve from converging tightly, so `None` is smooth for a solver tolerance under 1e-4.
     """
 
     velocity_cells: int | None = None
@@ -26,6 +29,7 @@ class Discretization:
     time_cells: int = 1
     padding: float = 0.25
     levels: int | None = None
+    smooth: bool | None = None
 
     def __post_init__(self) -> None:
         least = {"velocity_cells": 2, "particles": 4, "steps": 1, "time_cells": 0, "levels": 1}
@@ -39,7 +43,9 @@ class Discretization:
     @classmethod
     def paper(cls, image_shape: Sequence[int]) -> "Discretization":
         """The paper's: as many velocity cells as pixels on the box (-0.5, 1.5), a particle a pixel, 5 steps."""
-        return cls(velocity_cells=max(image_shape), particles=max(image_shape), steps=5, padding=0.5, levels=3)
+        return cls(
+            velocity_cells=max(image_shape), particles=max(image_shape), steps=5, padding=0.5, levels=3, smooth=False
+        )
 
 
 def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[Layout]:
@@ -70,6 +76,7 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[L
                 settings.time_cells + 1,
                 settings.padding,
                 math.ceil(settings.steps / 2) if halvings else settings.steps,
+                bool(settings.smooth) and not halvings,
             )
         )
     return layouts

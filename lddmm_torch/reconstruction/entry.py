@@ -29,6 +29,7 @@ from lddmm_torch.reconstruction.warm_start import Initial, warm_start
 from lddmm_torch.tomography import Projector
 
 DEFAULT_SOLVER, DEFAULT_DISCRETIZATION = GaussNewton(), Discretization()
+TIGHT_TOLERANCE = 1e-4
 
 
 def reconstruct(
@@ -84,6 +85,8 @@ def reconstruct(
             grid = Grid.of_image(image_shape, getattr(projector, "pixel_size", 1.0))
             model = resolve_pde(pde), resolve_distance(distance), resolve_regularizer(regularizer)
             whole = Task(image, data, weights, projector, grid, *model, affine, source)
+            if discretization.smooth is None:
+                discretization = replace(discretization, smooth=solver.tolerance < TIGHT_TOLERANCE)
             layouts = plan_levels(discretization, grid, whole.coarsens)
             tasks = {index: _item(whole, index) for index in itertools.product(*map(range, batch))}
             for index, task in tasks.items():

@@ -1,5 +1,6 @@
 """Gradients through the solve, by the implicit function theorem."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
 
 INNER = GaussNewton(cg_tolerance=1e-3, max_cg_iterations=200)
-OUTER_TOLERANCE, OUTER_ITERATIONS = 1e-4, 40
+OUTER_TOLERANCE, OUTER_ITERATIONS = 1e-6, 40
 
 
 def differentiable_point(solution: Solution, task: Task, weight: float | Tensor) -> Tensor:
@@ -44,19 +45,25 @@ class _Minimizer(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
         solution: Solution = ctx.solution
         with without_autocast(cotangent.device):
-            with torch.enable_grad():
-                gradient, x = _gradient(solution, solution.task, solution.penalty.weight)
-            iterate = solution.iterate()
-
-            # H is the full Hessian, since the residual is not zero. Its products are slow, and the Gauss–Newton
-            # matrix, whose products are fast, is close enough to it to leave few of them.
-            def precondition(rhs: Tensor) -> Tensor:
-                return INNER.solve(iterate, rhs).x
-
             size = cotangent.abs().max().clamp(min=torch.finfo(cotangent.dtype).tiny)
-            rhs = cotangent / size
-            exact = conjugate_gradient(
-                lambda p: pull_back(gradient, x, p), rhs, precondition, OUTER_TOLERANCE, OUTER_ITERATIONS
-            )
-            # Negative curvature at once means that x is no minimum, and only the Gauss–Newton matrix makes sense.
-            return -size * (exact.x if exact.iterations else precondition(rhs)), None
+            return -size * _solve_with_hessian(solution, cotangent / size), None
+
+
+def _solve_with_hessian(solution: Solution, rhs: Tensor) -> Tensor:
+    """H⁻¹ rhs, for the full Hessian, since the residual is not zero.
+
+    Its products are slow, so the Gauss–Newton matrix, whose products are fast, preconditions it. That matrix alone
+    has to do for a multilinear velocity, whose curvature sits in kinks that autograd does not see: without them the
+    Hessian is often not even positive.
+    """
+    iterate = solution.iterate()
+
+    def approximate(residual: Tensor) -> Tensor:
+        return INNER.solve(iterate, residual).x
+
+    if not solution.layout.smooth:
+        return approximate(rhs)
+    with torch.enable_grad():
+        hessian = partial(pull_back, *_gradient(solution, solution.task, solution.penalty.weight))
+    exact = conjugate_gradient(hessian, rhs, approximate, OUTER_TOLERANCE, OUTER_ITERATIONS)
+    return exact.x if exact.iterations else approximate(rhs)  # negative curvature at once: x is no minimum

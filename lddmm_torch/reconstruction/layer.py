@@ -17,8 +17,9 @@ from lddmm_torch.reconstruction.entry import DEFAULT_DISCRETIZATION, DEFAULT_SOL
 class ReconstructionLayer(nn.Module):
     """(template, sinogram) → the reconstructed image, with gradients by implicit differentiation.
 
-    With `learn_weight`, the logarithm of `weight` is a parameter. The gradient is that of the exact minimiser, so
-    give a `solver` with a small tolerance where it has to be accurate.
+    With `learn_weight`, the logarithm of `weight` is a parameter. At the default tolerance the gradient uses the
+    Gauss–Newton matrix, which is quick and good enough to train with. For the exact one, give a `solver` with a
+    tolerance such as 1e-8.
     """
 
     def __init__(

@@ -80,6 +80,12 @@ class Multilevel:
         self.level = level
         self.problem = self.task.level(self.layouts[level], start.deformation)
         self.iterate = self.problem.evaluate(self._point(start), Smoothness(start.weight))
+        if level == len(self.layouts) - 1:
+            # What the coarser levels fitted may have been nothing but their own discretisation error.
+            undeformed = float(self.problem.misfit(self.problem.template).square().sum())
+            if undeformed < self.iterate.squared_residual:
+                still = self.problem.evaluate(torch.zeros_like(self.iterate.point), self.iterate.penalty)
+                self.iterate = min(self.iterate, still, key=lambda iterate: iterate.squared_residual)
 
     def _point(self, start: Checkpoint) -> Tensor:
         return self.problem.unknowns.pack(start.deformation.velocity, start.deformation.affine)

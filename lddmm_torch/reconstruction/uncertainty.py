@@ -16,6 +16,7 @@ from lddmm_torch.reconstruction.solution import Solution
 BLOCK, MAX_BLOCKS = 32, 16
 EXHAUSTED = 0.3  # a mean eigenvalue of JᵀJ / weight below which the prior decides
 LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
+FULL_BLUR_SIDE = 128  # in a smaller image the error bars are a smaller part of a pixel, and so is the blur
 STACK_PIXELS = 2**19  # the most pixels in one stack of products
 
 
@@ -49,7 +50,7 @@ def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
 
 
 def smoothed_jacobian(solution: Solution) -> Linear:
-    """J of the deformation alone, for a template blurred by about a pixel.
+    """J of the deformation alone, for a template blurred by up to a pixel.
 
     Detail at the scale of a pixel, such as the stairs on an edge, would seem to pin down a slide along that edge.
     But its slopes hold only for a fraction of a pixel, which is less than the error bar.
@@ -60,7 +61,8 @@ def smoothed_jacobian(solution: Solution) -> Linear:
         shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
     if shape == layout.image.shape:
         index = [torch.arange(size, device=task.template.device) for size in shape]
-        tents = [(2 - (i[:, None] - i).abs()).clamp(min=0).to(task.template) for i in index]
+        reach = 1 + min(1, max(shape) / FULL_BLUR_SIDE) ** 2
+        tents = [(reach - (i[:, None] - i).abs()).clamp(min=0).to(task.template) for i in index]
         task = replace(task, template=apply_per_axis([tent / tent.sum(1, True) for tent in tents], task.template))
     problem = task.level(replace(layout, image=layout.image.with_shape(shape)), None)
     whole = problem.evaluate(solution.point[: problem.unknowns.size], solution.penalty).jacobian()

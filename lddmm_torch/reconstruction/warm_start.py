@@ -33,7 +33,7 @@ def warm_start(initial: Initial, task: Task, layouts: list[Layout], weight: floa
     if initial.ndim != ndim + 2 or initial.shape[1] != ndim:
         raise ValueError(f"An initial velocity must be (time nodes, {ndim}, *cells), not {tuple(initial.shape)}.")
     affine = initial.new_zeros(ndim, ndim + 1)
-    given = Deformation(task.grid, initial, affine, layout.padding, layout.steps, layout.particles)
+    given = layout.deformation(initial, affine)
     weight = weight or WEIGHT_GUESS * weight_unit(task.regularizer)
     return Checkpoint(skipped - 1, _fitted(given, task, layout), weight, None, ())
 

@@ -34,6 +34,15 @@ def test_the_velocity_is_multilinear_in_space_and_time(shape, nodes, device):
     assert_equal(lt.VelocityField(grid)(velocity, points, 0.4), np.array(expected))
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_smooth_velocity_is_a_b_spline(shape, device):
+    grid = lt.Grid.of_image(shape).padded(0.3, shape)
+    velocity, points = random(device, 1, len(shape), *shape), random(device, len(shape), 50)
+    where, options = grid.to_index(points).cpu() + 50, {"order": 3, "prefilter": False}
+    expected = [ndimage.map_coordinates(np.pad(c.cpu(), 50, "edge"), where, **options) for c in velocity[0]]
+    assert_equal(lt.VelocityField(grid, smooth=True)(velocity, points), np.array(expected))
+
+
 def test_the_flow_of_a_growing_rotation_is_of_fourth_order(device):
     grid = lt.Grid.of_image((8, 8)).padded(0.5, (9, 9))
     generator = torch.tensor([[0.1, -1.0], [1.0, 0.0]], dtype=torch.float64, device=device)
@@ -112,7 +121,9 @@ def test_the_affine_exponential_keeps_its_precision_under_a_large_gradient(devic
     assert (single - double).norm() < 1e-5 * double.norm()
 
 
-@pytest.fixture(params=["velocity", "flow", "cubic", "linear", "continuity", "warp", "warp with continuity"])
+@pytest.fixture(
+    params=["velocity", "flow", "smooth flow", "cubic", "linear", "continuity", "warp", "warp with continuity"]
+)
 def example(request, device):
     """A function that gives a module and its two inputs for a shape."""
 
@@ -123,6 +134,7 @@ def example(request, device):
         return {
             "velocity": (lt.VelocityField(grid), velocity, points),
             "flow": (lt.Flow(grid), velocity, points),
+            "smooth flow": (lt.Flow(grid, 1, smooth=True), velocity, points),
             "cubic": (lt.Transport(), image, positions),
             "linear": (lt.Transport("linear"), image, positions),
             "continuity": (lt.Continuity(2), image, positions),
@@ -173,7 +185,8 @@ def test_copies_and_modes_change_nothing(example, device):
         assert_equal(twin(*inputs), expected, 1e-6)
     for mode in (torch.no_grad(), torch.inference_mode(), torch.autocast(device.type), torch.device("meta")):
         with mode:
-            assert_equal(module(*inputs), expected, 1e-6)
+            found = module(*inputs)
+        assert_equal(found, expected, 1e-6)
     assert module(*(tensor.bfloat16() for tensor in inputs)).dtype == torch.float32
 
 

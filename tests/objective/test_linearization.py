@@ -23,7 +23,7 @@ def test_the_fast_jacobian_equals_that_of_torch_func(
     projector = lt.Projector(lt.ParallelBeam([10, 80], (*shape[:-2], 14)), shape, pixel_size)
     data, weights = torch.rand(2, channels, *projector.sinogram_shape, **like)
     layout = Layout(
-        lt.Grid.of_image(shape, pixel_size), (5, 4, 3)[:ndim], (5,) * ndim if extras else shape, nodes, 0.3, 2
+        lt.Grid.of_image(shape, pixel_size), (5, 4, 3)[:ndim], (5,) * ndim if extras else shape, nodes, 0.3, 2, extras
     )
     unknowns = Unknowns(layout, lt.Regularizer(), extras, template)
     misfit = Misfit(projector, data, weights if extras else None, distance)

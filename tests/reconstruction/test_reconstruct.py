@@ -226,10 +226,11 @@ def test_the_chosen_weight_on_the_papers_cases(name, best, shared_data, gain):
 
 
 def test_a_fold_is_never_convergence(scan):
-    template, sinogram, projector, _ = scan()
-    wild = 0.5 * torch.randn(2, 2, 24, 24, device=template.device)
-    solver = lt.GaussNewton(tolerance=0.9)
-    result = lt.reconstruct(template, sinogram, projector, weight=1e-9, initial=wild, solver=solver)
+    template, _, projector, _ = scan()
+    wild = 0.3 * torch.randn(2, 2, 24, 24, device=template.device)
+    sinogram = projector(lt.Warp((32, 32), padding=0.25)(template, wild))
+    grids = lt.Discretization(particles=32)
+    result = lt.reconstruct(template, sinogram, projector, weight=1e-9, initial=wild, discretization=grids)
     assert result.min_jacobian < 0
     assert result.status == "folded"
     assert "folds" in result.diagnose()[0]

@@ -80,8 +80,12 @@ def test_gradients_reach_the_parameters_of_an_operator(scan):
 def test_the_graph_does_not_grow_with_the_iterations(scan):
     template, sinogram, projector, _ = scan()
 
+    grids = lt.Discretization(smooth=True)
+
     def nodes(solver):
-        result = lt.reconstruct(template.requires_grad_(), sinogram, projector, weight=30, solver=solver)
+        result = lt.reconstruct(
+            template.requires_grad_(), sinogram, projector, weight=30, solver=solver, discretization=grids
+        )
         seen, todo = set(), [result.image.grad_fn]
         while todo:
             if (node := todo.pop()) is not None and node not in seen:

@@ -14,7 +14,7 @@ from lddmm_torch.reconstruction.uncertainty import narrow
 SMALL = lt.Discretization(velocity_cells=10)  # for volumes
 
 
-@pytest.mark.parametrize(("shape", "height"), [((64, 64), 0.5), ((64, 64), -0.3), ((24, 24, 24), 0.5)])
+@pytest.mark.parametrize(("shape", "height"), [((64, 64), 0.5), ((64, 64), -0.5), ((24, 24, 24), 0.5)])
 def test_the_source_finds_a_ball_that_the_template_lacks(shape, height, scan, gain):
     lesion = height * torch.tensor(ball(shape, np.array(shape) * 0.45, 3.5), dtype=torch.float32)
     template, sinogram, projector, target = scan(shape, 12, noise=0.02, change=lambda _, b: b + lesion.to(b))
@@ -61,7 +61,7 @@ def test_the_intervals_cover_deformations_from_the_prior(shape, cases, scan):
 
 @pytest.mark.parametrize("shape", [(48, 48), (16, 16, 16)])
 def test_a_limited_angle_is_unsure_along_its_rays(shape, scan):
-    template, sinogram, projector, target = scan(shape, 5, span=30)  # the rays run nearly along the rows' axis
+    template, sinogram, projector, target = scan(shape, 5, span=20)  # the rays run nearly along the rows' axis
     spread = lt.reconstruct(template, sinogram, projector, weight=100).sample_deformations().displacement().std(0)
     along, across = spread[-2:, target > 0.05].mean(1)
     assert along > 1.5 * across

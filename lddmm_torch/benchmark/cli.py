@@ -1,0 +1,79 @@
+"""Measure speed and accuracy on this machine.
+
+    python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
+
+The parts are solvers, projectors, hessian, scaling and process (the default), and weight, source, helsinki,
+uncertainty and device. `data` holds the case files in cases/ and the Helsinki scans in scans/.
+"""
+
+import platform
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from lddmm_torch.app.errors import one_line_errors
+from lddmm_torch.app.settings import choose_device
+from lddmm_torch.app.tables import write_table, write_text
+from lddmm_torch.benchmark import accuracy, scaling
+from lddmm_torch.benchmark.devices import compare_devices
+from lddmm_torch.benchmark.projectors import compare_projectors
+from lddmm_torch.benchmark.solvers import compare_solvers
+from lddmm_torch.tomography._kernel import load_library
+
+
+@dataclass
+class Options:
+    parts: list[str] = field(default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "process"])
+    out: Path = Path("outputs/benchmark")
+    data: Path | None = None
+    device: str = "auto"
+    quick: bool = False  # tiny sizes, to check that it runs
+
+
+def hardware(device: torch.device) -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
+    kernel = "without" if load_library() is None else "with"
+    gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {kernel} the compiled projector{gpu}"
+
+
+def run(options: Options) -> None:
+    """Print each part's table as it ends, and write it as Markdown and CSV."""
+    quick, data, device = options.quick, options.data, choose_device(options.device)
+    parts: dict[str, Callable[[], list[dict[str, Any]]]] = {
+        "solvers": lambda: compare_solvers(quick),
+        "projectors": lambda: compare_projectors(quick),
+        "hessian": lambda: scaling.hessian_products(quick),
+        "scaling": lambda: scaling.scaling(quick),
+        "process": lambda: scaling.whole_process(quick),
+        "weight": lambda: accuracy.automatic_weight(quick, data),
+        "source": lambda: accuracy.new_structure(quick),
+        "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans"),
+        "uncertainty": lambda: accuracy.coverage(quick),
+        "device": lambda: compare_devices(quick, device),
+    }
+    if unknown := [name for name in options.parts if name not in parts]:
+        raise ValueError(f"There is no part {unknown[0]}; choose from {', '.join(parts)}.")
+    if data is not None and not data.is_dir():
+        raise FileNotFoundError(f"data={data} is not a folder; give the one that holds cases/ and scans/.")
+    print(hardware(device), flush=True)
+    write_text(options.out / "hardware.txt", hardware(device))
+    for name in options.parts:
+        print(f"\n{name}\n", flush=True)
+        print(write_table(options.out / name, parts[name]()), flush=True)
+
+
+def main() -> None:
+    if {"-h", "--help"} & set(sys.argv):
+        print(__doc__)
+        return
+    with one_line_errors():
+        options: Any = OmegaConf.to_object(OmegaConf.merge(Options, OmegaConf.from_cli()))
+        run(options)

@@ -1,0 +1,40 @@
+import csv
+
+import pytest
+
+from lddmm_torch.benchmark import accuracy, cli
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("part", "column", "low", "high"),
+    [
+        ("solvers", "objective_ratio", 0.9, 10),
+        ("hessian", "views", 5, 5),
+        ("scaling", "psnr_gain", 8, 40),
+        ("weight", "psnr_short", -3, 1.5),
+        ("source", "unchanged_largest_source", 0, 0.1),
+        ("uncertainty", "covered", 0.7, 1),
+        ("device", "difference", 0, 0.05),
+    ],
+)
+def test_a_part_writes_its_table(part, column, low, high, tmp_path, capsys, device):
+    cli.run(cli.Options([part], tmp_path, device=str(device), quick=True))
+    with (tmp_path / f"{part}.csv").open(encoding="utf-8") as file:
+        values = [float(row[column]) for row in csv.DictReader(file)]
+    assert low <= min(values) <= max(values) <= high
+    assert "threads" in capsys.readouterr().out
+
+
+def test_an_unknown_part_is_one_line(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["benchmark", "parts=[fastest]"])
+    with pytest.raises(SystemExit):
+        cli.main()
+    assert capsys.readouterr().err.startswith("error: There is no part fastest")
+
+
+def test_the_source_finds_the_holes_in_measured_data(shared_data):
+    scores = {row["method"]: row["matthews"] for row in accuracy.helsinki(shared_data / "scans")}
+    assert scores["template alone"] == pytest.approx(0.75, abs=0.02)
+    assert scores["source=True, defaults"] >= 0.93

@@ -1,6 +1,6 @@
 # The reconstructions of the paper's figures, for `python -m experiments.reproduce`.
 # The settings were chosen row by row against the known truth, as in the paper. Besides the weight, a row may set
-# time_weight, l2_weight, interpolation, affine, solver and discretization; the rest is the library's default.
+# time_weight, l2_weight, interpolation, subdivisions, affine, solver and discretization.
 brain_noise00_diffusion: {case: brain_noise00, pde: transport, distance: ncc, regularizer: diffusion, published_ssim: 0.920,
   weight: 2000, discretization: {steps: 1}}
 brain_noise05_diffusion: {case: brain_noise05, pde: transport, distance: ncc, regularizer: diffusion, published_ssim: 0.867,
@@ -26,11 +26,11 @@ hands_ssd_transport: {case: hands_noise05, pde: transport, distance: ssd, regula
 hands_ncc_continuity: {case: hands_noise05, pde: continuity, distance: ncc, regularizer: curvature, published_ssim: 0.555,
   weight: 250, time_weight: 5, l2_weight: 5, discretization: {steps: 1}}
 hnsp_continuity_third_order: {case: hnsp_noise05, pde: continuity, distance: ncc, regularizer: third_order, published_ssim: 0.910,
-  weight: 30, time_weight: 1000000, l2_weight: 1000000, discretization: {steps: 1}}
+  weight: 30, subdivisions: 1, time_weight: 1000000, l2_weight: 1000000, discretization: {steps: 1}}
 hnsp_continuity_curvature: {case: hnsp_noise05, pde: continuity, distance: ncc, regularizer: curvature, published_ssim: 0.753,
-  weight: 6000, time_weight: 10000, l2_weight: 10000, discretization: {steps: 1}}
+  weight: 6000, subdivisions: 1, time_weight: 10000, l2_weight: 10000, discretization: {steps: 1}}
 hnsp_continuity_diffusion: {case: hnsp_noise05, pde: continuity, distance: ncc, regularizer: diffusion, published_ssim: 0.560,
-  weight: 1500000, discretization: {steps: 1}}
+  weight: 1500000, subdivisions: 1, discretization: {steps: 1}}
 hnsp_transport_third_order: {case: hnsp_noise05, pde: transport, distance: ncc, regularizer: third_order, published_ssim: 0.913,
   weight: 15, time_weight: 1000000, l2_weight: 1000000, discretization: {steps: 1}}
 hnsp_transport_curvature: {case: hnsp_noise05, pde: transport, distance: ncc, regularizer: curvature, published_ssim: 0.912,
@@ -46,4 +46,5 @@ lotus: {case: lotus, pde: transport, distance: ncc, regularizer: curvature, publ
 walnut: {case: walnut, pde: transport, distance: ncc, regularizer: curvature, published_ssim: 0.992,
   weight: 15, time_weight: 10000, l2_weight: 10000, discretization: {steps: 1}}
 mice3d: {case: mice_noise05, pde: transport, distance: ssd, regularizer: curvature, published_ssim: 0.887,
-  weight: 20}
+  weight: 20, interpolation: linear, solver: {tolerance: 0.01},
+  discretization: {padding: 0.15, velocity_cells: 20, particles: 24, time_cells: 0}}

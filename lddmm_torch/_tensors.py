@@ -55,3 +55,9 @@ def broadcast(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...]:
     if any(a != b and a != 1 and b != 1 for a, b in pairs):
         raise ValueError(f"The batch axes {tuple(first)} and {tuple(second)} do not match: make them equal, or 1.")
     return tuple(b if a == 1 else a for a, b in pairs)
+
+
+def random_signs(like: Tensor, seed: int) -> Tensor:
+    """The same ±1 on every device, without touching the global generator."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return (2 * torch.randint(2, like.shape, generator=generator, device="cpu") - 1).to(like)

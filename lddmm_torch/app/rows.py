@@ -40,6 +40,7 @@ class Row:
     time_weight: float | None = None
     l2_weight: float | None = None
     interpolation: str | None = None
+    subdivisions: int | None = None
     affine: bool | None = None
     solver: dict[str, Any] = field(default_factory=dict)
     discretization: dict[str, Any] = field(default_factory=dict)
@@ -50,6 +51,7 @@ class Row:
         options = {
             "pde": self.pde,
             "pde.interpolation": self.interpolation,
+            "pde.subdivisions": self.subdivisions,
             "distance": self.distance,
             "regularizer": self.regularizer,
             "regularizer.weight": self.weight,

@@ -16,7 +16,6 @@ from lddmm_torch.objective.penalty import Smoothness
 from lddmm_torch.objective.problem import Problem
 from lddmm_torch.reconstruction.affine_start import start_of
 from lddmm_torch.reconstruction.discretization import plan_levels
-from lddmm_torch.reconstruction.evidence import random_signs
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.task import Task
 
@@ -45,12 +44,10 @@ Rival = tuple[Optimizer, float]  # with the `balance` of its scaling
 
 @torch.no_grad()
 def _scaling(problem: Problem, x: Tensor, weight: float, balance: float) -> Tensor:
-    """A Jacobi preconditioner, in which the data term's estimated diagonal counts with the factor `balance`."""
+    """Our Jacobi preconditioner, in which the data term's estimated diagonal counts with the factor `balance`."""
     if not balance:
         return torch.ones_like(x)
-    iterate = problem.evaluate(x, Smoothness(weight))
-    probes = torch.stack([random_signs(iterate.residual, seed) for seed in range(8)])
-    return (1 + balance * iterate.jacobian().transpose(probes).square().mean(0) / weight).rsqrt()
+    return (1 + balance * problem.data_diagonal(problem.evaluate(x, Smoothness(weight))) / weight).rsqrt()
 
 
 def _descend(problem: Problem, x: Tensor, stage: Stage, rival: Rival, deadline: float) -> tuple[Tensor, float]:
@@ -110,11 +107,21 @@ def _rivals(quick: bool) -> dict[str, dict[str, Rival]]:
     lbfgs = partial(
         torch.optim.LBFGS, max_iter=10**6, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
     )
-    histories = [(30, 0.1), (10, 0.1), (100, 0.1), (30, 1), (30, 0.01)][: 1 if quick else None]
-    rates = [(0.01, 0.1), (0.03, 0.1), (0.1, 1), (0.03, 1), (0.003, 0)][: 1 if quick else None]
+    histories = [(30, 0.1), (10, 0.1), (100, 0.1), (30, 0.01)][: 1 if quick else None]
+    rates = [
+        (0.01, 0.1),
+        (0.03, 0.1),
+        (0.1, 1),
+    ][: 1 if quick else None]
     return {
-        "L-BFGS": {f"history {n}, Jacobi {b}": (partial(lbfgs, history_size=n), b) for n, b in histories},
-        "Adam": {f"rate {lr}, Jacobi {b}": (partial(torch.optim.Adam, lr=lr), b) for lr, b in rates},
+        "L-BFGS": {f"history {n}": (partial(lbfgs, history_size=n), 0) for n in (30, 100)[: 1 if quick else None]},
+        "Adam": {f"rate {lr}": (partial(torch.optim.Adam, lr=lr), 0) for lr in (3e-3, 1e-3)[: 1 if quick else None]},
+        "L-BFGS with our preconditioner": {
+            f"history {n}, Jacobi {b}": (partial(lbfgs, history_size=n), b) for n, b in histories
+        },
+        "Adam with our preconditioner": {
+            f"rate {lr}, Jacobi {b}": (partial(torch.optim.Adam, lr=lr), b) for lr, b in rates
+        },
     }
 
 

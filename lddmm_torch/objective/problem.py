@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+import torch
 from torch import Tensor
 
+from lddmm_torch._tensors import random_signs
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective.imaging import Imaging, fast_imaging
 from lddmm_torch.objective.linear import Linear, linearize, with_transpose
@@ -13,6 +15,11 @@ from lddmm_torch.objective.misfit import Misfit
 from lddmm_torch.objective.paths import Paths
 from lddmm_torch.objective.penalty import Penalty
 from lddmm_torch.objective.unknowns import Unknowns
+
+# Few views leave most directions to the penalty alone, and the data term's whole diagonal would slow CG in those.
+# This share of it halves the CG steps.
+DATA_SHARE, PROBES = 0.05, 8
+STACK_PIXELS = 2**19  # the most pixels in one stack of products
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +30,7 @@ class Iterate:
     residual: Tensor
     jacobian: Callable[[], Linear]  # built on first use, which a rejected trial never reaches
     penalty: Penalty
+    problem: "Problem"
 
     @cached_property
     def squared_residual(self) -> float:
@@ -36,9 +44,9 @@ class Iterate:
     def gradient(self) -> Tensor:
         return self.jacobian().transpose(self.residual[None])[0] + self._majorant[0](self.point)
 
-    @property
-    def metric(self) -> Tensor | float:
-        return self._majorant[1]
+    @cached_property
+    def metric(self) -> Tensor:
+        return self._majorant[1] + DATA_SHARE * self.problem.data_diagonal(self)
 
     def hessian(self, direction: Tensor) -> Tensor:
         jacobian = self.jacobian()
@@ -67,6 +75,7 @@ class Problem:
     ) -> None:
         self.unknowns, self.template, self.pde, self.misfit, self.contrast = unknowns, template, pde, misfit, contrast
         self._plain = plain
+        self._diagonal: Tensor | None = None
 
     def source(self, x: Tensor) -> Tensor | None:
         """z (..., C, *shape) of x (..., size)."""
@@ -84,7 +93,7 @@ class Problem:
     def evaluate(self, x: Tensor, penalty: Penalty) -> Iterate:
         if self._fast is None:
             residual, whole = linearize(self.residual, x)
-            return Iterate(x, residual, lambda: whole, penalty)
+            return Iterate(x, residual, lambda: whole, penalty, self)
         paths, imaging = self._fast
         positions, path_jacobian = paths.linearize(x)
         image, image_jacobian = imaging(positions)
@@ -96,7 +105,16 @@ class Problem:
             images = with_transpose(lambda steps: self._add_source(image_jacobian(shifts(steps)), steps), x)
             return images.then(misfit_jacobian)
 
-        return Iterate(x, residual, jacobian, penalty)
+        return Iterate(x, residual, jacobian, penalty, self)
+
+    def data_diagonal(self, iterate: Iterate) -> Tensor:
+        """The diagonal of JᵀJ for the deformation, from random probes at the first iterate that asks."""
+        if self._diagonal is None:
+            probes = torch.stack([random_signs(iterate.residual, -1 - seed) for seed in range(PROBES)])
+            stacks = probes.split(max(1, STACK_PIXELS // self.template.numel()))
+            self._diagonal = torch.cat([iterate.jacobian().transpose(some) for some in stacks]).square().mean(0)
+            self._diagonal[self.unknowns.size :] = 0
+        return self._diagonal
 
     @cached_property
     def _fast(self) -> tuple[Paths, Imaging] | None:

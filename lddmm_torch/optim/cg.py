@@ -32,8 +32,8 @@ def conjugate_gradient(
     """Minimise ½ x·Hx - b·x over vectors x, with one host synchronisation a step.
 
     It stops when the decrease still to come is below `tolerance` times the decrease so far, or below `negligible`.
-    With ρ = r·M⁻¹r for each residual, 1 / (2 Σ 1/ρ) bounds what is to come if H ⪰ M, as when a regulariser
-    preconditions. It also stops at non-positive curvature.
+    With ρ = r·M⁻¹r for each residual, 1 / (2 Σ 1/ρ) bounds what is to come if H ⪰ M, so a preconditioner
+    should err on the small side. It also stops at non-positive curvature.
 
     Each direction is made conjugate to all stored ones. That keeps single precision from finding the large
     eigenvalues again and again, and allows a preconditioner that is itself an inexact solve.

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import without_autocast
+from lddmm_torch._tensors import random_signs, without_autocast
 from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.objective.unknowns import weight_unit
 from lddmm_torch.optim import GaussNewton, Status
 from lddmm_torch.reconstruction.affine_start import search_similarity
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
-from lddmm_torch.reconstruction.evidence import random_signs
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task

@@ -9,6 +9,7 @@ from lddmm_torch.objective.unknowns import Layout
 
 COARSEST_SIDE = {2: 32, 3: 16}
 CELLS_ACROSS_IMAGE = {2: 32, 3: 14}
+PARTICLES_PER_CELL = {2: 1.25, 3: 1.7}  # with fewer, the cubics between them fold a strong compression
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[L
     ndim, widened = image.ndim, 1 + 2 * settings.padding
     side = max(image.shape)
     cells = settings.velocity_cells or max(4, round(min(CELLS_ACROSS_IMAGE[ndim], side / 2) * widened))
-    particles = settings.particles or math.ceil(1.25 * cells / widened)
+    particles = settings.particles or math.ceil(PARTICLES_PER_CELL[ndim] * cells / widened)
     count = settings.levels or 1 + max(0, round(math.log2(side / COARSEST_SIDE[ndim])))
     count = min(count, max(1, int(math.log2(side / 2)))) if coarsens else 1
     layouts = []

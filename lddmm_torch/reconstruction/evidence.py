@@ -1,24 +1,18 @@
 """The noise level and the weight that the data ask for, by MacKay's evidence framework."""
 
-import torch
 from torch import Tensor
 
+from lddmm_torch._tensors import random_signs
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import GaussNewton
 
-PROBE_SOLVER = GaussNewton(cg_tolerance=0.2, max_cg_iterations=60)
+PROBE_SOLVER = GaussNewton(cg_tolerance=0.05, max_cg_iterations=60)
 MAX_PROBES, ENOUGH_FREEDOMS = 3, 70  # a count of γ is good to √(2 γ), so a small one needs more probes
 # Each freedom is charged this many measurements, as in robust cross-validation. Errors in the template are not white
 # noise, and at a charge of 1 the weight falls until the deformation imitates them.
 FREEDOM_CHARGE = 3.0
 # A solve at the default tolerance has gathered about this share of its final ‖x‖².
 ENERGY_REACHED = 0.85
-
-
-def random_signs(like: Tensor, seed: int) -> Tensor:
-    """The same ±1 on every device, without touching the global generator."""
-    generator = torch.Generator("cpu").manual_seed(seed)
-    return (2 * torch.randint(2, like.shape, generator=generator, device="cpu") - 1).to(like)
 
 
 def count_freedoms(problem: Problem, iterate: Iterate) -> float:

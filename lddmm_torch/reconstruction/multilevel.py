@@ -31,7 +31,9 @@ AUTO_RANGE = (1.5, 1e6)
 AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
 FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
-MAX_STRAIN = 60.0  # a flow that changes a volume by this factor is about to fold; at half of it the weight stays
+# As the flow's largest change of volume passes the first of these, the weight falls in smaller steps. At half of the
+# second it stays, and beyond that, where the map is about to fold, it rises.
+HIGH_STRAIN, MAX_STRAIN, CAUTIOUS_STEP = 5.0, 60.0, 2.0
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
 
 
@@ -116,9 +118,10 @@ class Multilevel:
                 self._count_freedoms()
             freedoms = self.counted * (self.counted_at / weight) ** FREEDOM_EXPONENT
             factor = (likeliest_weight(self.problem, self.iterate, freedoms) / weight) ** OVERRELAXATION
-            if (strain := self._strain()) > MAX_STRAIN / 2:
-                least = weight * (WEIGHT_STEP if strain > MAX_STRAIN else 1)
-            wanted = min(max(weight * min(max(factor, 1 / WEIGHT_STEP), WEIGHT_STEP), least), most)
+            if (strain := self._strain()) > MAX_STRAIN:
+                least = weight * CAUTIOUS_STEP
+            fall = WEIGHT_STEP if strain < HIGH_STRAIN else CAUTIOUS_STEP if strain < MAX_STRAIN / 2 else 1
+            wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least), most)
             if 1 / AUTO_SETTLED < wanted / weight < AUTO_SETTLED:
                 if status is Status.CONVERGED:
                     return status

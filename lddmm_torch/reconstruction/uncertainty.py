@@ -10,6 +10,7 @@ from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import without_autocast
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.linear import Linear
+from lddmm_torch.objective.problem import STACK_PIXELS
 from lddmm_torch.reconstruction.evidence import noise_variance
 from lddmm_torch.reconstruction.solution import Solution
 
@@ -17,7 +18,6 @@ BLOCK, MAX_BLOCKS = 32, 16
 EXHAUSTED = 0.3  # a mean eigenvalue of JᵀJ / weight below which the prior decides
 LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
 FULL_BLUR_SIDE = 128  # in a smaller image the error bars are a smaller part of a pixel, and so is the blur
-STACK_PIXELS = 2**19  # the most pixels in one stack of products
 
 
 def sample_deformations(solution: Solution, samples: int, seed: int) -> Deformation:

@@ -12,17 +12,17 @@ brain_noise00_curvature: {case: brain_noise00, pde: transport, distance: ncc, re
 brain_noise05_curvature: {case: brain_noise05, pde: transport, distance: ncc, regularizer: curvature, published_ssim: 0.897,
   weight: 15, time_weight: 4000, l2_weight: 4000, interpolation: linear, affine: false, discretization: {steps: 1}}
 brain_noise10_curvature: {case: brain_noise10, pde: transport, distance: ncc, regularizer: curvature, published_ssim: 0.823,
-  weight: 50, time_weight: 4000, l2_weight: 4000, affine: false, discretization: {steps: 1}}
+  weight: 45, time_weight: 4000, l2_weight: 4000, affine: false, discretization: {steps: 1}}
 brain_noise00_third_order: {case: brain_noise00, pde: transport, distance: ncc, regularizer: third_order, published_ssim: 0.950,
   weight: 0.007, time_weight: 1000000, l2_weight: 1000000, discretization: {steps: 1}}
 brain_noise05_third_order: {case: brain_noise05, pde: transport, distance: ncc, regularizer: third_order, published_ssim: 0.901,
   weight: 0.03, time_weight: 3000000, l2_weight: 3000000, affine: false, discretization: {steps: 1}}
 brain_noise10_third_order: {case: brain_noise10, pde: transport, distance: ncc, regularizer: third_order, published_ssim: 0.798,
-  weight: 0.13, time_weight: 300000, l2_weight: 300000, interpolation: linear, affine: false, discretization: {steps: 1}}
+  weight: 0.13, time_weight: 300000, l2_weight: 300000, affine: false, discretization: {steps: 1}}
 hands_ncc_transport: {case: hands_noise05, pde: transport, distance: ncc, regularizer: curvature, published_ssim: 0.562,
   weight: 100, time_weight: 5, l2_weight: 5, interpolation: linear, discretization: {steps: 1}}
 hands_ssd_transport: {case: hands_noise05, pde: transport, distance: ssd, regularizer: curvature, published_ssim: 0.568,
-  weight: 70000, time_weight: 80, l2_weight: 80, interpolation: linear, affine: false, discretization: {levels: 4}}
+  weight: 110000, time_weight: 40, l2_weight: 40, interpolation: linear, affine: false}
 hands_ncc_continuity: {case: hands_noise05, pde: continuity, distance: ncc, regularizer: curvature, published_ssim: 0.555,
   weight: 250, time_weight: 5, l2_weight: 5, discretization: {steps: 1}}
 hnsp_continuity_third_order: {case: hnsp_noise05, pde: continuity, distance: ncc, regularizer: third_order, published_ssim: 0.910,

@@ -111,7 +111,9 @@ def helsinki(scans: Path) -> list[dict[str, Any]]:
     if not isinstance(solid.geometry, lt.FanBeam) or not isinstance(holed.geometry, lt.FanBeam):
         raise ValueError(f"{scans} does not hold the fan-beam scans of the Helsinki Tomography Challenge 2022.")
     fan, shape, views = holed.geometry, (128, 128), slice(0, 360, 60)
-    pixel_size = np.asarray(fan.detector_spacing).item() * fan.source_distance / (fan.source_distance + fan.detector_distance)
+    pixel_size = (
+        np.asarray(fan.detector_spacing).item() * fan.source_distance / (fan.source_distance + fan.detector_distance)
+    )
     template = np.asarray(datasets.case_from_full_scan(solid.sinogram, solid.geometry, shape, pixel_size, [0]).target)
     inputs = holed.sinogram[views], lt.Projector(replace(fan, angles_deg=fan.angles_deg[views]), shape, pixel_size)
     segmentation = io.read_image(scans / "htc2022_ta_full_recon_fbp_seg.mat").array

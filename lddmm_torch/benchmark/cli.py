@@ -2,7 +2,7 @@
 
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
-The parts are solvers, projectors, hessian, scaling and process (the default), and weight, source, helsinki,
+The parts are solvers, projectors, hessian, scaling, pdes and process (the default), and weight, source, helsinki,
 uncertainty and device. `data` holds the case files in cases/ and the Helsinki scans in scans/.
 """
 
@@ -28,7 +28,7 @@ from lddmm_torch.tomography._kernel import load_library
 
 @dataclass
 class Options:
-    parts: list[str] = field(default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "process"])
+    parts: list[str] = field(default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "pdes", "process"])
     out: Path = Path("outputs/benchmark")
     data: Path | None = None
     device: str = "auto"
@@ -52,6 +52,7 @@ def run(options: Options) -> None:
         "projectors": lambda: compare_projectors(quick),
         "hessian": lambda: scaling.hessian_products(quick),
         "scaling": lambda: scaling.scaling(quick),
+        "pdes": lambda: scaling.compare_pdes(quick),
         "process": lambda: scaling.whole_process(quick),
         "weight": lambda: accuracy.automatic_weight(quick, data),
         "source": lambda: accuracy.new_structure(quick),

@@ -26,7 +26,7 @@ class Job:
     size: int
     ndim: int
     views: int
-    pde: str = "transport"
+    pde: str | None = None  # if given, the truth is the template under one smooth flow and this PDE
     threads: int = 0  # 0 leaves PyTorch's choice
 
     def projector(self) -> lt.Projector:
@@ -36,9 +36,9 @@ class Job:
         return lt.Projector(lt.ConeBeam(195 * turns, (size * 5 // 4,) * 2, 3 * size, 1.5 * size, 1.5), (size,) * 3)
 
     def data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The template, the sinogram and the truth, which for continuity has the template's mass, locally too."""
+        """The template, the sinogram and the truth."""
         template, target = datasets.random_pair((self.size,) * self.ndim, seed=1)
-        if self.pde == "continuity":
+        if self.pde:
             velocity = 0.05 * torch.randn(1, self.ndim, *[5] * self.ndim, generator=torch.Generator().manual_seed(0))
             grid = lt.Grid.of_image(template.shape)
             moved = lt.Deformation(
@@ -57,7 +57,7 @@ def _solve(job: Job) -> dict[str, Any]:
         torch.set_num_threads(job.threads)
     template, sinogram, target = job.data()
     start = time.perf_counter()
-    result = lt.reconstruct(template, sinogram, job.projector(), pde=job.pde)
+    result = lt.reconstruct(template, sinogram, job.projector(), pde=job.pde or "transport")
     seconds, peak = time.perf_counter() - start, _peak_gb()
     gain = 20 * np.log10(np.linalg.norm(template - target) / np.linalg.norm(result.image.numpy() - target))
     labels = {"image": "×".join([str(job.size)] * job.ndim), "views": job.views, "pde": job.pde}
@@ -76,10 +76,17 @@ def scaling(quick: bool) -> list[dict[str, Any]]:
     jobs = [replace(plane, size=size) for size in (64, 128, 256, 512, 1024)]
     jobs += [Job(256, 2, views) for views in (5, 18, 50, 180)]
     jobs += [Job(32, 3, 12), Job(64, 3, 12), volume, replace(volume, threads=1), Job(256, 3, 20)]
-    jobs += [replace(job, pde="continuity") for job in (Job(128, 2, 20), plane, Job(64, 3, 12), volume)]
-    return [
-        json.loads(_python("-m", __name__, json.dumps(astuple(job)))) for job in ([Job(32, 2, 5)] if quick else jobs)
-    ]
+    return _each_alone([Job(32, 2, 5)] if quick else jobs)
+
+
+def compare_pdes(quick: bool) -> list[dict[str, Any]]:
+    """Transport and continuity on the same object and motion."""
+    jobs = [Job(32, 2, 5)] if quick else [Job(128, 2, 20), Job(512, 2, 20), Job(64, 3, 12), Job(128, 3, 12)]
+    return _each_alone([replace(job, pde=pde) for job in jobs for pde in ("transport", "continuity")])
+
+
+def _each_alone(jobs: list[Job]) -> list[dict[str, Any]]:
+    return [json.loads(_python("-m", __name__, json.dumps(astuple(job)))) for job in jobs]
 
 
 def least_seconds(run: Callable[[], object], repeats: int) -> float:

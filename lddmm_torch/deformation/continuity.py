@@ -14,6 +14,7 @@ from lddmm_torch.deformation.pde import over_batch
 MARGIN = 3  # cells around the image, which take the mass that leaves it
 # Particles half a cell apart leave ripples under 1 %. A volume cannot afford that many, and keeps about 5 %.
 GAP, MAX_SUBDIVISIONS = {2: 0.5, 3: 1.2}, {2: 8, 3: 3}
+MAX_PARTICLES = 2**24  # subdividing stops here, so that it never costs more than a few gigabytes
 
 
 class Continuity(nn.Module):
@@ -66,7 +67,8 @@ def subdivisions_for(image: Tensor, positions: Tensor, gap: float) -> int:
         if size > 1
     ]
     stretch = float(torch.stack([*stretches, positions.new_ones(())]).max().sqrt().nan_to_num(1, 1))
-    return min(math.ceil(stretch / gap - 1e-3), MAX_SUBDIVISIONS[visible.ndim])
+    affordable = max(1, int((MAX_PARTICLES / visible.numel()) ** (1 / visible.ndim) + 1e-9))
+    return min(math.ceil(stretch / gap - 1e-3), MAX_SUBDIVISIONS[visible.ndim], affordable)
 
 
 def subdivision_matrices(shape: Sequence[int], count: int, like: Tensor) -> list[Tensor | None]:

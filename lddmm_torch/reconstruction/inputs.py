@@ -65,7 +65,7 @@ def shapes_of(operator: Operator, template: Tensor, channels: bool) -> tuple[tup
     if len(image_shape) not in (2, 3):
         raise ValueError(
             f"The template is {tuple(template.shape)}, but an image has 2 or 3 axes. "
-            "For a batch, give the operator an image_shape attribute."
+            "For a batch, give the operator an image_shape, as in lt.Identity(image_shape)."
         )
     if template.shape[-len(image_shape) :] != image_shape or template.ndim < len(image_shape) + channels:
         wanted = f"(channels, {str(image_shape)[1:]}" if channels else image_shape

@@ -169,7 +169,15 @@ def _check_source(geometry: Geometry, box: list[float]) -> None:
 
 
 class Identity(nn.Module):
-    """K = I: the data is an image, and reconstruction is ordinary registration."""
+    """K = I: the data is an image, and reconstruction is ordinary registration.
+
+    `reconstruct` needs `image_shape` to tell a batch from a volume, and `pixel_size` for anisotropic voxels.
+    """
+
+    def __init__(self, image_shape: Sequence[int] | None = None, pixel_size: float | Sequence[float] = 1.0) -> None:
+        super().__init__()
+        self.image_shape = None if image_shape is None else as_shape(image_shape, "image_shape", (2, 3))
+        self.pixel_size = pixel_size
 
     def forward(self, image: Tensor) -> Tensor:
         return image

@@ -76,6 +76,8 @@ def test_the_identity_makes_it_registration(scan, gain):
     result = lt.reconstruct(template, target, lt.Identity())
     assert gain(result.image, template, target) > 12
     assert len({step.shape for step in result.history}) == 2
+    batch = lt.reconstruct(template, target[None], lt.Identity((64, 50)))
+    torch.testing.assert_close(batch.image[0], result.image)
 
 
 class OnlyOneBackward(torch.autograd.Function):

@@ -49,6 +49,9 @@ class Job:
 
 
 def _peak_gb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss starts from the parent's
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 

@@ -14,6 +14,7 @@ from lddmm_torch import datasets
 
 SHAPE, CELLS, STEPS = (32, 32), 8, 600
 GRIDS = lt.Discretization(time_cells=0)
+SOLVER = lt.GaussNewton(cg_tolerance=0.01)  # accurate steps, so that their number measures the start alone
 TEMPLATE = torch.from_numpy(datasets.random_pair(SHAPE, seed=1)[0])
 PROJECTOR = lt.Projector(lt.ParallelBeam(angles_deg=[0, 30, 60, 90, 120, 150], detector_shape=48), SHAPE)
 WARP = lt.Warp(SHAPE, steps=1, padding=GRIDS.padding)
@@ -60,7 +61,9 @@ def main() -> None:
         with torch.no_grad():
             unseen, report = random_scans(12), {}
             for name, initial in {"cold": None, "predicted": network.module(unseen)}.items():
-                result = lt.reconstruct(TEMPLATE, unseen, PROJECTOR, weight=100, discretization=GRIDS, initial=initial)
+                result = lt.reconstruct(
+                    TEMPLATE, unseen, PROJECTOR, weight=100, solver=SOLVER, discretization=GRIDS, initial=initial
+                )
                 report[f"{name}_steps"] = sum(map(len, result.history)) / len(unseen)
                 report[f"{name}_misfit"] = sum(result.misfit) / len(unseen)
         print(json.dumps(report))

@@ -1,4 +1,4 @@
 # @package _global_
-# A histological section under a large rotation, from 10 views.
+# A histological section whose two pieces move far apart, from 10 views.
 data:
   case: hnsp

@@ -1,17 +1,18 @@
 """The solve with a source term, and the choice of its weight."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lddmm_torch._separable import resize
-from lddmm_torch.objective.penalty import SPARSITY, Penalty, SmoothnessAndSparsity
+from lddmm_torch.objective.penalty import KNEE, SPARSITY, Penalty, SmoothnessAndSparsity
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import Status
 from lddmm_torch.reconstruction.evidence import noise_variance
 from lddmm_torch.reconstruction.multilevel import Multilevel
-from lddmm_torch.reconstruction.progress import Checkpoint
+from lddmm_torch.reconstruction.progress import Checkpoint, Progress
 
 SIGNIFICANCE = 5.0
 # The penalty's corner at 0 is rounded: widely at first, so that a finding grows from nothing in a few steps, and
@@ -59,7 +60,25 @@ class MultilevelWithSource(Multilevel):
         for smoothing in (FINE_SMOOTHING, FINAL_SMOOTHING)[bool(self.level) :] if finest else (COARSE_SMOOTHING,):
             self.smoothing = smoothing
             status = self._minimize(self._weight, self.solver if finest else self._loosened(ROUND_TOLERANCE))
-        return status
+        return self._against_no_source(status) if finest else status
+
+    def _against_no_source(self, status: Status) -> Status:
+        """A source can also hide a place where the deformation went astray. The solve without one then does better."""
+        found, source = self.iterate, self.iterate.point[self.problem.unknowns.size :]
+        if source.abs().max() < KNEE:
+            return status
+
+        def keep_listening(_: Progress) -> None:
+            self._report(self._step(0, 0.0), None)
+
+        plain = Multilevel(replace(self.task, source=False), self.layouts, self.solver, self._weight, keep_listening)
+        if (solution := plain.run(None)).status is Status.INTERRUPTED:
+            return Status.INTERRUPTED
+        rival = self.problem.evaluate(torch.cat([solution.point, torch.zeros_like(source)]), found.penalty)
+        if rival.value >= found.value:
+            return status
+        self.iterate = rival
+        return self._minimize(self._weight, self.solver)
 
     def _penalty(self, weight: float) -> Penalty:
         deviation = math.sqrt(noise_variance(self.problem, self.iterate.residual, 0))

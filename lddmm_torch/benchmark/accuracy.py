@@ -37,7 +37,7 @@ def drawn_from_prior(shape: tuple[int, ...], seed: int, spread: float = 0.15) ->
     return unknowns.deformation(spread * torch.randn(unknowns.size, generator=torch.Generator().manual_seed(seed)))
 
 
-def _simulated(template: np.ndarray, target: np.ndarray, views: int, span: float, noise: float, seed: int) -> io.Case:
+def simulated(template: np.ndarray, target: np.ndarray, views: int, span: float, noise: float, seed: int) -> io.Case:
     """The case at half the resolution of the two images, with Gaussian noise on the finer projections' average."""
     size, angles = len(target) // 2, np.arange(views) * span / views
     fine = lt.Projector(lt.ParallelBeam(angles, 3 * size, 0.5), target.shape, 0.5)(torch.from_numpy(target))
@@ -63,7 +63,7 @@ def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, io.Case
         generator = np.random.default_rng(seed)
         views, span, noise = (generator.choice(c).item() for c in ([4, 6, 10, 20], [75, 120, 180], [0.005, 0.02, 0.1]))
         pair = datasets.random_pair((64 if quick else 256,) * 2, seed)
-        yield f"random, {views} views in {span}°, {noise:.1%} noise", _simulated(*pair, views, span, noise, seed)
+        yield f"random, {views} views in {span}°, {noise:.1%} noise", simulated(*pair, views, span, noise, seed)
 
 
 def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
@@ -86,7 +86,7 @@ def new_structure(quick: bool) -> list[dict[str, Any]]:
         radius = generator.uniform(4, 8) * size / 128
         center = generator.choice(np.argwhere(ndimage.distance_transform_edt(target > 0.05) > radius))
         disk = ball(target.shape, center, radius).astype(np.float32)
-        changed, same = (_simulated(template, target + h * disk, 12, 180, 0.02, seed) for h in (height, 0))
+        changed, same = (simulated(template, target + h * disk, 12, 180, 0.02, seed) for h in (height, 0))
         found, (idle, psnr, _) = _solve(changed, source=True)[0], _solve(same, source=True)
         plain, plain_psnr, _ = _solve(same)
         truth = resize(torch.from_numpy(disk), changed.template.shape) > 0.5

@@ -67,7 +67,9 @@ class Paths:
             by_matrix = torch.stack([row[0] for row in rows])[:, :, None] * torch.cat(
                 [unmoved.detach(), torch.ones_like(self.starts[:1])]
             )
-            by_generator = sign * unknowns.affine_scale * affine_derivative(generator).T @ by_matrix.flatten(1, 2)
+            by_generator = (
+                sign * unknowns.generator_factors.flatten() * affine_derivative(generator)
+            ).T @ by_matrix.flatten(1, 2)
             by_generator = by_generator.transpose(0, 1).flatten(1)
             read = velocity_reader(torch.cat(stage_points), layout.cells, layout.smooth)
             by_stage = by_stage.permute(1, 2, 0, 3).contiguous()[:, None]  # (stages, 1, d in, d out, P)

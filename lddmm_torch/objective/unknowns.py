@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lddmm_torch._tensors import column
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.objective.basis import CosineBasis
 from lddmm_torch.objective.regularizers import Regularizer
@@ -25,10 +26,15 @@ class Layout:
     padding: float
     steps: int
     smooth: bool = False
+    still_axes: tuple[int, ...] = ()  # along which nothing moves
 
     @property
     def velocity(self) -> Grid:
         return self.image.padded(self.padding, self.cells)
+
+    def moving(self, like: Tensor) -> Tensor:
+        """1 for each component that may move and 0 for the others, (d, 1)."""
+        return column([axis not in self.still_axes for axis in range(self.image.ndim)], like)
 
     def deformation(self, velocity: Tensor, affine: Tensor) -> Deformation:
         return Deformation(self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth)
@@ -58,14 +64,16 @@ class Unknowns:
         self.modes = math.prod(self.shape)
         self.size = self.modes + affine * ndim * (ndim + 1)
         self.affine_scale = AFFINE_FREEDOM * math.sqrt(unit)
+        self._mode_factors = self.scale * layout.moving(like).view(ndim, *[1] * ndim)
+        self.generator_factors = self.affine_scale * layout.moving(like).expand(ndim, ndim + 1)
 
     def coefficients(self, x: Tensor) -> Tensor:
-        return x[..., : self.modes].unflatten(-1, self.shape) * self.scale
+        return x[..., : self.modes].unflatten(-1, self.shape) * self._mode_factors
 
     def generator(self, x: Tensor) -> Tensor:
         if not self.affine:
             return x.new_zeros(*x.shape[:-1], self.ndim, self.ndim + 1)
-        return x[..., self.modes : self.size].unflatten(-1, (self.ndim, -1)) * self.affine_scale
+        return x[..., self.modes : self.size].unflatten(-1, (self.ndim, -1)) * self.generator_factors
 
     def deformation(self, x: Tensor) -> Deformation:
         """The deformation of x (..., size)."""

@@ -93,13 +93,15 @@ class _Search:
 
 def search_similarity(task: Task) -> tuple[Tensor, float]:
     """The generator (d, d + 1) of the best similarity map, and the NCC distance that it leaves on a coarse level."""
-    coarse = plan_levels(Discretization(), task.grid, coarsens=True)[0].image
+    layout = plan_levels(Discretization(), task.grid, coarsens=True)[0]
+    coarse, moving = layout.image, layout.moving(task.template)
     grid = coarse if task.coarsens else task.grid
     template, ndim = resize(task.template, coarse.shape), grid.ndim
     search = _Search(template, grid, task.coarse(grid.shape)[1])
     entries = torch.eye(ndim * (ndim + 1), dtype=template.dtype, device=template.device).view(
         ndim, ndim + 1, ndim, ndim + 1
     )
+    entries = entries * moving * torch.cat([moving, moving.new_ones(1, 1)]).T
     shifts = entries[:, ndim]
     turns = torch.stack([entries[i, j] - entries[j, i] for i, j in itertools.combinations(range(ndim), 2)])
     zoom = torch.stack([entries[i, i] for i in range(ndim)]).sum(0)

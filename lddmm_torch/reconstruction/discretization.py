@@ -8,6 +8,7 @@ from lddmm_torch.deformation import Grid
 from lddmm_torch.objective.unknowns import Layout
 
 COARSEST_SIDE = {2: 32, 3: 16}
+THIN_SIDE = 8
 CELLS_ACROSS_IMAGE = {2: 32, 3: 14}
 PARTICLES_PER_CELL = {2: 1.25, 3: 1.7}  # with fewer, the cubics between them fold a strong compression
 
@@ -57,6 +58,8 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[L
     particles = settings.particles or math.ceil(PARTICLES_PER_CELL[ndim] * cells / widened)
     count = settings.levels or 1 + max(0, round(math.log2(side / COARSEST_SIDE[ndim])))
     count = min(count, max(1, int(math.log2(side / 2)))) if coarsens else 1
+    # A slab of a few slices is cut from a longer object, and moving across it would only fade the template out.
+    still_axes = tuple(axis for axis, size in enumerate(image.shape) if size < THIN_SIDE and 4 * size <= side)
     layouts = []
     for halvings in reversed(range(count)):
         level_side = side / 2**halvings
@@ -78,6 +81,7 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[L
                 settings.padding,
                 math.ceil(settings.steps / 2) if halvings else settings.steps,
                 bool(settings.smooth) and not halvings,
+                still_axes,
             )
         )
     return layouts

@@ -71,6 +71,17 @@ def test_any_shape_and_geometry_works_at_every_level(device, gain, rows, columns
     assert gain(result.image, template, target) > 4
 
 
+@pytest.mark.parametrize("slices", [2, 6])
+def test_a_thin_slab_moves_only_within_its_slices(slices, device, gain):
+    template, target = (
+        torch.tensor(a, device=device).expand(slices, -1, -1) for a in datasets.random_pair((32, 32), 1)
+    )
+    projector = lt.Projector(lt.ParallelBeam(np.arange(8) * 22.5, (slices, 48)), template.shape)
+    result = lt.reconstruct(template, projector(target), projector, weight=30)
+    assert gain(result.image, template, target) > 10
+    assert result.deformation.displacement()[0].abs().max() < 1e-4
+
+
 def test_the_identity_makes_it_registration(scan, gain):
     template, _, _, target = scan((64, 50))
     result = lt.reconstruct(template, target, lt.Identity())

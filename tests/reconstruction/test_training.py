@@ -11,7 +11,7 @@ import torch
 
 import lddmm_torch as lt
 
-TIGHT = lt.GaussNewton(tolerance=1e-10, max_iterations=100)
+TIGHT = lt.GaussNewton(tolerance=1e-13, max_iterations=100)
 
 
 def test_a_batch_with_its_own_templates_angles_and_weights_gives_what_a_loop_gives(scan):

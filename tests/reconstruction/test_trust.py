@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.benchmark.accuracy import ball, dice, drawn_from_prior
+from lddmm_torch import datasets
+from lddmm_torch.benchmark.accuracy import ball, dice, drawn_from_prior, simulated
 from lddmm_torch.objective.linear import Linear
 from lddmm_torch.reconstruction.uncertainty import narrow
 
@@ -33,6 +34,13 @@ def test_without_a_change_the_source_stays_small(scan, gain):
     assert result.source.abs().max() < 0.05
     assert gain(result.image, without.image, target) > -0.5
     assert without.diagnose() == []
+
+
+@pytest.mark.slow
+def test_the_source_does_not_hide_a_deformation_that_went_astray():
+    case = simulated(*datasets.random_pair((256, 256), seed=118), views=12, span=180, noise=0.02, seed=118)
+    result = lt.reconstruct(case.template, case.sinogram, lt.Projector(case.geometry, (128, 128)), source=True)
+    assert result.source.abs().max() < 0.05
 
 
 def test_block_lanczos_gives_the_inverse_square_root(device):

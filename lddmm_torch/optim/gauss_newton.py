@@ -90,12 +90,12 @@ class GaussNewton:
         self,
         evaluate: Callable[[Tensor], Q],
         current: Q,
-        observe: Callable[[Q, int, float], bool | None] | None = None,
+        observe: Callable[[Q, int, float], None] | None = None,
         floor: float = 0.0,
     ) -> tuple[Q, Status]:
         """Descend from `current`, which is `evaluate` at the start.
 
-        `observe(quadratic, CG steps, step length)` follows each step, and stops the solve by returning True.
+        `observe(quadratic, CG steps, step length)` follows each step.
         `floor` is the value that rounding errors alone would give.
         """
         tolerance = max(self.tolerance, 16 * torch.finfo(current.point.dtype).eps)
@@ -119,8 +119,8 @@ class GaussNewton:
             previous = current.point, current.gradient
             gain = current.value - found[0].value
             current, length = found
-            if observe is not None and observe(current, cg_iterations, length):
-                return current, Status.INTERRUPTED
+            if observe is not None:
+                observe(current, cg_iterations, length)
             if gain <= negligible and promised <= 4 * negligible:
                 return current, Status.CONVERGED
             if promised < NEAR * current.value:

@@ -43,7 +43,7 @@ def source_weight(problem: Problem, iterate: Iterate, deviation: float) -> tuple
 class MultilevelWithSource(Multilevel):
     """The source is an unknown from the coarsest level on, so that the deformation never has to imitate it."""
 
-    smoothing = FINAL_SMOOTHING
+    smoothing: float
 
     def _point(self, start: Checkpoint) -> Tensor:
         template = self.problem.template
@@ -54,10 +54,16 @@ class MultilevelWithSource(Multilevel):
 
     def _solve_level(self) -> Status:
         finest = self.level == len(self.layouts) - 1
-        self.smoothing = FINE_SMOOTHING if finest and self.level else COARSE_SMOOTHING
+        if not finest:
+            first, rounds = COARSE_SMOOTHING, [COARSE_SMOOTHING]
+        elif self.level == 0:
+            first, rounds = COARSE_SMOOTHING, [FINE_SMOOTHING, FINAL_SMOOTHING]
+        else:
+            first, rounds = FINE_SMOOTHING, [FINAL_SMOOTHING]
+        self.smoothing = first
         status = super()._solve_level()
         # Each round takes the noise from the residual, which the last one has cleared of more of the source.
-        for smoothing in (FINE_SMOOTHING, FINAL_SMOOTHING)[bool(self.level) :] if finest else (COARSE_SMOOTHING,):
+        for smoothing in rounds:
             self.smoothing = smoothing
             status = self._minimize(self._weight, self.solver if finest else self._loosened(ROUND_TOLERANCE))
         return self._against_no_source(status) if finest else status

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lddmm_torch._tensors import to_tensor
 from lddmm_torch.tomography._arguments import as_lengths, as_shape
 from lddmm_torch.tomography._backends import astra_builder, suits_torch_radon, torch_radon_builder
 from lddmm_torch.tomography._linear import LinearMap
@@ -124,9 +125,7 @@ class Projector(nn.Module):
         return super()._apply(fn, recurse)
 
     def _product(self, array: Any, adjoint: bool) -> Tensor:
-        if not isinstance(array, Tensor):
-            array = np.asarray(array)
-            array = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        array = to_tensor(array)
         if not array.is_floating_point():
             if array.is_complex():
                 raise ValueError("a projector takes real values; project the real and imaginary parts one by one")

@@ -155,6 +155,7 @@ class _Iterate:
     leaf: Tensor  # `point`, as the source of the penalty's graph
     penalty: Tensor
     metric: Tensor
+    own_solver: None = None
 
     @cached_property
     def value(self) -> float:

@@ -7,15 +7,21 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from lddmm_torch.optim.cg import ShiftedSolver
+
 Function = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Linear:
-    """J and Jᵀ. Both act on a stack of vectors or arrays, along the first axis."""
+    """J and Jᵀ. Both act on a stack of vectors or arrays, along the first axis.
+
+    `solve` is a compiled CG on JᵀJ plus a diagonal, where there is one.
+    """
 
     apply: Function
     transpose: Function
+    solve: ShiftedSolver | None = None
 
     def then(self, outer: "Linear") -> "Linear":
         return Linear(lambda x: outer.apply(self.apply(x)), lambda y: self.transpose(outer.transpose(y)))

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from lddmm_torch._tensors import random_signs
 from lddmm_torch.deformation.pde import PDE
-from lddmm_torch.objective.imaging import Imaging, fast_imaging
-from lddmm_torch.objective.linear import Linear, linearize, with_transpose
+from lddmm_torch.objective.compiled import compiled_residual
+from lddmm_torch.objective.linear import Linear, linearize
 from lddmm_torch.objective.misfit import Misfit
-from lddmm_torch.objective.paths import Paths
-from lddmm_torch.objective.penalty import Penalty
+from lddmm_torch.objective.penalty import Penalty, Smoothness
 from lddmm_torch.objective.unknowns import Unknowns
+from lddmm_torch.objective.warp import Warp, fast_warp
+from lddmm_torch.optim.cg import ShiftedSolver
 
 # Few views leave most directions to the penalty alone, and the data term's whole diagonal would slow CG in those.
 # This share of it halves the CG steps.
@@ -51,6 +52,11 @@ class Iterate:
     def hessian(self, direction: Tensor) -> Tensor:
         jacobian = self.jacobian()
         return jacobian.transpose(jacobian.apply(direction[None]))[0] + self._majorant[0](direction)
+
+    @property
+    def own_solver(self) -> tuple[ShiftedSolver, float] | None:
+        solve = self.jacobian().solve
+        return (solve, self.penalty.weight) if solve and type(self.penalty) is Smoothness else None
 
     @cached_property
     def _majorant(self) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
@@ -91,21 +97,16 @@ class Problem:
         return self.misfit(self.image(x))
 
     def evaluate(self, x: Tensor, penalty: Penalty) -> Iterate:
-        if self._fast is None:
+        if self._warp is None:
             residual, whole = linearize(self.residual, x)
             return Iterate(x, residual, lambda: whole, penalty, self)
-        paths, imaging = self._fast
-        positions, path_jacobian = paths.linearize(x)
-        image, image_jacobian = imaging(positions)
+        if self._compiled is not None:
+            return Iterate(x, *self._compiled.linearize(x), penalty, self)
+        image, image_jacobian = self._warp.linearize(x[: self.unknowns.size])
         residual, misfit_jacobian = self.misfit.linearize(self._add_source(image, x))
-
-        @cache
-        def jacobian() -> Linear:
-            shifts = path_jacobian()
-            images = with_transpose(lambda steps: self._add_source(image_jacobian(shifts(steps)), steps), x)
-            return images.then(misfit_jacobian)
-
-        return Iterate(x, residual, jacobian, penalty, self)
+        return Iterate(
+            x, residual, cache(lambda: self._with_source(image_jacobian()).then(misfit_jacobian)), penalty, self
+        )
 
     def data_diagonal(self, iterate: Iterate) -> Tensor:
         """The diagonal of JᵀJ for the deformation, from random probes at the first iterate that asks."""
@@ -117,9 +118,21 @@ class Problem:
         return self._diagonal
 
     @cached_property
-    def _fast(self) -> tuple[Paths, Imaging] | None:
-        imaging = None if self._plain else fast_imaging(self.pde, self.template)
-        return imaging and (Paths(self.unknowns, self.pde.pushes_forward), imaging)
+    def _warp(self) -> Warp | None:
+        return None if self._plain else fast_warp(self.unknowns, self.pde, self.template)
+
+    @cached_property
+    def _compiled(self) -> Warp | None:
+        return compiled_residual(self._warp, self.misfit) if self.contrast is None else None
+
+    def _with_source(self, moved: Linear) -> Linear:
+        contrast, size = self.contrast, self.unknowns.size
+        if contrast is None:
+            return moved
+        return Linear(
+            lambda steps: self._add_source(moved.apply(steps[:, :size]), steps),
+            lambda images: torch.cat([moved.transpose(images), (contrast * images).flatten(1)], 1),
+        )
 
     def _add_source(self, image: Tensor, x: Tensor) -> Tensor:
         source = self.source(x)

@@ -64,11 +64,11 @@ class Unknowns:
         self.modes = math.prod(self.shape)
         self.size = self.modes + affine * ndim * (ndim + 1)
         self.affine_scale = AFFINE_FREEDOM * math.sqrt(unit)
-        self._mode_factors = self.scale * layout.moving(like).view(ndim, *[1] * ndim)
+        self.mode_factors = self.scale * layout.moving(like).view(ndim, *[1] * ndim)
         self.generator_factors = self.affine_scale * layout.moving(like).expand(ndim, ndim + 1)
 
     def coefficients(self, x: Tensor) -> Tensor:
-        return x[..., : self.modes].unflatten(-1, self.shape) * self._mode_factors
+        return x[..., : self.modes].unflatten(-1, self.shape) * self.mode_factors
 
     def generator(self, x: Tensor) -> Tensor:
         if not self.affine:

@@ -21,6 +21,16 @@ class KrylovSolution:
     iterations: int
 
 
+# (diagonal, metric, rhs, tolerance, max_iterations, negligible): CG on a matrix plus `diagonal`, with 1 / `metric` as
+# the preconditioner.
+ShiftedSolver = Callable[[Tensor, Tensor, Tensor, float, int, float], KrylovSolution]
+
+
+def history_capacity(size: int, max_iterations: int) -> int:
+    """How many past directions CG keeps."""
+    return max(1, min(max_iterations, HISTORY_ENTRIES // size))
+
+
 def conjugate_gradient(
     hessian: Operator,
     rhs: Tensor,
@@ -38,7 +48,7 @@ def conjugate_gradient(
     Each direction is made conjugate to all stored ones. That keeps single precision from finding the large
     eigenvalues again and again, and allows a preconditioner that is itself an inexact solve.
     """
-    capacity = max(1, min(max_iterations, HISTORY_ENTRIES // len(rhs)))
+    capacity = history_capacity(len(rhs), max_iterations)
     directions, images = rhs.new_empty(capacity, len(rhs)), rhs.new_empty(capacity, len(rhs))
     x, residual = torch.zeros_like(rhs), rhs.clone()
     decrease, inverse_norms, steps = 0.0, 0.0, 0

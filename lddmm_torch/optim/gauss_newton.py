@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from lddmm_torch.optim.cg import KrylovSolution, conjugate_gradient
+from lddmm_torch.optim.cg import KrylovSolution, ShiftedSolver, conjugate_gradient
 from lddmm_torch.optim.line_search import armijo
 from lddmm_torch.optim.secants import Secants
 
@@ -47,6 +47,10 @@ class Quadratic(Protocol):
 
     def hessian(self, direction: Tensor) -> Tensor: ...
 
+    @property
+    def own_solver(self) -> tuple[ShiftedSolver, float] | None:
+        """A faster CG than one over `hessian`, and the diagonal with which its matrix is that Hessian."""
+
 
 Q = TypeVar("Q", bound=Quadratic)
 
@@ -76,15 +80,16 @@ class GaussNewton:
 
     def solve(self, quadratic: Quadratic, rhs: Tensor, damping: float = 0.0, negligible: float = 0.0) -> KrylovSolution:
         """Solve (H + damping · metric) x = rhs by CG, leaving a `negligible` decrease of the quadratic."""
-        metric = quadratic.metric
+        metric, limits = quadratic.metric, (self.cg_tolerance, self.max_cg_iterations, negligible)
+        scale = (1 + damping) * metric if damping else metric
+        if isinstance(scale, Tensor) and (own := quadratic.own_solver):
+            solver, shift = own
+            return solver(shift + damping * metric if damping else torch.full_like(rhs, shift), scale, rhs, *limits)
 
         def damped(direction: Tensor) -> Tensor:
             return quadratic.hessian(direction) + damping * metric * direction
 
-        hessian = damped if damping else quadratic.hessian
-        return conjugate_gradient(
-            hessian, rhs, lambda r: r / ((1 + damping) * metric), self.cg_tolerance, self.max_cg_iterations, negligible
-        )
+        return conjugate_gradient(damped if damping else quadratic.hessian, rhs, lambda r: r / scale, *limits)
 
     def minimize(
         self,

@@ -9,8 +9,7 @@ from torch import Tensor
 from lddmm_torch._separable import resize
 from lddmm_torch._tensors import column
 from lddmm_torch.deformation import Deformation, Grid
-from lddmm_torch.deformation.affine import affine_derivative, affine_matrix
-from lddmm_torch.deformation.interpolation import sample_linear
+from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.linear import linearize
 from lddmm_torch.objective.misfit import Misfit, measure
 from lddmm_torch.objective.unknowns import Layout
@@ -28,67 +27,53 @@ class _Search:
 
     def __init__(self, template: Tensor, grid: Grid, misfit: Misfit) -> None:
         self.template, self.grid, self.misfit = template, grid, misfit
-        centered = grid.centers(template) - column(grid.middle, template)
-        self.points = torch.cat([centered, torch.ones_like(centered[:1])])
-        self.half = column(grid.extent, template) / 2
         self.data = misfit.unit_data.flatten()
 
-    def images(self, positions: Tensor) -> Tensor:
-        templates = self.template.expand(len(positions), *self.template.shape)
-        return sample_linear(templates, positions / self.half, "zeros")
-
     def predict(self, images: Tensor) -> Tensor:
-        """Flat images (..., C, N) to flat weighted data (..., M)."""
-        predictions = measure(self.misfit.operator, images.unflatten(-1, self.grid.shape), self.grid.ndim)
-        return (predictions * self.misfit.to_unit).flatten(images.ndim - 2)
+        """Images (..., C, *shape) to flat weighted data (..., M)."""
+        predictions = measure(self.misfit.operator, images, self.grid.ndim)
+        return (predictions * self.misfit.to_unit).flatten(images.ndim - self.grid.ndim - 1)
 
     def residuals(self, predictions: Tensor) -> tuple[Tensor, Tensor]:
         scale = ((predictions @ self.data) / predictions.square().sum(-1)).nan_to_num(0, 0, 0)[:, None]
         return scale * predictions - self.data, scale
 
     def score(self, generators: Tensor) -> Tensor:
-        images = self.images(affine_matrix(-generators) @ self.points)
+        images = under_affine_maps(self.template, self.grid, generators, generators.flatten(1)[:0])[:, 0]
         return self.residuals(self.predict(images))[0].square().sum(-1)
 
-    def gauss_newton_system(self, generators: Tensor, freedoms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The score, gradient and matrix along `freedoms` (k, d (d + 1))."""
-        with torch.enable_grad():
-            positions = (affine_matrix(-generators) @ self.points).requires_grad_()
-            images = self.images(positions)
-            totals = images.sum((0, 2))
-            slopes = torch.stack([torch.autograd.grad(t, positions, retain_graph=True)[0] for t in totals], 1)
-        by_matrix = (slopes[:, :, :, None] * self.points).flatten(2, 3)
-        changes = (-(freedoms @ affine_derivative(-generators).mT)[:, None] @ by_matrix).transpose(1, 2)
+    def gauss_newton_system(self, generators: Tensor, freedoms: Tensor) -> Tensor:
+        """The Gram matrices (n, 1 + k, 1 + k) of the residual and its changes along `freedoms` (k, d (d + 1)).
+
+        Each holds the score, then the gradient and the Gauss–Newton matrix.
+        """
+        stacks = under_affine_maps(self.template, self.grid, generators, freedoms)
         if hasattr(self.misfit.operator, "adjoint"):
-            predictions, columns = self.predict(images.detach()), self.predict(changes)
+            rows = self.predict(stacks)
         else:
-            pairs = [linearize(self.predict, image) for image in images.detach()]
-            predictions = torch.stack([value for value, _ in pairs])
-            columns = torch.stack([pair[1].apply(change) for pair, change in zip(pairs, changes, strict=True)])
-        residuals, scale = self.residuals(predictions)
-        along = torch.nn.functional.normalize(predictions, dim=-1, eps=1e-30)[:, None]
-        columns = scale[:, None] * (columns - (columns @ along.mT) * along)
-        return residuals.square().sum(-1), columns @ residuals[..., None], columns @ columns.mT
+            pairs = [(linearize(self.predict, stack[0]), stack[1:]) for stack in stacks]
+            rows = torch.stack([torch.cat([value[None], slope.apply(changes)]) for (value, slope), changes in pairs])
+        residuals, scale = self.residuals(rows[:, 0])
+        along = torch.nn.functional.normalize(rows[:, :1], dim=-1, eps=1e-30)
+        rows = scale[:, None] * torch.addcmul(rows, rows @ along.mT, along, value=-1)
+        rows[:, 0] = residuals
+        return rows @ rows.mT
 
     def refine(self, generators: Tensor, freedoms: Tensor) -> tuple[Tensor, Tensor]:
         """Levenberg–Marquardt steps, with the damping of each candidate its own."""
-        state = self.gauss_newton_system(generators, freedoms)
-        damping = torch.ones_like(state[0])
-        identity = torch.eye(len(freedoms), dtype=generators.dtype, device=generators.device)
+        system = self.gauss_newton_system(generators, freedoms)
+        damping = torch.ones_like(system[:, :1, :1])
+        identity = 3 * torch.eye(len(freedoms), dtype=generators.dtype, device=generators.device)
         for _ in range(ITERATIONS):
-            score, gradient, matrix = state
-            ridge = (damping * (score + 1e-6) * 3)[:, None, None] * identity
-            step = torch.linalg.solve_ex(matrix + ridge, gradient)[0].nan_to_num(0, 0, 0)[..., 0].clamp(-0.5, 0.5)
+            score = system[:, :1, :1]
+            matrix = torch.addcmul(system[:, 1:, 1:], damping * (score + 1e-6), identity)
+            step = torch.linalg.solve_ex(matrix, system[:, 0, 1:])[0].nan_to_num(0, 0, 0).clamp(-0.5, 0.5)
             trials = generators - (step @ freedoms).view_as(generators)
             tried = self.gauss_newton_system(trials, freedoms)
-            better = tried[0] < score
-            generators = torch.where(better[:, None, None], trials, generators)
-            state = (
-                torch.where(better, tried[0], score),
-                *(torch.where(better[:, None, None], new, old) for new, old in zip(tried[1:], state[1:], strict=True)),
-            )  # type: ignore[assignment]
-            damping = torch.where(better, damping / 2, damping * 10)
-        return generators, state[0]
+            better = tried[:, :1, :1] < score
+            generators, system = torch.where(better, trials, generators), torch.where(better, tried, system)
+            damping = damping * torch.where(better, 0.5, 10.0)
+        return generators, system[:, 0, 0]
 
 
 def search_similarity(task: Task) -> tuple[Tensor, float]:

@@ -1,7 +1,6 @@
 """The optional compiled CPU kernel, `csrc/joseph.c`."""
 
 import ctypes
-import importlib.machinery
 import math
 from functools import cache
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch._native import BUILD_COMMAND, open_library, thread_pool
 from lddmm_torch.tomography._rays import Rays
 
 _INTERFACE_VERSION = 3
@@ -34,27 +34,12 @@ class _Scan(ctypes.Structure):
 
 @cache
 def load_library() -> ctypes.CDLL | None:
-    """None if the kernel was not built, or was built from another version of the source."""
-    for suffix in importlib.machinery.EXTENSION_SUFFIXES:
-        try:
-            library = ctypes.CDLL(str(Path(__file__).with_name("_joseph" + suffix)))
-        except OSError:
-            continue
-        if ctypes.c_int.in_dll(library, "interface_version").value == _INTERFACE_VERSION:
-            pointer, number = ctypes.c_void_p, ctypes.c_int
-            library.trace_from_above.argtypes, library.trace_from_above.restype = (pointer,), None
-            library.project.argtypes = (pointer, pointer, pointer, ctypes.c_int64, number, number, pointer)
-            return library
-    return None
-
-
-@cache
-def _thread_pool() -> int | None:
-    """The entry point of the OpenMP runtime that PyTorch has loaded. Without one the kernel uses one thread."""
-    try:
-        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
-    except (OSError, AttributeError):
-        return None
+    library = open_library(Path(__file__).with_name("_joseph"), _INTERFACE_VERSION)
+    if library is not None:
+        pointer, number = ctypes.c_void_p, ctypes.c_int
+        library.trace_from_above.argtypes, library.trace_from_above.restype = (pointer,), None
+        library.project.argtypes = (pointer, pointer, pointer, ctypes.c_int64, number, number, pointer)
+    return library
 
 
 class Kernel:
@@ -63,7 +48,7 @@ class Kernel:
     def __init__(self, rays: Rays, dtype: torch.dtype) -> None:
         library = load_library()
         if library is None:
-            raise ImportError("the compiled kernel is missing; build it: python setup.py build_ext --inplace")
+            raise ImportError(f"the compiled kernel is missing; build it: {BUILD_COMMAND}")
         self.image_shape, self.sinogram_shape = rays.image_shape, rays.sinogram_shape
         self.project = library.project
         views, missing = len(rays.source), 3 - len(rays.image_shape)
@@ -97,6 +82,6 @@ class Kernel:
 
     def _run(self, images: Tensor, sinograms: Tensor, adjoint: bool) -> None:
         arrays = ctypes.addressof(self.scan), images.data_ptr(), sinograms.data_ptr()
-        if self.project(*arrays, images.shape[0], adjoint, torch.get_num_threads(), _thread_pool()):
+        if self.project(*arrays, images.shape[0], adjoint, torch.get_num_threads(), thread_pool()):
             size = math.prod(self.image_shape) * images.element_size() / 2**30
             raise MemoryError(f"the projector has no memory for a copy of the image ({size:.1f} GB); use fewer pixels")

@@ -58,6 +58,11 @@ class LinearMap:
     def as_operator(self, array: Tensor, adjoint: bool) -> Tensor:
         return torch.ops.lddmm_torch.project(array, self.handle, adjoint, self.domain if adjoint else self.codomain)
 
+    def plan(self, dtype: torch.dtype, device: torch.device) -> Plan:
+        if (dtype, device) not in self.plans:
+            self.plans[dtype, device] = self.build(dtype, device)
+        return self.plans[dtype, device]
+
     def compute(self, array: Tensor, adjoint: bool) -> Tensor:
         before, after = (self.codomain, self.domain) if adjoint else (self.domain, self.codomain)
         shape, device = (*array.shape[: -len(before)], *after), array.device
@@ -68,10 +73,7 @@ class LinearMap:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             with torch.autocast(device.type, enabled=False):
                 return self.compute(array, adjoint)
-        plan = self.plans.get((array.dtype, device))
-        if plan is None:
-            plan = self.plans[array.dtype, device] = self.build(array.dtype, device)
-        stack = array.resolve_neg().contiguous().view(-1, *before)
+        plan, stack = self.plan(array.dtype, device), array.resolve_neg().contiguous().view(-1, *before)
         # Autograd forbids in-place changes to a view that a custom function returns; `detach` hides that it is one.
         return (plan.adjoint(stack) if adjoint else plan.forward(stack)).view(shape).detach()
 

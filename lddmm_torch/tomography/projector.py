@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from lddmm_torch._tensors import to_tensor
 from lddmm_torch.tomography._arguments import as_lengths, as_shape
 from lddmm_torch.tomography._backends import astra_builder, suits_torch_radon, torch_radon_builder
+from lddmm_torch.tomography._kernel import Kernel
 from lddmm_torch.tomography._linear import LinearMap
 from lddmm_torch.tomography._rays import Rays
 from lddmm_torch.tomography._strategy import choose_plan
@@ -155,6 +156,16 @@ class Projector(nn.Module):
         else:
             cure = "set the geometry's angles and detector_shape to those of the scan"
         return f"the {name} has shape {given}, but the projector needs {wanted} as its last axes: {cure}"
+
+
+def kernel_of(operator: object, dtype: torch.dtype) -> Kernel | None:
+    """The compiled kernel that does all of `operator`'s work on the CPU, if there is one."""
+    if type(operator) is not Projector or operator.backend != "torch" or operator.batch_size is not None:
+        return None
+    if operator._forward_hooks or operator._forward_pre_hooks:
+        return None
+    plan = operator._maps[0].plan(dtype, torch.device("cpu"))
+    return plan if isinstance(plan, Kernel) else None
 
 
 def _check_source(geometry: Geometry, box: list[float]) -> None:

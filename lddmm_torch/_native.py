@@ -1,0 +1,31 @@
+"""What the optional compiled CPU kernels share: their loading, and PyTorch's threads."""
+
+import ctypes
+import importlib.machinery
+from functools import cache
+from pathlib import Path
+
+import torch
+
+BUILD_COMMAND = "python setup.py build_ext --inplace"
+
+
+def open_library(stem: Path, version: int) -> ctypes.CDLL | None:
+    """None if the library was not built, or was built from another version of the source."""
+    for suffix in importlib.machinery.EXTENSION_SUFFIXES:
+        try:
+            library = ctypes.CDLL(f"{stem}{suffix}")
+        except OSError:
+            continue
+        if ctypes.c_int.in_dll(library, "interface_version").value == version:
+            return library
+    return None
+
+
+@cache
+def thread_pool() -> int | None:
+    """The entry point of the OpenMP runtime that PyTorch has loaded. Without one a kernel uses one thread."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
+    except (OSError, AttributeError):
+        return None

@@ -1,0 +1,7 @@
+"""The optional compiled CPU kernel for the model, in `csrc`. Each function here gives `None` where it does not apply."""
+
+from lddmm_torch.objective.compiled.residual import compiled_residual
+from lddmm_torch.objective.compiled.similarity import moved_images
+from lddmm_torch.objective.compiled.warp import compiled_warp
+
+__all__ = ["compiled_residual", "compiled_warp", "moved_images"]

@@ -1,0 +1,15 @@
+// A function of the unknowns that can apply its Jacobian.
+#pragma once
+#include "numbers.h"
+
+// An evaluation leaves its derivatives in a record, which the caller owns. J and its transpose are sums over it.
+struct Linearizable {
+    Index inputs, outputs, record_bytes, bits;
+
+    virtual ~Linearizable() = default;
+    virtual void evaluate(char *record, const void *x, void *y) = 0;
+    virtual void apply(char *record, const void *x, void *y) = 0;
+    virtual void transpose(char *record, const void *y, void *x) = 0;
+};
+
+constexpr Index RECORD_ALIGNMENT = 128;

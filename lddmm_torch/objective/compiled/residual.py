@@ -1,0 +1,44 @@
+"""A compiled warp, the compiled projector and the distance in one, so that a CG step never returns to Python."""
+
+import ctypes
+import math
+from functools import partial
+
+from lddmm_torch.objective.compiled.function import CompiledFunction
+from lddmm_torch.objective.compiled.library import TEAM, Count, Lender, Pointer, fields, team
+from lddmm_torch.objective.distances import NCC, SSD
+from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
+from lddmm_torch.tomography.projector import kernel_of
+
+# Pixels times views. Beyond this Python's share of a CG step is small, and a whole solve would keep Ctrl-C waiting.
+LARGEST_SOLVE = 2**23
+
+
+class _Measurement(ctypes.Structure):
+    _fields_ = (
+        *TEAM,
+        *fields(Pointer, "project scan"),
+        *fields(Count, "channels entries fits_scale"),
+        ("factor", ctypes.c_double),
+        *fields(Pointer, "to_unit unit_data"),
+    )
+
+
+def compiled_residual(warp: object, misfit: Misfit) -> CompiledFunction | None:
+    """`misfit` after `warp`, for NCC or SSD."""
+    if not isinstance(warp, CompiledFunction) or type(misfit.distance) not in (NCC, SSD):
+        return None
+    kernel, data = kernel_of(misfit.operator, warp.dtype), misfit.unit_data
+    channels, *shape = warp.shape
+    if kernel is None or kernel.image_shape != tuple(shape) or data.shape != (channels, *kernel.sinogram_shape):
+        return None
+    lend = Lender(warp.dtype)
+    setup = _Measurement(
+        *team(),
+        *(ctypes.cast(kernel.project, Pointer), ctypes.addressof(kernel.scan)),
+        *(channels, data.numel(), type(misfit.distance) is NCC, RESIDUAL_FACTOR),
+        *(lend(misfit.to_unit.expand_as(data)), lend(data)),
+    )
+    create = partial(warp.library.create_residual, warp.handle, ctypes.byref(setup))
+    small = math.prod(warp.shape) * kernel.sinogram_shape[0] <= LARGEST_SOLVE
+    return CompiledFunction(warp.library, create, warp.size, (data.numel(),), warp.dtype, (warp, kernel), small)

@@ -6,26 +6,55 @@
 /* The volume holds all rows, then all columns. */
 #define PLANES(job, axis) ((real *)(job)->volume + ((axis) - 1) * (job)->scan->shape[1] * PITCH((job)->scan, 1))
 
+/* Some rows and some columns. Only the padding next to the image is ever used, so only that is cleared. */
 TARGET static void NAME(copy_planes)(const Job *job, int64_t task, void *scratch) {
-    const int64_t rows = job->scan->shape[1], columns = job->scan->shape[2];
-    const int64_t row_pitch = PITCH(job->scan, 1), column_pitch = PITCH(job->scan, 2);
-    const int64_t begin = share(job, task, rows), end = share(job, task + 1, rows);
-    real *by_row = PLANES(job, 1) + PAD, *by_column = PLANES(job, 2) + PAD;
+    const int64_t columns = job->scan->shape[2];
+    const real *image = job->image;
     (void)scratch;
-    for (int64_t top = begin; top < end; top += TILE) {
-        const int64_t bottom = least(top + TILE, end);
-        for (int64_t r = top; r < bottom; r++)
-            memcpy(by_row + r * row_pitch, (real *)job->image + r * columns, columns * sizeof(real));
-        for (int64_t c = 0; c < columns; c++)
-            for (int64_t r = top; r < bottom; r++) by_column[c * column_pitch + r] = by_row[r * row_pitch + c];
+    for (int axis = 1; axis < 3; axis++) {
+        const int64_t planes = job->scan->shape[axis], cells = job->scan->shape[3 - axis], pitch = PITCH(job->scan, axis);
+        const int64_t begin = share(job, task, planes), end = share(job, task + 1, planes);
+        real *lines = PLANES(job, axis) + PAD;
+        for (int64_t i = begin; i < end; i++) {
+            real *line = lines + i * pitch;
+            line[-1] = line[cells] = line[cells + 1] = 0;
+            if (axis == 1) memcpy(line, image + i * columns, cells * sizeof(real));
+        }
+        for (int64_t top = 0; axis == 2 && top < cells; top += TILE)
+            NAME(transpose)(image + top * columns + begin, columns, lines + begin * pitch + top, pitch,
+                            least(TILE, cells - top), end - begin, 0);
     }
+}
+
+/* The sums along WIDTH rays. With `narrow`, they stay within one window, above the ray `lowest`. */
+TARGET INLINE Vector NAME(integrate)(const Job *job, int axis, int first, int stop, const real *starts, const real *slopes,
+                                     int lowest, const int narrow) {
+    const Scan *scan = job->scan;
+    const int large = scan->shape[1] * scan->shape[2] * sizeof(real) > CACHE_BYTES;
+    const int64_t pitch = PITCH(scan, axis);
+    const real *line = PLANES(job, axis) + first * pitch, top = scan->shape[3 - axis] + PAD;
+    Vector sum = {0}, plane = sum + (real)first;
+    for (int low = first; low < stop; low += SLAB) {
+        int32_t from[SLAB];
+        NAME(windows)(starts[lowest] + low * slopes[lowest], slopes[lowest], 1, top, from);
+        const int64_t ahead = AHEAD * pitch + (int)(AHEAD * slopes[lowest]);
+        for (int i = 0; i < least(SLAB, stop - low); i++, plane += 1, line += pitch) {
+            for (int k = 0; large && k < 3; k++) __builtin_prefetch(line + ahead + from[i] + k * WIDTH);
+            const Vector x = NAME(clamp)(AT(starts) + plane * AT(slopes), 1, top);
+            const Cells cells = CONVERT(x, Cells);
+            Vector here = {0}, next = {0};
+            if (narrow) NAME(look_near)(line, from[i], cells, &here, &next);
+            else NAME(look_up)(line, NULL, 0, cells, &here, &next);
+            sum += here + (x - CONVERT(cells, Vector)) * (next - here);
+        }
+    }
+    return sum;
 }
 
 /* Some views. Neighboring rays go together as long as they run the same way, for then they keep their order. */
 TARGET static void NAME(project_views)(const Job *job, int64_t task, void *scratch) {
     const Scan *scan = job->scan;
     const int64_t bins = scan->detector[1];
-    const int large = scan->shape[1] * scan->shape[2] * sizeof(real) > CACHE_BYTES;
     (void)scratch;
     for (int64_t view = share(job, task, scan->views); view < share(job, task + 1, scan->views); view++)
         for (int64_t bin = 0, count; bin < bins; bin += count) {
@@ -47,19 +76,13 @@ TARGET static void NAME(project_views)(const Job *job, int64_t task, void *scrat
                 const Line *line = lines + least(lane, count - 1);
                 starts[lane] = line->start[0], slopes[lane] = line->slope[0];
             }
-            const int64_t pitch = PITCH(scan, axis);
-            const real *planes = PLANES(job, axis), top = scan->shape[3 - axis] + PAD;
-            Vector sum = {0}, plane = sum + (real)first;
-            for (int i = first; i < stop; i++, plane += 1) {
-                if (large) {
-                    const int middle = starts[WIDTH / 2] + (i + AHEAD) * slopes[WIDTH / 2];
-                    const real *ahead = planes + (i + AHEAD) * pitch + middle;
-                    __builtin_prefetch(ahead - WIDTH), __builtin_prefetch(ahead), __builtin_prefetch(ahead + WIDTH);
-                }
-                const Vector x = NAME(clamp)(AT(starts) + plane * AT(slopes), 1, top);
-                sum += NAME(interpolate)(planes + i * pitch, NULL, 0, x);
-            }
-            AT(sums) = sum;
+            const double apart = lines[count - 1].start[0] - lines->start[0];
+            const double opening = lines[count - 1].slope[0] - lines->slope[0];
+            const double near = apart + first * opening, far = apart + (stop - 1) * opening;
+            const int lowest = near + far < 0 ? WIDTH - 1 : 0;
+            AT(sums) = near * far >= 0 && fabs(near) < WINDOW - 2.1 && fabs(far) < WINDOW - 2.1
+                           ? NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 1)
+                           : NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 0);
             for (int lane = 0; lane < count; lane++) sinogram[lane] = sums[lane] * (real)lines[lane].length;
         }
 }
@@ -74,14 +97,100 @@ TARGET INLINE void NAME(spread_parallel)(const Job *job, int64_t view, int low, 
     for (int bin = 0; bin < bins; bin++) values[bin] = sinogram[bin] * length;
     const double *to_next = scan->frames[view][3];
     Comb comb = NAME(comb)(0, to_next[across] - to_next[job->axis] * line->slope[0], bins);
-    for (int i = low; i < high; i++, slab += PITCH(scan, job->axis)) {
-        comb.first = line->start[0] + i * line->slope[0];
-        for (int cell = PAD; cell < cells; cell += WIDTH) AT(slab + cell) += NAME(spread)(values, comb, cell);
+    const int64_t pitch = PITCH(scan, job->axis);
+    if (fabs(comb.step) < ALMOST_ONE || WIDTH < 8) {
+        for (int i = low; i < high; i++, slab += pitch) {
+            comb.first = line->start[0] + i * line->slope[0];
+            for (int cell = PAD; cell < cells; cell += WIDTH) AT(slab + cell) += NAME(spread)(values, comb, cell);
+        }
+        return;
+    }
+    /* The rays are a cell or more apart. A cell takes the two on its sides, and WIDTH cells need one window. Rays
+     * are counted from two before the first, so that no index is negative. */
+    const real first = line->start[0] + low * line->slope[0], slope = line->slope[0], step = fabs(comb.step);
+    const real origin = 2 - first * comb.inverse, drift = -slope * comb.inverse, top = bins + 2;
+    for (int cell = PAD; cell < cells; cell += WIDTH) {
+        const Vector rays = origin + NAME(ramp)(cell) * comb.inverse;
+        int32_t from[SLAB];
+        NAME(windows)(rays[comb.step > 0 ? 0 : WIDTH - 1], drift, 0, top, from);
+        Vector plane = {0}, here, next;
+        real *out = slab + cell;
+        for (int i = 0; i < high - low; i++, plane += 1, out += pitch) {
+            const Vector ray = NAME(clamp)(rays + plane * drift, 0, top);
+            const Cells before = CONVERT(ray, Cells);
+            const Vector distance = (ray - CONVERT(before, Vector)) * step;
+            NAME(look_near)(values - 2, from[i], before, &here, &next);
+            AT(out) += NAME(clamp)(1 - distance, 0, 1) * here + NAME(clamp)(1 - step + distance, 0, 1) * next;
+        }
     }
 }
 
+/* Add one view of a fan. Its rays are dealt out to combs in which they are a cell or more apart, and a cell takes the
+ * two of each comb on its sides. Returns 0, and adds nothing, if the source is too close for that to pay. */
+TARGET INLINE int NAME(spread_fan)(const Job *job, int64_t view, int low, int high, real *slab, real *values) {
+    const Scan *scan = job->scan;
+    const int axis = job->axis, across = 3 - axis, cells = scan->shape[across] + PAD;
+    const Line *line = scan->lines + view * scan->detector[1], *last = line + scan->detector[1] - 1;
+    while (line <= last && !crosses(line, axis, low, high)) line++;
+    if (line > last) return 1;
+    while (!crosses(last, axis, low, high)) last--;
+    /* Ray r meets plane i at line's own place plus (i - from) opening r / (1 + bend r). */
+    const double *to_next = scan->frames[view][3], widest = last->reach / line->reach;
+    const double opening = (to_next[across] - to_next[axis] * line->slope[0]) / line->reach;
+    const double nearest = fmax(low - line->from, line->from - (high - 1));
+    const double least_gap = nearest * fabs(opening) / fmax(1, widest * widest);
+    const int count = last - line + 1;
+    if (!(widest > 0.5 && widest < 2 && nearest > SLAB && least_gap * count > 8)) return 0;
+
+    const int combs = 1 / least_gap + 1, length = (count - 1) / combs + 3; /* with a zero at each end */
+    const real *sinogram = (real *)job->sinogram + (line - scan->lines), bend = to_next[axis] / line->reach;
+    for (int comb = 0; comb < combs; comb++)
+        for (int slot = 0, r = comb - combs; slot < length; slot++, r += combs) {
+            const int used = r >= 0 && r < count && line[r].axis == axis;
+            values[comb * length + slot] = used ? sinogram[r] * (real)line[r].length / (1 + bend * r) : 0;
+        }
+    /* At the share t of the way from the first ray to the last, the ray is t / (base - curve t) combs on. */
+    const real base = widest * combs / (count - 1), curve = bend * combs, part = (real)1 / combs;
+    const double to_last = opening * (count - 1) / widest;
+    real firsts[SLAB], steps[SLAB], per_span[SLAB], left = INFINITY, right = -INFINITY;
+    for (int i = 0; i < SLAB; i++) {
+        const double distance = low + (i < high - low ? i : 0) - line->from;
+        firsts[i] = line->start[0] + (low + i) * line->slope[0];
+        steps[i] = distance * opening * combs, per_span[i] = 1 / (real)(distance * to_last);
+    }
+    for (int i = 0; i < high - low; i += most(1, high - low - 1)) {
+        left = fmin(left, fmin(firsts[i], firsts[i] + 1 / per_span[i]));
+        right = fmax(right, fmax(firsts[i], firsts[i] + 1 / per_span[i]));
+    }
+    for (int cell = PAD; cell < cells; cell += WIDTH) {
+        if (cell + WIDTH < left || cell - 1 > right) continue;
+        int32_t from[SLAB];
+        for (int i = 0; i < SLAB; i += WIDTH) {
+            const Vector t = NAME(clamp)(((real)(steps[0] > 0 ? cell : cell + WIDTH - 1) - AT(firsts + i)) * AT(per_span + i), 0, 1);
+            const Cells slots = CONVERT(t / (base - curve * t), Cells) - 1;
+            memcpy(from + i, &slots, sizeof slots);
+        }
+        real *out = slab + cell;
+        for (int i = 0; i < high - low; i++, out += PITCH(scan, axis)) {
+            const Vector offset = NAME(ramp)(cell) - firsts[i], t = NAME(clamp)(offset * per_span[i], 0, 1);
+            const Vector slot = t / (base - curve * t) + 1, rate = steps[i] - curve * offset;
+            Vector total = AT(out), here, next;
+            for (int comb = 0; comb < combs; comb++) {
+                const Cells before = CONVERT(slot - comb * part, Cells);
+                const Vector ray = CONVERT(before, Vector) + (comb * part - 1);
+                const Vector scale = 1 + curve * ray, distance = rate * ray - offset;
+                NAME(look_near)(values + comb * length, from[i], before, &here, &next);
+                total += NAME(tent)(scale, distance) * here;
+                total += NAME(tent)(scale + curve, distance + rate) * next;
+            }
+            AT(out) = total;
+        }
+    }
+    return 1;
+}
+
 /* Add one view of any rays, one ray at a time. */
-TARGET INLINE void NAME(spread_fan)(const Job *job, int64_t view, int low, int high, real *slab) {
+TARGET INLINE void NAME(spread_rays)(const Job *job, int64_t view, int low, int high, real *slab) {
     typedef real Pair __attribute__((vector_size(2 * sizeof(real)), aligned(4), may_alias));
     const int64_t bins = job->scan->detector[1];
     const int pitch = PITCH(job->scan, job->axis);
@@ -111,14 +220,14 @@ TARGET static void NAME(back_project_slab)(const Job *job, int64_t task, void *s
     real *image = job->image;
     memset(slab, 0, (high - low) * pitch * sizeof(real));
     for (int64_t view = 0; view < scan->views; view++)
-        if (scan->divergent) NAME(spread_fan)(job, view, low, high, slab);
-        else NAME(spread_parallel)(job, view, low, high, slab, values);
+        if (!scan->divergent) NAME(spread_parallel)(job, view, low, high, slab, values);
+        else if (WIDTH < 8 || !NAME(spread_fan)(job, view, low, high, slab, values))
+            NAME(spread_rays)(job, view, low, high, slab);
     if (job->axis == 1)
         for (int r = low; r < high; r++)
             memcpy(image + r * columns, slab + (r - low) * pitch + PAD, columns * sizeof(real));
     else
-        for (int64_t r = 0; r < rows; r++)
-            for (int c = low; c < high; c++) image[r * columns + c] += slab[(c - low) * pitch + PAD + r];
+        NAME(transpose)(slab + PAD, pitch, image + low, columns, high - low, rows, 1);
 }
 
 static int NAME(project_images)(Job *job);
@@ -145,7 +254,6 @@ static int NAME(project_images)(Job *job) {
     const int64_t volume = job->adjoint ? 0 : rows * PITCH(scan, 1) + columns * PITCH(scan, 2) + SLACK;
     void *memory = allocate(job, job->adjoint * scratch * sizeof(real), volume * sizeof(real));
     if (!memory) return 1;
-    memset(job->volume, 0, volume * sizeof(real));
     for (int64_t item = 0; item < job->count; item++) {
         if (job->adjoint) {
             for (job->axis = 1; job->axis < 3; job->axis++)

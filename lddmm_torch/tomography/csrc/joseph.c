@@ -9,6 +9,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 
@@ -94,6 +97,11 @@ INLINE Line trace(const Scan *scan, int top, int only, int64_t view, int64_t row
     line.from = frame[0][line.axis];
     line.reach = direction[line.axis];
     return line;
+}
+
+/* Whether a ray runs along `axis`, and meets the image in a plane from `low` to `high`. */
+INLINE int crosses(const Line *line, int axis, int low, int high) {
+    return line->axis == axis && most(line->first, low) < least(line->stop, high);
 }
 
 void trace_from_above(const Scan *scan) {

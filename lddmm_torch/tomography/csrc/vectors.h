@@ -9,6 +9,22 @@
 #define Comb NAME(Comb)
 #define AT(pointer) (*(Vector *)(pointer))
 #define CONVERT __builtin_convertvector
+#define ALMOST_ONE (real)(1 - (BITS == 32 ? 3e-7 : 1e-15))
+#undef INTRINSIC
+#if VECTOR_BYTES == 64 && BITS == 32
+#define INTRINSIC(name) _mm512_##name##_ps
+#elif VECTOR_BYTES == 64
+#define INTRINSIC(name) _mm512_##name##_pd
+#elif BITS == 32
+#define INTRINSIC(name) _mm256_##name##_ps
+#else
+#define INTRINSIC(name) _mm256_##name##_pd
+#endif
+#ifdef __clang__
+#define PICK __builtin_shufflevector
+#else
+#define PICK(a, b, ...) __builtin_shuffle(a, b, (integer __attribute__((vector_size(4 * sizeof(real))))){__VA_ARGS__})
+#endif
 typedef real Vector __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
 typedef integer Index __attribute__((vector_size(VECTOR_BYTES)));
 typedef int32_t Cells __attribute__((vector_size(4 * WIDTH)));
@@ -26,15 +42,25 @@ TARGET INLINE Vector NAME(choose)(Index mask, Vector yes, Vector no) {
 /* NaN becomes `low`. */
 TARGET INLINE Vector NAME(clamp)(Vector x, real low, real high) {
     const Vector zero = {0};
+#if VECTOR_BYTES > 16
+    return INTRINSIC(min)(INTRINSIC(max)(x, low - zero), high - zero);
+#else
     x = NAME(choose)((Index)(x > low), x, low - zero);
     return NAME(choose)((Index)(x < high), x, high - zero);
+#endif
 }
 
-/* max(0, 1 - |x|) */
-TARGET INLINE Vector NAME(hat)(Vector x) {
-    const Vector zero = {0}, height = 1 - (Vector)((Index)x & ~(Index)-zero);
+/* max(0, peak - |x|) */
+TARGET INLINE Vector NAME(tent)(Vector peak, Vector x) {
+    const Vector zero = {0}, height = peak - (Vector)((Index)x & ~(Index)-zero);
+#if VECTOR_BYTES > 16
+    return INTRINSIC(max)(height, zero);
+#else
     return (Vector)((Index)height & (Index)(height > 0));
+#endif
 }
+
+TARGET INLINE Vector NAME(hat)(Vector x) { return NAME(tent)(1 - (Vector){0}, x); }
 
 /* Element `index`, modulo 2 WIDTH, of the two vectors in a row. */
 TARGET INLINE Vector NAME(shuffle)(Vector first, Vector second, Index index) {
@@ -62,6 +88,45 @@ TARGET INLINE void NAME(look_up)(const real *a, const real *b, real part, Cells 
     } while (__builtin_expect((from += 2 * WIDTH - 1) <= highest, 0));
 }
 
+/* The same for cells that lie from `from` to `from` + WINDOW, in any order. If `from` is known early, the loads need
+ * not wait for the cells. */
+#define WINDOW (2 * WIDTH - 2)
+TARGET INLINE void NAME(look_near)(const real *a, int from, Cells cells, Vector *here, Vector *next) {
+    const Vector first = AT(a + from), second = AT(a + from + WIDTH);
+    const Index index = CONVERT(cells - from, Index);
+    *here = NAME(shuffle)(first, second, index), *next = NAME(shuffle)(first, second, index + 1);
+}
+
+/* For SLAB values of i, the cell before the one that holds start + i * slope, within `low` and `high`. */
+TARGET INLINE void NAME(windows)(real start, real slope, real low, real high, int32_t *from) {
+    for (int i = 0; i < SLAB; i += WIDTH) {
+        const Cells cells = CONVERT(NAME(clamp)(start + NAME(ramp)(i) * slope, low, high), Cells) - 1;
+        memcpy(from + i, &cells, sizeof cells);
+    }
+}
+
+/* to[c][r] = from[r][c], or += with `add`. */
+TARGET INLINE void NAME(transpose)(const real *from, int64_t from_pitch, real *to, int64_t to_pitch, int rows, int columns,
+                                   const int add) {
+    typedef real Four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
+    for (int c = 0; c + 4 <= columns; c += 4)
+        for (int r = 0; r + 4 <= rows; r += 4) {
+            Four in[4], half[4];
+            for (int k = 0; k < 4; k++) in[k] = *(const Four *)(from + (r + k) * from_pitch + c);
+            for (int k = 0; k < 4; k += 2)
+                half[k] = PICK(in[k], in[k + 1], 0, 4, 1, 5), half[k + 1] = PICK(in[k], in[k + 1], 2, 6, 3, 7);
+            for (int k = 0; k < 4; k++) {
+                Four *out = (Four *)(to + (c + k) * to_pitch + r), a = half[k / 2], b = half[k / 2 + 2];
+                const Four column = k % 2 ? PICK(a, b, 2, 3, 6, 7) : PICK(a, b, 0, 1, 4, 5);
+                if (add) *out += column;
+                else *out = column;
+            }
+        }
+    for (int r = columns % 4 ? 0 : rows & ~3; r < rows; r++)
+        for (int c = r < (rows & ~3) ? columns & ~3 : 0; c < columns; c++)
+            to[c * to_pitch + r] = from[r * from_pitch + c] + (add ? to[c * to_pitch + r] : 0);
+}
+
 /* (1 - part) a + part b, or a alone if b is NULL, at the positions x ≥ 1. */
 TARGET INLINE Vector NAME(interpolate)(const real *a, const real *b, real part, Vector x) {
     const Cells cells = CONVERT(x, Cells);
@@ -79,7 +144,7 @@ typedef struct {
 TARGET INLINE Comb NAME(comb)(real first, real step, int count) {
     const real inverse = 1 / (fabs(step) < 1e-20 ? (real)1e-20 : step), reach = fabs(inverse);
     /* Rounding must not cost two more taps where the step is 1. */
-    const real taps = 2 * reach * (real)(1 - (BITS == 32 ? 3e-7 : 1e-15));
+    const real taps = 2 * reach * ALMOST_ONE;
     return (Comb){first, step, inverse, reach, count, taps < count ? (int)taps + 1 : count};
 }
 

@@ -30,5 +30,6 @@ def resize(array: Tensor, shape: Sequence[int]) -> Tensor:
         covered = (edges[:, None] - torch.arange(old, dtype=array.dtype, device=array.device)).clamp(0, 1)
         return covered.diff(dim=0) * (new / old)
 
-    sizes = zip(shape, array.shape[-len(shape) :], strict=True)
-    return apply_per_axis([None if new == old else overlap(new, old) for new, old in sizes], array)
+    sizes = list(zip(shape, array.shape[-len(shape) :], strict=True))
+    matrices = {(new, old): overlap(new, old) for new, old in dict.fromkeys(sizes) if new != old}
+    return apply_per_axis([matrices.get(pair) for pair in sizes], array)

@@ -155,7 +155,6 @@ class _Iterate:
     leaf: Tensor  # `point`, as the source of the penalty's graph
     penalty: Tensor
     metric: Tensor
-    own_solver: None = None
 
     @cached_property
     def value(self) -> float:
@@ -168,3 +167,6 @@ class _Iterate:
     def hessian(self, direction: Tensor) -> Tensor:
         jacobian = self.jacobian()
         return jacobian.transpose(jacobian.apply(direction[None]))[0] + self.metric * direction
+
+    def own_solution(self, rhs: Tensor, request: object) -> None:
+        return None

@@ -1,6 +1,7 @@
 """The cosine basis, in which every Neumann difference operator in space and time is diagonal."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,25 +18,31 @@ class CosineBasis:
     """
 
     def __init__(self, grid: Grid, nodes: int, like: Tensor) -> None:
-        def count(size: int) -> Tensor:
-            return torch.arange(size, dtype=like.dtype, device=like.device)
+        def tensor(values: Sequence[object]) -> Tensor:
+            return torch.tensor(values, dtype=like.dtype, device=like.device)
+
+        def along(size: int, side: float) -> tuple[Tensor, Tensor]:
+            """One axis's cosines, and their eigenvalues of minus the Laplacian."""
+            frequencies = [k * math.pi / size for k in range(size)]
+            norms = [math.sqrt((2 if k else 1) / side) for k in range(size)]
+            eigenvalues = [(2 * size / side * math.sin(frequency / 2)) ** 2 for frequency in frequencies]
+            rows = tensor([[k + 0.5 for k in range(size)], frequencies, norms, eigenvalues]).unbind()
+            return rows[0].outer(rows[1]).cos_().mul_(rows[2]), rows[3]
 
         self.grid = grid
-        self.space: list[Tensor] = []
-        self.space_eigenvalues = like.new_zeros(())  # of minus the Laplacian
-        for size, side in zip(grid.shape, grid.extent, strict=True):
-            frequency = count(size) * (math.pi / size)
-            norm = ((1 + (frequency > 0).to(like.dtype)) / side).sqrt()
-            self.space.append(torch.cos((count(size)[:, None] + 0.5) * frequency) * norm)
-            eigenvalues = (2 * size / side * torch.sin(frequency / 2)).square()
-            self.space_eigenvalues = self.space_eigenvalues[..., None] + eigenvalues
+        axes = list(zip(grid.shape, grid.extent, strict=True))
+        distinct = {axis: along(*axis) for axis in dict.fromkeys(axes)}
+        self.space = [distinct[axis][0] for axis in axes]
+        self.space_eigenvalues = distinct[axes[0]][1]
+        for axis in axes[1:]:
+            self.space_eigenvalues = self.space_eigenvalues[..., None] + distinct[axis][1]
 
         cells = max(nodes - 1, 1)
-        frequency = count(nodes) * (math.pi / cells)
-        trapezoid = 1 + ((count(nodes) > 0) & (count(nodes) < nodes - 1)).to(like.dtype)
-        self._quadrature = trapezoid / trapezoid.sum()
-        self.time = torch.cos(count(nodes)[:, None] * frequency) * trapezoid.sqrt()
-        self.time_eigenvalues = (2 * cells * torch.sin(frequency / 2)).square().view(-1, 1, *[1] * grid.ndim)
+        trapezoid = [2 if 0 < node < nodes - 1 else 1 for node in range(nodes)]
+        time = [[math.cos(i * k * math.pi / cells) * math.sqrt(w) for k, w in enumerate(trapezoid)] for i in range(nodes)]
+        self.time, self._quadrature = tensor(time), tensor([w / sum(trapezoid) for w in trapezoid])
+        eigenvalues = [(2 * cells * math.sin(k * math.pi / cells / 2)) ** 2 for k in range(nodes)]
+        self.time_eigenvalues = tensor(eigenvalues).view(-1, 1, *[1] * grid.ndim)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         """The velocity with these coefficients."""

@@ -7,7 +7,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lddmm_torch.optim.cg import ShiftedSolver
+from lddmm_torch.optim.cg import KrylovSolution
+from lddmm_torch.optim.gauss_newton import Request
 
 Function = Callable[[Tensor], Tensor]
 
@@ -16,12 +17,12 @@ Function = Callable[[Tensor], Tensor]
 class Linear:
     """J and Jᵀ. Both act on a stack of vectors or arrays, along the first axis.
 
-    `solve` is a compiled CG on JᵀJ plus a diagonal, where there is one.
+    `solve(shift, rhs, request)` is a compiled CG on JᵀJ + shift · I, where there is one.
     """
 
     apply: Function
     transpose: Function
-    solve: ShiftedSolver | None = None
+    solve: Callable[[float, Tensor, Request], KrylovSolution] | None = None
 
     def then(self, outer: "Linear") -> "Linear":
         return Linear(lambda x: outer.apply(self.apply(x)), lambda y: self.transpose(outer.transpose(y)))

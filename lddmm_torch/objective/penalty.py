@@ -28,7 +28,7 @@ class Smoothness:
     weight: float
 
     def value(self, x: Tensor) -> Tensor:
-        return self.weight * x.square().sum() / 2
+        return (x @ x) * (self.weight / 2)
 
     def majorize(self, x: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:
         return lambda direction: self.weight * direction, self.weight

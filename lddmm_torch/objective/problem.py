@@ -15,7 +15,8 @@ from lddmm_torch.objective.misfit import Misfit
 from lddmm_torch.objective.penalty import Penalty, Smoothness
 from lddmm_torch.objective.unknowns import Unknowns
 from lddmm_torch.objective.warp import Warp, fast_warp
-from lddmm_torch.optim.cg import ShiftedSolver
+from lddmm_torch.optim.cg import KrylovSolution
+from lddmm_torch.optim.gauss_newton import Request
 
 # Few views leave most directions to the penalty alone, and the data term's whole diagonal would slow CG in those.
 # This share of it halves the CG steps.
@@ -35,7 +36,7 @@ class Iterate:
 
     @cached_property
     def squared_residual(self) -> float:
-        return float(self.residual.double().square().sum())
+        return float(torch.linalg.vector_norm(self.residual, dtype=torch.float64)) ** 2
 
     @cached_property
     def value(self) -> float:
@@ -47,16 +48,15 @@ class Iterate:
 
     @cached_property
     def metric(self) -> Tensor:
-        return self._majorant[1] + DATA_SHARE * self.problem.data_diagonal(self)
+        return (DATA_SHARE * self.problem.data_diagonal(self)).add_(self._majorant[1])
 
     def hessian(self, direction: Tensor) -> Tensor:
         jacobian = self.jacobian()
         return jacobian.transpose(jacobian.apply(direction[None]))[0] + self._majorant[0](direction)
 
-    @property
-    def own_solver(self) -> tuple[ShiftedSolver, float] | None:
+    def own_solution(self, rhs: Tensor, request: Request) -> KrylovSolution | None:
         solve = self.jacobian().solve
-        return (solve, self.penalty.weight) if solve and type(self.penalty) is Smoothness else None
+        return solve(self.penalty.weight, rhs, request) if solve and type(self.penalty) is Smoothness else None
 
     @cached_property
     def _majorant(self) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
@@ -108,10 +108,17 @@ class Problem:
             x, residual, cache(lambda: self._with_source(image_jacobian()).then(misfit_jacobian)), penalty, self
         )
 
+    def inherit(self, coarser: "Problem") -> bool:
+        """Take over the diagonal from the level before, if that has the same unknowns. Tells whether it has."""
+        same = self.unknowns.shape == coarser.unknowns.shape
+        if same:
+            self._diagonal = coarser._diagonal
+        return same
+
     def data_diagonal(self, iterate: Iterate) -> Tensor:
         """The diagonal of JᵀJ for the deformation, from random probes at the first iterate that asks."""
         if self._diagonal is None:
-            probes = torch.stack([random_signs(iterate.residual, -1 - seed) for seed in range(PROBES)])
+            probes = random_signs(iterate.residual.expand(PROBES, -1), -1)
             stacks = probes.split(max(1, STACK_PIXELS // self.template.numel()))
             self._diagonal = torch.cat([iterate.jacobian().transpose(some) for some in stacks]).square().mean(0)
             self._diagonal[self.unknowns.size :] = 0

@@ -81,8 +81,12 @@ class Unknowns:
 
     def pack(self, velocity: Tensor, generator: Tensor) -> Tensor:
         """The x of a velocity on any grid of the same box, less the modes that this grid lacks."""
-        source = CosineBasis(self.layout.velocity.with_shape(velocity.shape[2:]), len(velocity), velocity)
-        missing = [new - old for new, old in zip(self.shape, velocity.shape, strict=True)]
-        pads = [pad for count in reversed(missing) for pad in (0, count)]
-        modes = (torch.nn.functional.pad(source.analyze(velocity), pads) / self.scale).flatten()
+        if velocity.shape == self.shape:
+            coefficients = self.basis.analyze(velocity)
+        else:
+            source = CosineBasis(self.layout.velocity.with_shape(velocity.shape[2:]), len(velocity), velocity)
+            missing = [new - old for new, old in zip(self.shape, velocity.shape, strict=True)]
+            pads = [pad for count in reversed(missing) for pad in (0, count)]
+            coefficients = torch.nn.functional.pad(source.analyze(velocity), pads)
+        modes = (coefficients / self.scale).flatten()
         return torch.cat([modes, generator.flatten() / self.affine_scale]) if self.affine else modes

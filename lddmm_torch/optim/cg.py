@@ -21,11 +21,6 @@ class KrylovSolution:
     iterations: int
 
 
-# (diagonal, metric, rhs, tolerance, max_iterations, negligible): CG on a matrix plus `diagonal`, with 1 / `metric` as
-# the preconditioner.
-ShiftedSolver = Callable[[Tensor, Tensor, Tensor, float, int, float], KrylovSolution]
-
-
 def history_capacity(size: int, max_iterations: int) -> int:
     """How many past directions CG keeps."""
     return max(1, min(max_iterations, HISTORY_ENTRIES // size))
@@ -38,6 +33,7 @@ def conjugate_gradient(
     tolerance: float,
     max_iterations: int,
     negligible: float = 0.0,
+    keep: Callable[[Tensor], None] | None = None,
 ) -> KrylovSolution:
     """Minimise ½ x·Hx - b·x over vectors x, with one host synchronisation a step.
 
@@ -46,27 +42,34 @@ def conjugate_gradient(
     should err on the small side. It also stops at non-positive curvature.
 
     Each direction is made conjugate to all stored ones. That keeps single precision from finding the large
-    eigenvalues again and again, and allows a preconditioner that is itself an inexact solve.
+    eigenvalues again and again, and allows a preconditioner that is itself an inexact solve. At the end, `keep`
+    receives the stored products H p / √(p·Hp).
     """
     capacity = history_capacity(len(rhs), max_iterations)
     directions, images = rhs.new_empty(capacity, len(rhs)), rhs.new_empty(capacity, len(rhs))
-    x, residual = torch.zeros_like(rhs), rhs.clone()
+    x, residual = torch.zeros_like(rhs), rhs
     decrease, inverse_norms, steps = 0.0, 0.0, 0
+    direction = precondition(rhs)
     while steps < max_iterations:
         stored = min(steps, capacity)
-        direction = precondition(residual)
         if stored:
             direction = direction.addmv(directions[:stored].T, images[:stored] @ direction, alpha=-1)
         image = hessian(direction)
-        curvature, slope = torch.stack([direction @ image, direction @ residual]).tolist()
+        products = direction @ image, direction @ residual
+        residual = residual.addcmul(image, products[1] / products[0], value=-1)
+        following = precondition(residual)
+        curvature, slope, norm = torch.stack([*products, following @ residual]).tolist()
         if not (0 < curvature < math.inf and slope > 0):
             break
         x.add_(direction, alpha=slope / curvature)
-        residual.sub_(image, alpha=slope / curvature)
         slot = min(stored, capacity - 1)
         torch.mul(direction, curvature**-0.5, out=directions[slot])
         torch.mul(image, curvature**-0.5, out=images[slot])
         decrease, inverse_norms, steps = decrease + slope**2 / curvature / 2, inverse_norms + 1 / slope, steps + 1
-        if 0.5 / inverse_norms <= max(max(tolerance, torch.finfo(rhs.dtype).eps ** 2) * decrease, negligible):
+        enough = max(max(tolerance, torch.finfo(rhs.dtype).eps ** 2) * decrease, negligible)
+        if not norm > 0 or 0.5 / (inverse_norms + 1 / norm) <= enough:
             break
+        direction = following
+    if keep is not None:
+        keep(images[:steps])
     return KrylovSolution(x, decrease, steps)

@@ -10,8 +10,9 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from lddmm_torch.optim.cg import KrylovSolution, ShiftedSolver, conjugate_gradient
+from lddmm_torch.optim.cg import KrylovSolution, conjugate_gradient
 from lddmm_torch.optim.line_search import armijo
+from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.optim.secants import Secants
 
 MAX_TRIALS = 10
@@ -27,6 +28,18 @@ class Status(StrEnum):
     LINE_SEARCH_FAILED = "line_search_failed"
     FOLDED = "folded"
     INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `GaussNewton.solve` asks of CG."""
+
+    metric: Tensor | float
+    damping: float
+    tolerance: float
+    max_iterations: int
+    negligible: float
+    recycler: Recycler | None
 
 
 class Quadratic(Protocol):
@@ -47,9 +60,8 @@ class Quadratic(Protocol):
 
     def hessian(self, direction: Tensor) -> Tensor: ...
 
-    @property
-    def own_solver(self) -> tuple[ShiftedSolver, float] | None:
-        """A faster CG than one over `hessian`, and the diagonal with which its matrix is that Hessian."""
+    def own_solution(self, rhs: Tensor, request: Request) -> KrylovSolution | None:
+        """The same as CG over `hessian`, if there is a faster way to it."""
 
 
 Q = TypeVar("Q", bound=Quadratic)
@@ -78,18 +90,26 @@ class GaussNewton:
             if getattr(self, name) < 1:
                 raise ValueError(f"{name} must be at least 1, not {getattr(self, name)}.")
 
-    def solve(self, quadratic: Quadratic, rhs: Tensor, damping: float = 0.0, negligible: float = 0.0) -> KrylovSolution:
+    def solve(
+        self,
+        quadratic: Quadratic,
+        rhs: Tensor,
+        damping: float = 0.0,
+        negligible: float = 0.0,
+        recycler: Recycler | None = None,
+    ) -> KrylovSolution:
         """Solve (H + damping · metric) x = rhs by CG, leaving a `negligible` decrease of the quadratic."""
         metric, limits = quadratic.metric, (self.cg_tolerance, self.max_cg_iterations, negligible)
-        scale = (1 + damping) * metric if damping else metric
-        if isinstance(scale, Tensor) and (own := quadratic.own_solver):
-            solver, shift = own
-            return solver(shift + damping * metric if damping else torch.full_like(rhs, shift), scale, rhs, *limits)
+        if found := quadratic.own_solution(rhs, Request(metric, damping, *limits, recycler)):
+            return found
+        scale = (1 + damping) * metric
 
         def damped(direction: Tensor) -> Tensor:
             return quadratic.hessian(direction) + damping * metric * direction
 
-        return conjugate_gradient(damped if damping else quadratic.hessian, rhs, lambda r: r / scale, *limits)
+        hessian = damped if damping else quadratic.hessian
+        precondition = recycler.preconditioner(scale) if recycler and recycler.added else lambda r: r / scale
+        return conjugate_gradient(hessian, rhs, precondition, *limits, recycler.add if recycler else None)
 
     def minimize(
         self,
@@ -97,11 +117,12 @@ class GaussNewton:
         current: Q,
         observe: Callable[[Q, int, float], None] | None = None,
         floor: float = 0.0,
+        recycler: Recycler | None = None,
     ) -> tuple[Q, Status]:
         """Descend from `current`, which is `evaluate` at the start.
 
         `observe(quadratic, CG steps, step length)` follows each step.
-        `floor` is the value that rounding errors alone would give.
+        `floor` is the value that rounding errors alone would give. `recycler` carries curvature from step to step.
         """
         tolerance = max(self.tolerance, 16 * torch.finfo(current.point.dtype).eps)
         damping, secants, inner = 0.0, Secants(), self
@@ -109,7 +130,7 @@ class GaussNewton:
             if current.value <= floor:
                 return current, Status.CONVERGED
             negligible = tolerance * current.value + 2 * math.sqrt(floor * current.value)
-            solve = partial(inner.solve, current, damping=damping, negligible=inner.cg_tolerance * negligible)
+            solve = partial(inner.solve, current, damping=damping, negligible=inner.cg_tolerance * negligible, recycler=recycler)
             direction, cg_iterations = secants.direction(current.gradient, solve)
             promised = -float(current.gradient @ direction) / 2
             # So small a step may drown in rounding errors, and then there is nothing left to search for.

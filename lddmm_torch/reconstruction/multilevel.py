@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from lddmm_torch.objective.penalty import Penalty, Smoothness
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.objective.unknowns import Layout, weight_unit
 from lddmm_torch.optim import GaussNewton, Status
+from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.reconstruction.affine_start import start_of
 from lddmm_torch.reconstruction.evidence import count_freedoms, likeliest_weight
 from lddmm_torch.reconstruction.progress import Callback, Checkpoint, Progress, Step
@@ -31,6 +33,7 @@ AUTO_RANGE = (1.5, 1e6)
 AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
 FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
+RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the weight, however that was rounded
 # As the flow's largest change of volume passes the first of these, the weight falls in smaller steps. At half of the
 # second it stays, and beyond that, where the map is about to fold, it rises.
 HIGH_STRAIN, MAX_STRAIN, CAUTIOUS_STEP = 5.0, 60.0, 2.0
@@ -54,6 +57,7 @@ class Multilevel:
         small = [math.prod(layout.image.shape) <= LARGE_PIXELS for layout in layouts]
         self.counting_level = max(sum(small) - 1, 0)
         self.counted, self.counted_at = 0.0, 0.0  # γ, and the weight at which it was counted
+        self.recycler: Recycler | None = None
         # The state of the level at work:
         self.level: int
         self.problem: Problem
@@ -79,9 +83,12 @@ class Multilevel:
         return Solution(self.task, self.layouts[-1], self.problem.pde, point, penalty, status, tuple(self.history))
 
     def _enter(self, level: int, start: Checkpoint) -> None:
-        self.level = level
-        self.problem = self.task.level(self.layouts[level], start.deformation)
+        problem = self.task.level(self.layouts[level], start.deformation)
+        continues = self.recycler is not None and problem.inherit(self.problem)
+        self.level, self.problem = level, problem
         self.iterate = self.problem.evaluate(self._point(start), Smoothness(start.weight))
+        if not continues and not self.task.source:  # a source's penalty changes its curvature at every step
+            self.recycler = Recycler(self.iterate.point)
         if level == len(self.layouts) - 1:
             # What the coarser levels fitted may have been nothing but their own discretisation error.
             undeformed = float(self.problem.misfit(self.problem.template).square().sum())
@@ -114,7 +121,7 @@ class Multilevel:
         least, most = (bound * self.unit for bound in AUTO_RANGE)
         for _ in range(1 if large else AUTO_ROUNDS):
             weight = self._weight
-            if not self.counted or not (large or 1 / WEIGHT_STEP < self.counted_at / weight < WEIGHT_STEP):
+            if not self.counted or not (large or 1 / RECOUNT < self.counted_at / weight < RECOUNT):
                 self._count_freedoms()
             freedoms = self.counted * (self.counted_at / weight) ** FREEDOM_EXPONENT
             factor = (likeliest_weight(self.problem, self.iterate, freedoms) / weight) ** OVERRELAXATION
@@ -152,8 +159,8 @@ class Multilevel:
         penalty = self._penalty(weight)
         self.iterate = replace(self.iterate, penalty=penalty)
         rounding = DATA_FACTOR * (4 * torch.finfo(self.iterate.point.dtype).eps) ** 2
-        _, status = solver.minimize(lambda x: self.problem.evaluate(x, penalty), self.iterate, self._observe, rounding)
-        return status
+        evaluate = partial(self.problem.evaluate, penalty=penalty)
+        return solver.minimize(evaluate, self.iterate, self._observe, rounding, self.recycler)[1]
 
     def _loosened(self, tolerance: float) -> GaussNewton:
         return replace(self.solver, tolerance=max(self.solver.tolerance, tolerance))

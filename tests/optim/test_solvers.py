@@ -53,6 +53,9 @@ class Rosenbrock:
     def hessian(self, direction):
         return self.jacobian.T @ self.jacobian @ direction
 
+    def own_solution(self, rhs, request):
+        return None
+
 
 @pytest.fixture
 def start(device):

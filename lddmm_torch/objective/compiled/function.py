@@ -1,6 +1,7 @@
 """A function of the unknowns that lives in the kernel."""
 
 import ctypes
+import math
 import weakref
 from collections.abc import Callable
 from functools import partial
@@ -9,18 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch.objective.compiled.library import Count, Lender, Pointer, fields
+from lddmm_torch.objective.compiled.library import Count, Pointer, fields
 from lddmm_torch.objective.linear import Linear
 from lddmm_torch.optim.cg import KrylovSolution, history_capacity
+from lddmm_torch.optim.gauss_newton import Request
+from lddmm_torch.optim.recycling import RIDGE
 
 
 class _System(ctypes.Structure):
     _fields_ = (
-        *fields(Count, "max_iterations capacity"),
-        *fields(ctypes.c_double, "tolerance negligible"),
-        *fields(Pointer, "diagonal metric rhs x"),
+        *fields(ctypes.c_double, "shift damping tolerance negligible ridge"),
+        *fields(Count, "max_iterations capacity ring_size"),
+        *fields(Pointer, "metric rhs x ring"),
+        *fields(Count, "added iterations"),
         ("decrease", ctypes.c_double),
-        ("iterations", Count),
     )
 
 
@@ -60,30 +63,33 @@ class CompiledFunction:
     def _each(
         self, function: Callable[..., None], record: Tensor, old: tuple[int, ...], new: tuple[int, ...], stack: Tensor
     ) -> Tensor:
-        count, *shape = stack.shape
-        if tuple(shape) != old:
-            raise ValueError(f"Expected a stack of arrays of the shape {old}, not {tuple(stack.shape)}.")
-        lend, results = Lender(self.dtype), torch.empty(count, *new, dtype=self.dtype, device="cpu")
-        given, found = lend(stack) or 0, results.data_ptr()
+        count = stack.shape[0]
+        stack = self._readable(stack, (count, *old))
+        results = stack.new_empty((count, *new))
+        old_bytes, new_bytes = math.prod(old) * self.dtype.itemsize, math.prod(new) * self.dtype.itemsize
         for item in range(count):
-            offsets = (item * array.numel() // count * self.dtype.itemsize for array in (stack, results))
-            function(self.handle, record.data_ptr(), given + next(offsets), found + next(offsets))
+            function(self.handle, record.data_ptr(), stack.data_ptr() + item * old_bytes, results.data_ptr() + item * new_bytes)
         return results
 
-    def _solve(
-        self,
-        record: Tensor,
-        diagonal: Tensor,
-        metric: Tensor,
-        rhs: Tensor,
-        tolerance: float,
-        max_iterations: int,
-        negligible: float,
-    ) -> KrylovSolution:
-        if not diagonal.shape == metric.shape == rhs.shape == (self.size,):
-            raise ValueError(f"Expected vectors of {self.size} numbers, not {tuple(rhs.shape)}.")
-        lend, x = Lender(self.dtype), torch.empty(self.size, dtype=self.dtype, device="cpu")
-        limits = max_iterations, history_capacity(self.size, max_iterations), tolerance, negligible
-        system = _System(*limits, *map(lend, (diagonal, metric, rhs, x)))
+    def _solve(self, record: Tensor, shift: float, rhs: Tensor, request: Request) -> KrylovSolution:
+        vector, recycler = (self.size,), request.recycler
+        rhs, metric = self._readable(rhs, vector), self._readable(request.metric, vector)
+        x = torch.empty_like(rhs)
+        system = _System(shift, request.damping, request.tolerance, request.negligible, RIDGE, request.max_iterations)
+        system.capacity = history_capacity(self.size, request.max_iterations)
+        system.metric, system.rhs, system.x = metric.data_ptr(), rhs.data_ptr(), x.data_ptr()
+        if recycler is not None:
+            system.ring_size, system.added = recycler.ring.shape[0], recycler.added
+            recycler.ring = self._readable(recycler.ring, (system.ring_size, self.size))
+            system.ring = recycler.ring.data_ptr()
         self.library.solve(self.handle, record.data_ptr(), ctypes.byref(system))
+        if recycler is not None:
+            recycler.added = system.added
         return KrylovSolution(x, system.decrease, system.iterations)
+
+    def _readable(self, array: Tensor | float, shape: tuple[int, ...]) -> Tensor:
+        """The kernel checks no bounds, so everything that it gets passes through here."""
+        if not (isinstance(array, Tensor) and array.is_cpu and array.dtype == self.dtype and array.shape == shape):
+            given = f"{array.dtype} {tuple(array.shape)} on {array.device}" if isinstance(array, Tensor) else array
+            raise ValueError(f"The compiled model needs {self.dtype} {shape} on the CPU, not {given}.")
+        return array.contiguous()

@@ -6,9 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from lddmm_torch.deformation import Continuity, Transport
-from lddmm_torch.deformation.continuity import subdivision_matrices
 from lddmm_torch.deformation.flow import time_weights
-from lddmm_torch.deformation.interpolation import spline_coefficients, upsampling_matrix
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective.compiled.function import CompiledFunction
 from lddmm_torch.objective.compiled.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
@@ -21,7 +19,7 @@ class _Setup(ctypes.Structure):
         *fields(Count, "nodes steps degree subdivisions"),
         *fields(Count * 3, "shape cells particles"),
         *fields(ctypes.c_double * 3, "extent cell_size"),
-        *fields(Pointer * 3, "cosines upsampling"),
+        ("cosines", Pointer * 3),
         *fields(Pointer, "time_modes mode_factors generator_factors image"),
     )
 
@@ -31,13 +29,13 @@ def compiled_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> CompiledFun
     layout, library = unknowns.layout, library_for(template)
     if library is None or layout.smooth or template.shape[1:] != layout.image.shape:
         return None
-    image, count = template.detach(), 1
     if type(pde) is Continuity and pde.subdivisions:
         degree, count = 2, pde.subdivisions
     elif type(pde) is Transport:
-        degree, image = (3, spline_coefficients(image, unknowns.ndim)) if pde.interpolation == "cubic" else (1, image)
+        degree, count = 3 if pde.interpolation == "cubic" else 1, 1
     else:
         return None
+    image = template.detach()
     shares = [half / (2 * layout.steps) for half in range(2 * layout.steps + 1)]
     times, lend = shares if pde.pushes_forward else shares[::-1], Lender(image.dtype)
     setup = _Setup(
@@ -46,7 +44,6 @@ def compiled_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> CompiledFun
         *(layout.image.shape, layout.cells, layout.particles),
         *(layout.image.extent, layout.velocity.spacing),
         tuple(map(lend, unknowns.basis.space)),
-        tuple(map(lend, _upsampling(layout.image.shape, layout.particles, count, image))),
         lend(time_weights(times, layout.nodes, image) @ unknowns.basis.time),
         lend(unknowns.mode_factors.expand(unknowns.shape)),
         lend(unknowns.generator_factors if unknowns.affine else None),
@@ -54,11 +51,3 @@ def compiled_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> CompiledFun
     )
     create = partial(library.create_warp, ctypes.byref(setup))
     return CompiledFunction(library, create, unknowns.size, tuple(image.shape), image.dtype)
-
-
-def _upsampling(shape: tuple[int, ...], particles: tuple[int, ...], count: int, like: Tensor) -> list[Tensor | None]:
-    """For each axis, the matrix from the flow's particles to `count` points a pixel."""
-    sizes = list(zip(shape, particles, strict=True))
-    to_pixels = {pair: upsampling_matrix(*pair, 3, like) for pair in set(sizes)}
-    factors = zip(subdivision_matrices(shape, count, like), map(to_pixels.get, sizes), strict=True)
-    return [inner if outer is None else outer if inner is None else outer @ inner for outer, inner in factors]

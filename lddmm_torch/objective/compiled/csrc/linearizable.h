@@ -5,6 +5,7 @@
 // An evaluation leaves its derivatives in a record, which the caller owns. J and its transpose are sums over it.
 struct Linearizable {
     Index inputs, outputs, record_bytes, bits;
+    std::vector<Buffer<char>> work_space;  // of CG; fresh memory would cost a page fault for each page
 
     virtual ~Linearizable() = default;
     virtual void evaluate(char *record, const void *x, void *y) = 0;

@@ -62,10 +62,10 @@ template <class real> class Axis {
     Axis(Index rows, Index columns, Entry entry)
         : both{{rows, columns, entry}, {columns, rows, [&](Index row, Index column) { return entry(column, row); }}} {}
 
-    // From row-major entries; null is the identity.
+    // From row-major entries.
     static Axis of(Index rows, Index columns, const void *entries) {
         const real *values = static_cast<const real *>(entries);
-        return {rows, columns, [=](Index r, Index c) { return values ? values[r * columns + c] : real(r == c); }};
+        return {rows, columns, [=](Index r, Index c) { return values[r * columns + c]; }};
     }
 
     const Matrix<real> &matrix(bool transposed = false) const { return both[transposed]; }

@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 #include <cstdint>
+#include <limits>
 #include <vector>
 
 #define INLINE inline __attribute__((always_inline))
@@ -45,6 +46,15 @@ template <class real> INLINE real clamp(real x, real low, real high) {
     return x < high ? x : high;
 }
 
+template <class real, int N = WIDTH<real>> INLINE real total_of(Vector<real, N> values) {
+    if constexpr (N == 2) return values[0] + values[1];
+    else {
+        Vector<real, N / 2> halves[2];
+        __builtin_memcpy(halves, &values, sizeof values);
+        return total_of<real, N / 2>(halves[0] + halves[1]);
+    }
+}
+
 template <class real> real dot(const real *a, const real *b, Index count) {
     constexpr int W = WIDTH<real>;
     constexpr Index RUN = 1024;  // longer sums would lose digits in single precision
@@ -54,9 +64,7 @@ template <class real> real dot(const real *a, const real *b, Index count) {
         Wide<real> even = {}, odd = {};
         for (const Index stop = std::min(count, i + RUN); i + 2 * W <= stop; i += 2 * W)
             even += load<W>(a + i) * load<W>(b + i), odd += load<W>(a + i + W) * load<W>(b + i + W);
-        real sum = 0;
-        UNROLL for (int lane = 0; lane < W; lane++) sum += (even + odd)[lane];
-        total += sum;
+        total += total_of<real>(even + odd);
     }
     for (; i < count; i++) total += a[i] * b[i];
     return total;

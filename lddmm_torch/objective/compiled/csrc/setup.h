@@ -11,11 +11,10 @@ struct Setup {
     int64_t shape[3], cells[3], particles[3];
     double extent[3], cell_size[3];  // of the image's box, and of the velocity's cells
     const void *cosines[3];          // (cells, cells)
-    const void *upsampling[3];       // (shape · subdivisions, particles); null is the identity
     const void *time_modes;          // (2 steps + 1, nodes), at each half step
     const void *mode_factors;        // (nodes, d, *cells)
     const void *generator_factors;   // (d, d + 1); null without an affine map
-    const void *image;               // (channels, *shape): B-spline coefficients, or masses
+    const void *image;               // (channels, *shape)
 
     bool forward() const { return degree == 2; }
 };

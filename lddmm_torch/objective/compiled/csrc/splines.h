@@ -49,6 +49,29 @@ template <class real, int D> class Canvas {
         });
     }
 
+    // Replace a pasted image by the cubic spline's coefficients that interpolate it: solve (1, 4, 1) / 6 along each axis.
+    // Values under `tiny` become zeros, for in an empty background they would decay into slow subnormal numbers.
+    void prefilter(const Team &team, real *canvas, real tiny) const {
+        const auto flushed = [tiny](real value) { return std::abs(value) < tiny ? 0 : value; };
+        const Index sizes[] = {rows / height, height, width}, steps[] = {strides[0], strides[D - 2], 1};
+        std::vector<real> pivots(std::max({sizes[0], height, width}));
+        for (size_t i = 0; i < pivots.size(); i++) pivots[i] = 1 / (4 - (i ? pivots[i - 1] : 0));
+        for (int axis = 3 - D; axis < 3; axis++) {
+            const int inner = axis == 2 ? 1 : 2, outer = 3 - axis - inner;
+            const Index along = steps[axis], across = steps[inner];
+            team.split(sizes[outer], 4 * sizes[axis] * sizes[inner], [&](Index begin, Index end, Index) {
+                for (real *plane = canvas + row_start(0) + begin * steps[outer]; begin++ < end; plane += steps[outer]) {
+                    for (Index i = 0; i < sizes[axis]; i++)
+                        for (real *at = plane + i * along, *stop = at + sizes[inner] * across; at < stop; at += across)
+                            *at = flushed((6 * *at - at[-along]) * pivots[i]);
+                    for (Index i = sizes[axis] - 1; i >= 0; i--)
+                        for (real *at = plane + i * along, *stop = at + sizes[inner] * across; at < stop; at += across)
+                            *at = flushed(*at - pivots[i] * at[along]);
+                }
+            });
+        }
+    }
+
     // For pixel indices that are `pitch` apart.
     template <int DEGREE> INLINE Spot locate(const real *point, Index pitch) const {
         Spot spot{};

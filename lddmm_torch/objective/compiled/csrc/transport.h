@@ -11,8 +11,14 @@ template <class real, int D> class Transport {
     explicit Transport(const Setup &setup)
         : upsampling(setup), canvas(setup.shape), channels(setup.channels), width(canvas.width), rows(canvas.rows),
           pitch(upsampling.pitch), cubic(setup.degree == 3), coefficients(channels * canvas.size) {
-        for (Index channel = 0; channel < channels; channel++)
-            canvas.paste(setup.team, static_cast<const real *>(setup.image) + channel * rows * width, coefficients + channel * canvas.size);
+        for (Index channel = 0; channel < channels; channel++) {
+            const real *image = static_cast<const real *>(setup.image) + channel * rows * width;
+            canvas.paste(setup.team, image, coefficients + channel * canvas.size);
+            real largest = 0;
+            for (Index i = 0; cubic && i < rows * width; i++) largest = std::max(largest, std::abs(image[i]));
+            const real tiny = largest * std::numeric_limits<real>::epsilon() / 1024;
+            if (cubic) canvas.prefilter(setup.team, coefficients + channel * canvas.size, tiny);
+        }
     }
 
     Index record_bytes() const { return channels * rows * D * width * sizeof(real); }

@@ -3,6 +3,33 @@
 #include "matrices.h"
 #include "setup.h"
 
+// Call use(old cell, weight) for the polynomial through the cells nearest to cell `fine` of another grid on the same
+// interval, as in `upsampling_matrix` of deformation/interpolation.py.
+template <class Use> void lagrange_taps(Index fine, Index fine_count, Index count, Index degree, Use use) {
+    if (fine_count == count) return use(fine, 1.0);
+    const double position = (fine + 0.5) * count / fine_count - 0.5;
+    const Index taps = std::min(degree + 1, count);
+    const Index first = std::clamp<Index>(std::floor(position - (taps - 2) / 2.0), 0, count - taps);
+    for (Index tap = 0; tap < taps; tap++) {
+        double weight = 1;
+        for (Index other = 0; other < taps; other++) weight *= other == tap ? 1 : (position - first - other) / (tap - other);
+        use(first + tap, weight);
+    }
+}
+
+// By cubics from the particles to the pixels, and linearly from there to the pixels' subdivisions.
+template <class real> Axis<real> upsampling_along(const Setup &setup, int axis) {
+    const Index particles = setup.particles[axis], pixels = setup.shape[axis], points = pixels * setup.subdivisions;
+    std::vector<real> entries(points * particles);
+    for (Index point = 0; point < points; point++)
+        lagrange_taps(point, points, pixels, 1, [&](Index pixel, double share) {
+            lagrange_taps(pixel, pixels, particles, 3, [&](Index particle, double weight) {
+                entries[point * particles + particle] += share * weight;
+            });
+        });
+    return Axis<real>::of(points, particles, entries.data());
+}
+
 // The work comes in pieces: the slices of a volume, or runs of rows of an image. Rows are counted through all slices,
 // and each has its d components `pitch` apart.
 template <class real, int D> class Upsampling {
@@ -17,9 +44,9 @@ template <class real, int D> class Upsampling {
           pieces(D == 3 ? rows / height : std::clamp<Index>(rows * width / PIECE_POINTS, 1, std::min(rows, MOST_PIECES))),
           team(setup.team), coarse_pitch(pitch_of<real>(setup.particles[D - 1])),
           coarse_rows(setup.particles[D - 2] * D), plane_size(coarse_rows * coarse_pitch),
-          across(Axis<real>::of(width, setup.particles[D - 1], setup.upsampling[D - 1])),
-          down(Axis<real>::of(height, setup.particles[D - 2], setup.upsampling[D - 2])),
-          deep(D == 3 ? Axis<real>::of(pieces, setup.particles[0], setup.upsampling[0])
+          across(upsampling_along<real>(setup, D - 1)),
+          down(upsampling_along<real>(setup, D - 2)),
+          deep(D == 3 ? upsampling_along<real>(setup, 0)
                       : Axis<real>(pieces, 1, [](Index, Index) { return 1; })),
           field(deep.matrix().columns * plane_size), planes(pieces * plane_size),
           scratch(team.threads * (coarse_rows + D) * pitch) {}

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 import lddmm_torch as lt
-from lddmm_torch.benchmark.scaling import Job, least_seconds
+from lddmm_torch.benchmark.scaling import Job
+from lddmm_torch.benchmark.timing import least_seconds
 
 
 def _outputs(job: Job, device: torch.device) -> dict[str, tuple[Tensor, float]]:

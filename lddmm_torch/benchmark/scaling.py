@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,7 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.benchmark.timing import least_seconds
 
 
 @dataclass(frozen=True)
@@ -90,15 +90,6 @@ def compare_pdes(quick: bool) -> list[dict[str, Any]]:
 
 def _each_alone(jobs: list[Job]) -> list[dict[str, Any]]:
     return [json.loads(_python("-m", __name__, json.dumps(astuple(job)))) for job in jobs]
-
-
-def least_seconds(run: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def _hessian_product(job: Job) -> dict[str, Any]:

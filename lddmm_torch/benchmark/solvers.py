@@ -1,8 +1,10 @@
 """The time that other optimisers need to reach our objective values, on the same levels and with the same scaling."""
 
+import itertools
 import math
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,6 +14,7 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.benchmark.timing import in_turns, least_seconds, timed
 from lddmm_torch.objective.penalty import Smoothness
 from lddmm_torch.objective.problem import Problem
 from lddmm_torch.reconstruction.affine_start import start_of
@@ -21,8 +24,8 @@ from lddmm_torch.reconstruction.task import Task
 
 CASES = {"hands": 100.0, "brain": 30.0, "walnut": 30.0}  # with weights near their best
 SLACK = 1.002  # our own tolerance
-PATIENCE = 15  # multiples of our time, after which a rival is stopped
-REPEATS = 3
+PATIENCE = 100  # multiples of our time, after which a rival is stopped
+FINALISTS, ROUNDS = 3, 7  # a method's best settings are timed again, in turns with ours
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,16 @@ class _Done(Exception):
     pass
 
 
-Optimizer = Callable[[list[Tensor]], torch.optim.Optimizer]
-Rival = tuple[Optimizer, float]  # with the `balance` of its scaling
+@dataclass(frozen=True)
+class Rival:
+    """An optimizer, and the `balance` of its scaling. Its gradient is autograd's, or with `our_gradient` the solver's."""
+
+    optimizer: Callable[[list[Tensor]], torch.optim.Optimizer]
+    balance: float = 0.0
+    our_gradient: bool = False
+
+
+Run = Callable[[], float]  # gives the objective that it reached
 
 
 @torch.no_grad()
@@ -52,21 +63,25 @@ def _scaling(problem: Problem, x: Tensor, weight: float, balance: float) -> Tens
 
 def _descend(problem: Problem, x: Tensor, stage: Stage, rival: Rival, deadline: float) -> tuple[Tensor, float]:
     """The best point and value, once the stage's value is reached, progress has ended or time is up."""
-    optimizer, balance = rival
-    scale = _scaling(problem, x, stage.weight, balance)
+    scale, penalty = _scaling(problem, x, stage.weight, rival.balance), Smoothness(stage.weight)
     y = (x / scale).requires_grad_()
-    method, best, stale = optimizer([y]), (x, math.inf), 0
+    method, best, stale = rival.optimizer([y]), (x, math.inf), 0
 
-    def closure() -> Tensor:
+    def closure() -> float:
         nonlocal best, stale
-        x = y * scale
-        value = (problem.residual(x).square().sum() + stage.weight * x.square().sum()) / 2
-        stale = 0 if value.item() < best[1] * (1 - 1e-5) else stale + 1
-        if value.item() < best[1]:
-            best = x.detach().clone(), value.item()
+        x = (y.detach() if rival.our_gradient else y) * scale
+        if rival.our_gradient:
+            iterate = problem.evaluate(x, penalty)
+            value = iterate.value
+        else:
+            objective = problem.residual(x).square().sum() / 2 + penalty.value(x)
+            value = objective.item()
+        stale = 0 if value < best[1] * (1 - 1e-5) else stale + 1
+        if value < best[1]:
+            best = x.detach(), value
         if best[1] <= SLACK * stage.value or stale > 50 or time.perf_counter() > deadline:
             raise _Done
-        y.grad = torch.autograd.grad(value, y)[0]
+        y.grad = iterate.gradient * scale if rival.our_gradient else torch.autograd.grad(objective, y)[0]
         return value
 
     try:
@@ -80,8 +95,12 @@ def _first_order(task: Task, stages: list[Stage], rival: Rival, seconds: float) 
     deadline, layouts = time.perf_counter() + seconds, plan_levels(lt.Discretization(), task.grid, True)
     with torch.no_grad():
         guess = start_of(task, layouts[0])
+    coarser = None
     for level, layout in enumerate(layouts):
         problem = task.level(layout, guess)
+        if coarser is not None:
+            problem.inherit(coarser)
+        coarser = problem
         x = problem.unknowns.pack(guess.velocity, guess.affine)
         for stage in (stage for stage in stages if stage.level == level):
             x, value = _descend(problem, x, stage, rival, deadline)
@@ -96,33 +115,63 @@ def _gauss_newton(task: Task, weight: float) -> list[Stage]:
     return list({(s.level, s.weight): Stage(s.level, s.weight, s.objective) for s in history}.values())
 
 
-def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    outcome = run()
-    return time.perf_counter() - start, outcome
-
-
-def _rivals(quick: bool) -> dict[str, dict[str, Rival]]:
+def _rivals() -> dict[str, dict[str, Rival]]:
     """The settings to try for each method, the likeliest first."""
-    lbfgs = partial(
-        torch.optim.LBFGS, max_iter=10**6, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
-    )
-    histories = [(30, 0.1), (10, 0.1), (100, 0.1), (30, 0.01)][: 1 if quick else None]
-    rates = [
-        (0.01, 0.1),
-        (0.03, 0.1),
-        (0.1, 1),
-    ][: 1 if quick else None]
+
+    def lbfgs(history: int) -> Callable[[list[Tensor]], torch.optim.Optimizer]:
+        endless: dict[str, Any] = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
+        return partial(torch.optim.LBFGS, history_size=history, line_search_fn="strong_wolfe", **endless)
+
+    scaled = list(itertools.product((30, 10, 100), (0.1, 0.03, 0.01, 0.3)))
+    rates = [(0.01, 0.1), (0.03, 0.1), (0.1, 1.0)]
     return {
-        "L-BFGS": {f"history {n}": (partial(lbfgs, history_size=n), 0) for n in (30, 100)[: 1 if quick else None]},
-        "Adam": {f"rate {lr}": (partial(torch.optim.Adam, lr=lr), 0) for lr in (3e-3, 1e-3)[: 1 if quick else None]},
-        "L-BFGS with our preconditioner": {
-            f"history {n}, Jacobi {b}": (partial(lbfgs, history_size=n), b) for n, b in histories
-        },
+        "L-BFGS": {f"history {n}": Rival(lbfgs(n)) for n in (30, 100)},
+        "Adam": {f"rate {lr}": Rival(partial(torch.optim.Adam, lr=lr)) for lr in (3e-3, 1e-3)},
+        "L-BFGS with our preconditioner": {f"history {n}, Jacobi {b}": Rival(lbfgs(n), b) for n, b in scaled},
         "Adam with our preconditioner": {
-            f"rate {lr}, Jacobi {b}": (partial(torch.optim.Adam, lr=lr), b) for lr, b in rates
+            f"rate {lr}, Jacobi {b}": Rival(partial(torch.optim.Adam, lr=lr), b) for lr, b in rates
+        },
+        "L-BFGS with our preconditioner and our gradient": {
+            f"history {n}, Jacobi {b}": Rival(lbfgs(n), b, our_gradient=True) for n, b in scaled
         },
     }
+
+
+def _tune(runs: dict[str, Callable[[float], float]], goal: float, patience: float) -> dict[str, tuple[Run, float]]:
+    """The few fastest `runs` that arrive, each a function of its time limit, or else the one that comes nearest."""
+    tried, limit = [], patience
+    for setting, run in runs.items():
+        seconds, value = timed(partial(run, limit))
+        tried.append((max(value, goal), seconds, value, setting))
+        limit = min(limit, 1.5 * seconds) if value <= goal else limit
+    ranked = sorted(tried)
+    kept = [entry for entry in ranked[:FINALISTS] if entry[0] == goal] or ranked[:1]
+    return {setting: (partial(runs[setting], patience), value) for *_, value, setting in kept}
+
+
+def _compare(task: Task, weight: float, quick: bool) -> Iterator[dict[str, Any]]:
+    ours, plain = partial(_gauss_newton, task, weight), partial(_gauss_newton, replace(task, plain=True), weight)
+    stages = ours()
+    goal, patience = stages[-1].value, PATIENCE * least_seconds(ours, 3)
+    schedules = {"one weight a level": list({s.level: s for s in stages}.values()), "our weights": stages}
+    methods: dict[str, dict[str, tuple[Callable[[], object], float]]] = {
+        "Gauss–Newton by plain autodiff": {"": (plain, plain()[-1].value)}
+    }
+    for method, settings in _rivals().items():
+        runs: dict[str, Callable[[float], float]] = {
+            f"{setting}, {label}": partial(_first_order, task, schedule, rival)
+            for setting, rival in list(settings.items())[: 1 if quick else None]
+            for label, schedule in schedules.items()
+        }
+        methods[method] = dict(_tune(runs, SLACK * goal, patience))
+    for method, finalists in methods.items():
+        arrives = all(value <= SLACK * goal for _, value in finalists.values())
+        turns = [run for rival, _ in finalists.values() for run in (ours, rival)]
+        times = in_turns(turns, ROUNDS if arrives and not quick else 1)
+        seconds, setting = min(zip(times[1::2], finalists, strict=True))
+        own = statistics.median(times[::2])
+        figures = {"seconds": seconds, "our_seconds": own, "time_ratio": seconds / own}
+        yield {"method": method, "best_setting": setting, **figures, "objective_ratio": finalists[setting][1] / goal}
 
 
 def compare_solvers(quick: bool) -> list[dict[str, Any]]:
@@ -135,22 +184,5 @@ def compare_solvers(quick: bool) -> list[dict[str, Any]]:
         projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
         grid = lt.Grid.of_image(case.template.shape)
         task = Task(template, data, None, projector, grid, lt.Transport(), lt.NCC(), lt.Regularizer(), affine=True)
-        ours, stages = min(
-            (_timed(partial(_gauss_newton, task, weight)) for _ in range(REPEATS)), key=lambda run: run[0]
-        )
-        goal = stages[-1].value
-        plain, plain_stages = _timed(partial(_gauss_newton, replace(task, plain=True), weight))
-        runs = {"default": (ours, goal, ""), "Gauss–Newton by plain autodiff": (plain, plain_stages[-1].value, "")}
-        schedules = {"one weight a level": list({s.level: s for s in stages}.values()), "our weights": stages}
-        for method, settings in _rivals(quick).items():
-            tried, limit = [], PATIENCE * ours
-            for setting, rival in settings.items():
-                for label, schedule in schedules.items():
-                    seconds, value = _timed(partial(_first_order, task, schedule, rival, limit))
-                    tried.append((max(value, SLACK * goal), seconds, value, f"{setting}, {label}"))
-                    limit = seconds if value <= SLACK * goal else limit
-            runs[method] = min(tried)[1:]
-        for method, (seconds, value, setting) in runs.items():
-            figures = {"seconds": seconds, "time_ratio": seconds / ours, "objective_ratio": value / goal}
-            rows.append({"case": name, "method": method, "best_setting": setting, **figures})
+        rows += [{"case": name, **row} for row in _compare(task, weight, quick)]
     return rows

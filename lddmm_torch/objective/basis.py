@@ -39,7 +39,9 @@ class CosineBasis:
 
         cells = max(nodes - 1, 1)
         trapezoid = [2 if 0 < node < nodes - 1 else 1 for node in range(nodes)]
-        time = [[math.cos(i * k * math.pi / cells) * math.sqrt(w) for k, w in enumerate(trapezoid)] for i in range(nodes)]
+        time = [
+            [math.cos(i * k * math.pi / cells) * math.sqrt(w) for k, w in enumerate(trapezoid)] for i in range(nodes)
+        ]
         self.time, self._quadrature = tensor(time), tensor([w / sum(trapezoid) for w in trapezoid])
         eigenvalues = [(2 * cells * math.sin(k * math.pi / cells / 2)) ** 2 for k in range(nodes)]
         self.time_eigenvalues = tensor(eigenvalues).view(-1, 1, *[1] * grid.ndim)

@@ -36,7 +36,8 @@ class Iterate:
 
     @cached_property
     def squared_residual(self) -> float:
-        return float(torch.linalg.vector_norm(self.residual, dtype=torch.float64)) ** 2
+        wide = self.residual.double()
+        return float(wide @ wide)
 
     @cached_property
     def value(self) -> float:

@@ -130,7 +130,9 @@ class GaussNewton:
             if current.value <= floor:
                 return current, Status.CONVERGED
             negligible = tolerance * current.value + 2 * math.sqrt(floor * current.value)
-            solve = partial(inner.solve, current, damping=damping, negligible=inner.cg_tolerance * negligible, recycler=recycler)
+            solve = partial(
+                inner.solve, current, damping=damping, negligible=inner.cg_tolerance * negligible, recycler=recycler
+            )
             direction, cg_iterations = secants.direction(current.gradient, solve)
             promised = -float(current.gradient @ direction) / 2
             # So small a step may drown in rounding errors, and then there is nothing left to search for.

@@ -68,7 +68,12 @@ class CompiledFunction:
         results = stack.new_empty((count, *new))
         old_bytes, new_bytes = math.prod(old) * self.dtype.itemsize, math.prod(new) * self.dtype.itemsize
         for item in range(count):
-            function(self.handle, record.data_ptr(), stack.data_ptr() + item * old_bytes, results.data_ptr() + item * new_bytes)
+            function(
+                self.handle,
+                record.data_ptr(),
+                stack.data_ptr() + item * old_bytes,
+                results.data_ptr() + item * new_bytes,
+            )
         return results
 
     def _solve(self, record: Tensor, shift: float, rhs: Tensor, request: Request) -> KrylovSolution:

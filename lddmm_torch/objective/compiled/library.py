@@ -23,18 +23,13 @@ def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
-TEAM = (("parallel", Pointer), ("threads", Count))
-KIND = (*TEAM, *fields(Count, "bits ndim channels"))
-
-
-def team() -> tuple[int | None, int]:
-    """The values of `TEAM`."""
-    return thread_pool(), torch.get_num_threads() if thread_pool() else 1
+KIND = (("parallel", Pointer), *fields(Count, "threads bits ndim channels"))
 
 
 def kind_of(image: Tensor) -> tuple[int | None, ...]:
     """The values of `KIND`, for an image (C, *shape)."""
-    return *team(), 8 * image.element_size(), image.ndim - 1, len(image)
+    threads = torch.get_num_threads() if thread_pool() else 1
+    return thread_pool(), threads, 8 * image.element_size(), image.ndim - 1, len(image)
 
 
 def runnable_builds() -> tuple[str, ...]:

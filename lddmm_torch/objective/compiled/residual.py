@@ -5,7 +5,7 @@ import math
 from functools import partial
 
 from lddmm_torch.objective.compiled.function import CompiledFunction
-from lddmm_torch.objective.compiled.library import TEAM, Count, Lender, Pointer, fields, team
+from lddmm_torch.objective.compiled.library import Count, Lender, Pointer, fields
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.tomography.projector import kernel_of
@@ -16,7 +16,6 @@ LARGEST_SOLVE = 2**23
 
 class _Measurement(ctypes.Structure):
     _fields_ = (
-        *TEAM,
         *fields(Pointer, "project scan"),
         *fields(Count, "channels entries fits_scale"),
         ("factor", ctypes.c_double),
@@ -34,7 +33,6 @@ def compiled_residual(warp: object, misfit: Misfit) -> CompiledFunction | None:
         return None
     lend = Lender(warp.dtype)
     setup = _Measurement(
-        *team(),
         *(ctypes.cast(kernel.project, Pointer), ctypes.addressof(kernel.scan)),
         *(channels, data.numel(), type(misfit.distance) is NCC, RESIDUAL_FACTOR),
         *(lend(misfit.to_unit.expand_as(data)), lend(data)),

@@ -120,7 +120,7 @@ TARGET INLINE void NAME(spread_parallel)(const Job *job, int64_t view, int low, 
             const Cells before = CONVERT(ray, Cells);
             const Vector distance = (ray - CONVERT(before, Vector)) * step;
             NAME(look_near)(values - 2, from[i], before, &here, &next);
-            AT(out) += NAME(clamp)(1 - distance, 0, 1) * here + NAME(clamp)(1 - step + distance, 0, 1) * next;
+            AT(out) += NAME(positive)(1 - distance) * here + NAME(positive)(1 - step + distance) * next;
         }
     }
 }
@@ -140,48 +140,54 @@ TARGET INLINE int NAME(spread_fan)(const Job *job, int64_t view, int low, int hi
     const double nearest = fmax(low - line->from, line->from - (high - 1));
     const double least_gap = nearest * fabs(opening) / fmax(1, widest * widest);
     const int count = last - line + 1;
-    if (!(widest > 0.5 && widest < 2 && nearest > SLAB && least_gap * count > 8)) return 0;
+    if (!(widest > 0.5 && widest < 2 && nearest > SLAB && least_gap * (count - 1) > 8 && count > 16)) return 0;
 
-    const int combs = 1 / least_gap + 1, length = (count - 1) / combs + 3; /* with a zero at each end */
-    const real *sinogram = (real *)job->sinogram + (line - scan->lines), bend = to_next[axis] / line->reach;
+    /* Slot s of comb c holds ray c + (s - ZEROS) combs, divided by 1 + bend r. */
+    enum { ZEROS = 3 };
+    const int combs = 1 / least_gap + 1, length = (count - 1) / combs + 1 + 2 * ZEROS;
+    const real *sinogram = (real *)job->sinogram + (line - scan->lines);
+    if (combs * length > 2 * scan->detector[1]) return 0;
+    memset(values, 0, combs * length * sizeof(real));
     for (int comb = 0; comb < combs; comb++)
-        for (int slot = 0, r = comb - combs; slot < length; slot++, r += combs) {
-            const int used = r >= 0 && r < count && line[r].axis == axis;
-            values[comb * length + slot] = used ? sinogram[r] * (real)line[r].length / (1 + bend * r) : 0;
-        }
-    /* At the share t of the way from the first ray to the last, the ray is t / (base - curve t) combs on. */
-    const real base = widest * combs / (count - 1), curve = bend * combs, part = (real)1 / combs;
-    const double to_last = opening * (count - 1) / widest;
-    real firsts[SLAB], steps[SLAB], per_span[SLAB], left = INFINITY, right = -INFINITY;
+        for (int r = comb, slot = comb * length + ZEROS; r < count; r += combs)
+            values[slot++] = sinogram[r] * (real)(line[r].length_per_reach * line->reach);
+
+    /* In units of `combs` rays, ray q is at the offset step u, with u = q / (1 + curve q). Two slots past either end
+     * there are only zeros, so u stops there. */
+    const real curve = to_next[axis] / line->reach * combs, part = (real)1 / combs, beyond = (count - 1) * part + 2;
+    const real least_u = -2 / (1 - 2 * curve), most_u = beyond / (1 + curve * beyond);
+    real firsts[SLAB], steps[SLAB], per_step[SLAB], left = INFINITY, right = -INFINITY;
     for (int i = 0; i < SLAB; i++) {
-        const double distance = low + (i < high - low ? i : 0) - line->from;
-        firsts[i] = line->start[0] + (low + i) * line->slope[0];
-        steps[i] = distance * opening * combs, per_span[i] = 1 / (real)(distance * to_last);
+        const int plane = low + (i < high - low ? i : 0);
+        firsts[i] = line->start[0] + plane * line->slope[0];
+        steps[i] = (plane - line->from) * opening * combs, per_step[i] = 1 / steps[i];
     }
     for (int i = 0; i < high - low; i += most(1, high - low - 1)) {
-        left = fmin(left, fmin(firsts[i], firsts[i] + 1 / per_span[i]));
-        right = fmax(right, fmax(firsts[i], firsts[i] + 1 / per_span[i]));
+        const real end = firsts[i] + steps[i] * most_u;
+        left = fmin(left, fmin(firsts[i], end)), right = fmax(right, fmax(firsts[i], end));
     }
     for (int cell = PAD; cell < cells; cell += WIDTH) {
         if (cell + WIDTH < left || cell - 1 > right) continue;
+        const real leading = steps[0] > 0 ? cell : cell + WIDTH - 1;
         int32_t from[SLAB];
         for (int i = 0; i < SLAB; i += WIDTH) {
-            const Vector t = NAME(clamp)(((real)(steps[0] > 0 ? cell : cell + WIDTH - 1) - AT(firsts + i)) * AT(per_span + i), 0, 1);
-            const Cells slots = CONVERT(t / (base - curve * t), Cells) - 1;
+            const Vector u = NAME(clamp)((leading - AT(firsts + i)) * AT(per_step + i), least_u, most_u);
+            const Cells slots = CONVERT(u / (1 - curve * u) + ZEROS, Cells) - 2;
             memcpy(from + i, &slots, sizeof slots);
         }
         real *out = slab + cell;
         for (int i = 0; i < high - low; i++, out += PITCH(scan, axis)) {
-            const Vector offset = NAME(ramp)(cell) - firsts[i], t = NAME(clamp)(offset * per_span[i], 0, 1);
-            const Vector slot = t / (base - curve * t) + 1, rate = steps[i] - curve * offset;
+            const Vector u = NAME(clamp)((NAME(ramp)(cell) - firsts[i]) * per_step[i], least_u, most_u);
+            /* Times 1 + curve q, the hat's weight is linear in q on either side of the cell. */
+            const Vector shrink = 1 - curve * u, peak = 1 / shrink, slot = u * peak + ZEROS;
+            const Vector rate = (real)fabs(steps[i]) * shrink, fall = rate + curve, rise = rate - curve, foot = peak - rise;
             Vector total = AT(out), here, next;
             for (int comb = 0; comb < combs; comb++) {
-                const Cells before = CONVERT(slot - comb * part, Cells);
-                const Vector ray = CONVERT(before, Vector) + (comb * part - 1);
-                const Vector scale = 1 + curve * ray, distance = rate * ray - offset;
+                const Vector place = slot - comb * part;
+                const Cells before = CONVERT(place, Cells);
+                const Vector fraction = place - CONVERT(before, Vector);
                 NAME(look_near)(values + comb * length, from[i], before, &here, &next);
-                total += NAME(tent)(scale, distance) * here;
-                total += NAME(tent)(scale + curve, distance + rate) * next;
+                total += NAME(positive)(peak - fraction * fall) * here + NAME(positive)(foot + fraction * rise) * next;
             }
             AT(out) = total;
         }

@@ -33,6 +33,7 @@ typedef struct {
     int32_t axis, first, stop;
     double start[2], slope[2], length;
     double from, reach; /* the source's coordinate along `axis`, and the bin's from there */
+    double length_per_reach;
 } Line;
 
 int line_bytes(void) { return sizeof(Line); }
@@ -96,6 +97,7 @@ INLINE Line trace(const Scan *scan, int top, int only, int64_t view, int64_t row
     line.length = sqrt(squared);
     line.from = frame[0][line.axis];
     line.reach = direction[line.axis];
+    line.length_per_reach = line.length / line.reach;
     return line;
 }
 

@@ -50,17 +50,17 @@ TARGET INLINE Vector NAME(clamp)(Vector x, real low, real high) {
 #endif
 }
 
-/* max(0, peak - |x|) */
-TARGET INLINE Vector NAME(tent)(Vector peak, Vector x) {
-    const Vector zero = {0}, height = peak - (Vector)((Index)x & ~(Index)-zero);
+/* max(0, x) */
+TARGET INLINE Vector NAME(positive)(Vector x) {
 #if VECTOR_BYTES > 16
-    return INTRINSIC(max)(height, zero);
+    return INTRINSIC(max)(x, (Vector){0});
 #else
-    return (Vector)((Index)height & (Index)(height > 0));
+    return (Vector)((Index)x & (Index)(x > 0));
 #endif
 }
 
-TARGET INLINE Vector NAME(hat)(Vector x) { return NAME(tent)(1 - (Vector){0}, x); }
+/* max(0, 1 - |x|) */
+TARGET INLINE Vector NAME(hat)(Vector x) { return NAME(positive)(1 - (Vector)((Index)x & ~(Index)-(Vector){0})); }
 
 /* Element `index`, modulo 2 WIDTH, of the two vectors in a row. */
 TARGET INLINE Vector NAME(shuffle)(Vector first, Vector second, Index index) {

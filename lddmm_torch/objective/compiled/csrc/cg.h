@@ -26,7 +26,7 @@ template <class real> void conjugate_gradient(Linearizable &function, char *reco
     std::copy_n(static_cast<const real *>(system.rhs), size, residual);
     std::fill_n(x, size, real(0));
     for (Index i = 0; i < size; i++) inverse[i] = 1 / ((1 + damping) * metric[i]);
-    Preconditioner<real> precondition(inverse, ring, std::min(system.added, system.ring_size), size, system.ridge);
+    Preconditioner<real> precondition(function.team, inverse, ring, std::min(system.added, system.ring_size), size, system.ridge);
 
     const double share = std::max<double>(system.tolerance, std::pow(std::numeric_limits<real>::epsilon(), 2));
     double inverse_norms = 0;

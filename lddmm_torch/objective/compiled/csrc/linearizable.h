@@ -1,9 +1,10 @@
 // A function of the unknowns that can apply its Jacobian.
 #pragma once
-#include "numbers.h"
+#include "team.h"
 
 // An evaluation leaves its derivatives in a record, which the caller owns. J and its transpose are sums over it.
 struct Linearizable {
+    Team team;
     Index inputs, outputs, record_bytes, bits;
     std::vector<Buffer<char>> work_space;  // of CG; fresh memory would cost a page fault for each page
 

@@ -131,3 +131,15 @@ INLINE Jet<Value, N + 1> operator*(Dual<Factor, Factor> factor, const Jet<Value,
     UNROLL for (int axis = 0; axis < N; axis++) product.slope[axis + 1] = factor.value * jet.slope[axis];
     return product;
 }
+
+template <class Value, class real> INLINE Value between(Value low, Value high, real fraction) {
+    return low + (high - low) * fraction;
+}
+
+// The fraction's axis becomes the first.
+template <class Value, class real, int N>
+INLINE Jet<Value, N + 1> between(const Jet<Value, N> &low, const Jet<Value, N> &high, Dual<real, real> fraction) {
+    Jet<Value, N + 1> mixed{between(low.value, high.value, fraction.value), {(high.value - low.value) * fraction.slope}};
+    UNROLL for (int axis = 0; axis < N; axis++) mixed.slope[axis + 1] = between(low.slope[axis], high.slope[axis], fraction.value);
+    return mixed;
+}

@@ -126,7 +126,7 @@ template <class real, int D> class Paths {
         else {
             const auto low = multilinear<AXIS + 1>(fraction, read, offset);
             const auto high = multilinear<AXIS + 1>(fraction, read, offset + (AXIS == D - 1 ? 1 : strides[AXIS]));
-            return low + (high - low) * fraction[AXIS];
+            return between(low, high, fraction[AXIS]);
         }
     }
 
@@ -142,19 +142,20 @@ template <class real, int D> class Paths {
 
     // The velocity at `point`, constant past the outer cells' centres. It gets D directions of its own from `lane` on.
     INLINE void read_velocity(const Pack *field, const Number<real> *point, int lane, Stage &stage, Number<real> *v) const {
-        Number<real> fraction[D];
+        Dual<real, real> fraction[D];
         Index cell = 0;
         UNROLL for (int axis = 0; axis < D; axis++) {
             const real at = point[axis].value;
             const int32_t below = clamp<real>(at, 0, last_cell[axis] - 1);
-            fraction[axis] = real(-below) + point[axis];
-            if (__builtin_expect(!(at > 0 && at < last_cell[axis]), 0)) fraction[axis] = {real(at > 0), Slopes<real>{}};
+            fraction[axis] = {at - below, 1};
+            if (__builtin_expect(!(at > 0 && at < last_cell[axis]), 0)) fraction[axis] = {real(at > 0), 0};
             stage.fraction[axis] = fraction[axis].value, cell += below * strides[axis];
         }
         stage.cell = cell;
+        const Jet<Pack, D> jet = multilinear(fraction, [&](Index offset) { return Jet<Pack, 0>{field[cell + offset], {}}; });
         UNROLL for (int c = 0; c < D; c++) {
-            v[c] = multilinear(fraction, [&](Index offset) { return field[cell + offset][c]; });
-            v[c].slope += direction<real>(lane + c);
+            v[c] = {jet.value[c], direction<real>(lane + c)};
+            UNROLL for (int axis = 0; axis < D; axis++) v[c].slope += jet.slope[axis][c] * point[axis].slope;
         }
     }
 

@@ -3,11 +3,9 @@
 #include <new>
 
 #include "linearizable.h"
-#include "team.h"
 
 // `_Measurement` of compiled/residual.py has the same fields.
 struct Measurement {
-    Team team;
     int (*project)(const void *scan, void *, void *, int64_t, int, int, decltype(Team::parallel));  // of joseph.c
     const void *scan;
     int64_t channels, entries, fits_scale;
@@ -22,7 +20,7 @@ template <class real> class Residual final : public Linearizable {
     Residual(Linearizable &warp, const Measurement &setup)
         : warp(warp), setup(setup), count(setup.entries), own_bytes(round_up((1 + 2 * count) * sizeof(real), RECORD_ALIGNMENT)),
           to_unit(count), data(count), image(warp.outputs), sinogram(count) {
-        inputs = warp.inputs, outputs = count, record_bytes = own_bytes + warp.record_bytes, bits = warp.bits;
+        team = warp.team, inputs = warp.inputs, outputs = count, record_bytes = own_bytes + warp.record_bytes, bits = warp.bits;
         std::copy_n(static_cast<const real *>(setup.to_unit), count, &to_unit[0]);
         std::copy_n(static_cast<const real *>(setup.unit_data), count, &data[0]);
     }
@@ -70,7 +68,7 @@ template <class real> class Residual final : public Linearizable {
     }
 
     void project(real *views, bool adjoint) {
-        if (setup.project(setup.scan, image, views, setup.channels, adjoint, setup.team.threads, setup.team.parallel))
+        if (setup.project(setup.scan, image, views, setup.channels, adjoint, team.threads, team.parallel))
             throw std::bad_alloc();
     }
 

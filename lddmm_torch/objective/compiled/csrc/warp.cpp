@@ -17,7 +17,7 @@ template <class real, int D, class Imaging> class Warp final : public Linearizab
   public:
     explicit Warp(const Setup &setup)
         : paths(setup), imaging(setup), path_bytes(round_up(paths.record_bytes(), RECORD_ALIGNMENT)) {
-        inputs = paths.unknowns(), outputs = setup.channels * product<D>(setup.shape);
+        team = setup.team, inputs = paths.unknowns(), outputs = setup.channels * product<D>(setup.shape);
         record_bytes = path_bytes + imaging.record_bytes(), bits = setup.bits;
     }
 

@@ -38,9 +38,13 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def chunk_size(device: torch.device) -> int:
+    """So many points have temporaries that stay in a CPU's cache, or are small beside a GPU's memory."""
+    return CPU_CHUNK if device.type == "cpu" else GPU_CHUNK
+
+
 def chunks(count: int, device: torch.device) -> Iterator[slice]:
-    """Runs of points whose temporaries stay in a CPU's cache, or are small beside a GPU's memory."""
-    size = CPU_CHUNK if device.type == "cpu" else GPU_CHUNK
+    size = chunk_size(device)
     return (slice(start, start + size) for start in range(0, max(count, 1), size))
 
 

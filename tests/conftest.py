@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.objective.compiled import library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -23,6 +24,20 @@ def shared_data():
     if not folder:
         pytest.skip("LDDMM_TEST_DATA is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def plain_pytorch(monkeypatch):
+    """Take away the compiled model, which leaves the code that runs on a GPU."""
+    monkeypatch.setattr(library, "load_library", lambda: None)
+
+
+@pytest.fixture(params=["compiled", "plain"])
+def either_model(request):
+    if request.param == "plain":
+        request.getfixturevalue("plain_pytorch")
+    elif library.load_library() is None:
+        pytest.skip("the compiled model is not built")
 
 
 @pytest.fixture(autouse=True)

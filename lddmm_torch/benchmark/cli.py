@@ -2,8 +2,8 @@
 
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
-The parts are solvers, projectors, hessian, scaling, pdes and process (the default), and weight, source, helsinki,
-uncertainty and device. `data` holds the case files in cases/ and the Helsinki scans in scans/.
+The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, source,
+helsinki, uncertainty and device. `data` holds the case files in cases/ and the Helsinki scans in scans/.
 """
 
 import platform
@@ -23,12 +23,15 @@ from lddmm_torch.benchmark import accuracy, scaling
 from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.projectors import compare_projectors
 from lddmm_torch.benchmark.solvers import compare_solvers
-from lddmm_torch.tomography._kernel import load_library
+from lddmm_torch.objective.compiled import library
+from lddmm_torch.tomography import _kernel
 
 
 @dataclass
 class Options:
-    parts: list[str] = field(default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "pdes", "process"])
+    parts: list[str] = field(
+        default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "threads", "pdes", "process"]
+    )
     out: Path = Path("outputs/benchmark")
     data: Path | None = None
     device: str = "auto"
@@ -39,9 +42,10 @@ def hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
-    kernel = "without" if load_library() is None else "with"
+    built = [name for name, module in (("projector", _kernel), ("model", library)) if module.load_library()]
+    kernels = f"with the compiled {' and '.join(built)}" if built else "without compiled kernels"
     gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
-    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {kernel} the compiled projector{gpu}"
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {kernels}{gpu}"
 
 
 def run(options: Options) -> None:
@@ -52,6 +56,7 @@ def run(options: Options) -> None:
         "projectors": lambda: compare_projectors(quick),
         "hessian": lambda: scaling.hessian_products(quick),
         "scaling": lambda: scaling.scaling(quick),
+        "threads": lambda: scaling.compare_threads(quick),
         "pdes": lambda: scaling.compare_pdes(quick),
         "process": lambda: scaling.whole_process(quick),
         "weight": lambda: accuracy.automatic_weight(quick, data),

@@ -1,6 +1,7 @@
 """Time and peak memory of whole solves, each in a process of its own, and the cost of one Hessian product."""
 
 import json
+import math
 import resource
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
-from lddmm_torch.benchmark.timing import least_seconds
+from lddmm_torch.benchmark.timing import in_turns, least_seconds
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,6 @@ class Job:
     ndim: int
     views: int
     pde: str | None = None  # if given, the truth is the template under one smooth flow and this PDE
-    threads: int = 0  # 0 leaves PyTorch's choice
 
     def projector(self) -> lt.Projector:
         size, turns = self.size, np.arange(self.views) / self.views
@@ -56,8 +56,6 @@ def _peak_gb() -> float:
 
 
 def _solve(job: Job) -> dict[str, Any]:
-    if job.threads:
-        torch.set_num_threads(job.threads)
     template, sinogram, target = job.data()
     start = time.perf_counter()
     result = lt.reconstruct(template, sinogram, job.projector(), pde=job.pde or "transport")
@@ -65,7 +63,7 @@ def _solve(job: Job) -> dict[str, Any]:
     gain = 20 * np.log10(np.linalg.norm(template - target) / np.linalg.norm(result.image.numpy() - target))
     labels = {"image": "×".join([str(job.size)] * job.ndim), "views": job.views, "pde": job.pde}
     figures = {"seconds": seconds, "peak_gb": peak, "psnr_gain": float(gain), "status": result.status}
-    return {**labels, "threads": torch.get_num_threads(), **figures}
+    return labels | figures
 
 
 def _python(*words: str) -> str:
@@ -78,7 +76,7 @@ def scaling(quick: bool) -> list[dict[str, Any]]:
     plane, volume = Job(512, 2, 20), Job(128, 3, 12)
     jobs = [replace(plane, size=size) for size in (64, 128, 256, 512, 1024)]
     jobs += [Job(256, 2, views) for views in (5, 18, 50, 180)]
-    jobs += [Job(32, 3, 12), Job(64, 3, 12), volume, replace(volume, threads=1), Job(256, 3, 20)]
+    jobs += [Job(32, 3, 12), Job(64, 3, 12), volume, replace(volume, views=20), Job(256, 3, 20)]
     return _each_alone([Job(32, 2, 5)] if quick else jobs)
 
 
@@ -86,6 +84,24 @@ def compare_pdes(quick: bool) -> list[dict[str, Any]]:
     """Transport and continuity on the same object and motion."""
     jobs = [Job(32, 2, 5)] if quick else [Job(128, 2, 20), Job(512, 2, 20), Job(64, 3, 12), Job(128, 3, 12)]
     return _each_alone([replace(job, pde=pde) for job in jobs for pde in ("transport", "continuity")])
+
+
+def compare_threads(quick: bool) -> list[dict[str, Any]]:
+    """A 128³ solve with all of PyTorch's threads against one."""
+    job, most = Job(32, 2, 5) if quick else Job(128, 3, 12), torch.get_num_threads()
+    template, sinogram, _ = job.data()
+
+    def solve(threads: int) -> None:
+        torch.set_num_threads(threads)
+        try:
+            lt.reconstruct(template, sinogram, job.projector())
+        finally:
+            torch.set_num_threads(most)
+
+    one, many = in_turns([partial(solve, 1), partial(solve, most)], 1 if quick else 7, math.inf)
+    return [
+        {"threads": count, "seconds": seconds, "speedup": one / seconds} for count, seconds in ((1, one), (most, many))
+    ]
 
 
 def _each_alone(jobs: list[Job]) -> list[dict[str, Any]]:

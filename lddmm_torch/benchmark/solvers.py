@@ -25,7 +25,8 @@ from lddmm_torch.reconstruction.task import Task
 CASES = {"hands": 100.0, "brain": 30.0, "walnut": 30.0}  # with weights near their best
 SLACK = 1.002  # our own tolerance
 PATIENCE = 100  # multiples of our time, after which a rival is stopped
-FINALISTS, ROUNDS = 3, 7  # a method's best settings are timed again, in turns with ours
+# A method's best settings are timed again, in turns with ours, for so many rounds or about so many seconds.
+FINALISTS, ROUNDS, ROUND_SECONDS = 3, 9, 15.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class _Done(Exception):
 
 @dataclass(frozen=True)
 class Rival:
-    """An optimizer, and the `balance` of its scaling. Its gradient is autograd's, or with `our_gradient` the solver's."""
+    """An optimizer, and the `balance` of its scaling. The gradient is plain autograd's, unless `our_gradient`."""
 
     optimizer: Callable[[list[Tensor]], torch.optim.Optimizer]
     balance: float = 0.0
@@ -165,9 +166,8 @@ def _compare(task: Task, weight: float, quick: bool) -> Iterator[dict[str, Any]]
         }
         methods[method] = dict(_tune(runs, SLACK * goal, patience))
     for method, finalists in methods.items():
-        arrives = all(value <= SLACK * goal for _, value in finalists.values())
         turns = [run for rival, _ in finalists.values() for run in (ours, rival)]
-        times = in_turns(turns, ROUNDS if arrives and not quick else 1)
+        times = in_turns(turns, 1 if quick else ROUNDS, ROUND_SECONDS)
         seconds, setting = min(zip(times[1::2], finalists, strict=True))
         own = statistics.median(times[::2])
         figures = {"seconds": seconds, "our_seconds": own, "time_ratio": seconds / own}

@@ -1,12 +1,13 @@
 """The map that a reconstruction finds, and what it does to images, labels and points."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import ArrayLike, chunks, column, join, to_tensor, without_autocast
+from lddmm_torch._tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor, without_autocast
 from lddmm_torch.deformation.affine import affine_matrix, apply_affine
 from lddmm_torch.deformation.flow import Flow
 from lddmm_torch.deformation.grid import Grid
@@ -74,11 +75,14 @@ class Deformation:
         """The factor (..., *shape) by which each pixel of the template grows, by finite differences."""
         ndim = self.grid.ndim
         positions = self._positions(forward=not inverse)
-        columns = torch.gradient(positions, dim=list(range(-ndim, 0)))
-        if ndim == 2:
-            (a, c), (b, d) = (derivative.unbind(-3) for derivative in columns)
-            return a * d - b * c
-        return (torch.linalg.cross(columns[0], columns[1], dim=-4) * columns[2]).sum(-4)
+        size, slabs = self.grid.shape[0], []
+        # In slabs, with a neighbour on either side, so that the temporaries of a volume stay small.
+        thickness = max(8, 4 * chunk_size(positions.device) // math.prod(self.grid.shape[1:]))
+        for start in range(0, size, thickness):
+            low, high = max(start - 1, 0), min(start + thickness + 1, size)
+            slab = _determinant(positions.narrow(-ndim, low, high - low), ndim)
+            slabs.append(slab.narrow(-ndim, start - low, min(thickness, size - start)))
+        return torch.cat(slabs, -ndim)
 
     def _map(self, points: Tensor, forward: bool) -> Tensor:
         flow = Flow(self.grid.padded(self.padding, self.velocity.shape[-self.grid.ndim :]), self.steps, self.smooth)
@@ -115,3 +119,13 @@ class Deformation:
         for _ in range(image.ndim - positions.ndim + 1):
             positions = positions.unsqueeze(-self.grid.ndim - 2)
         return positions
+
+
+def _determinant(positions: Tensor, ndim: int) -> Tensor:
+    """Written out, since `torch.linalg` takes several times as long along an outer axis."""
+    columns = [derivative.unbind(-ndim - 1) for derivative in torch.gradient(positions, dim=list(range(-ndim, 0)))]
+    if ndim == 2:
+        (a, c), (b, d) = columns
+        return a * d - b * c
+    (a, d, g), (b, e, h), (c, f, i) = columns
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)

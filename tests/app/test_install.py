@@ -20,12 +20,20 @@ def test_the_wheel_is_whole_and_runs_from_any_folder(checkout, tmp_path):
     litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "*.so", "build", "dist", "outputs", "multirun")
     shutil.copytree(checkout, source, ignore=litter)
     # The wheel is built from the sdist, and as on a machine with no compiler.
-    call(sys.executable, "-m", "build", "--no-isolation", folder=source, environment=os.environ | {"CC": "false"})
+    call(
+        sys.executable,
+        "-m",
+        "build",
+        "--no-isolation",
+        folder=source,
+        environment=os.environ | {"CC": "false", "CXX": "false"},
+    )
     with tarfile.open(*source.glob("dist/*.tar.gz")) as sdist:
-        assert {path.name for path in source.rglob("*.[ch]")} <= {name.split("/")[-1] for name in sdist.getnames()}
+        assert {path.name for path in source.rglob("csrc/*")} <= {name.split("/")[-1] for name in sdist.getnames()}
     (wheel,) = source.glob("dist/*.whl")
     names = set(zipfile.ZipFile(wheel).namelist())
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"lddmm_torch"}
+    assert not any(name.endswith(".so") for name in names)
     expected = {path.relative_to(source).as_posix() for path in source.glob("lddmm_torch/**/*.py")}
     expected |= {f"lddmm_torch/{path.relative_to(source).as_posix()}" for path in source.glob("configs/**/*.yaml")}
     assert (expected | {"lddmm_torch/py.typed"}) - names == set()

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
         ("solvers", "objective_ratio", 0.9, 10),
         ("hessian", "views", 5, 5),
         ("scaling", "psnr_gain", 8, 40),
+        ("threads", "threads", 1, 1024),
         ("pdes", "psnr_gain", 5, 40),
         ("weight", "psnr_short", -3, 1.5),
         ("source", "unchanged_largest_source", 0, 0.1),

@@ -85,3 +85,16 @@ def test_wrong_shapes_are_named(deformation):
         deformation.warp_image(np.ones((3, 3, 3)))
     with pytest.raises(ValueError, match="pixel indices"):
         deformation.points_to_result(np.ones((2, 5)))
+
+
+@pytest.mark.parametrize("shape", [(17, 9), (25, 6, 7)])
+def test_the_jacobian_determinant_has_no_seams_between_its_slabs(shape, monkeypatch):
+    monkeypatch.setattr("lddmm_torch._tensors.CPU_CHUNK", 10)
+    ndim = len(shape)
+    velocity = 0.05 * torch.randn(2, 1, ndim, *[4] * ndim, dtype=torch.float64)
+    deformation = lt.Deformation(
+        lt.Grid.of_image(shape), velocity, velocity.new_zeros(2, ndim, ndim + 1), 0.25, 2, shape
+    )
+    slopes = np.stack(np.gradient(deformation.displacement(inverse=True).numpy(), axis=range(2, 2 + ndim)), -1)
+    expected = np.linalg.det(np.moveaxis(slopes, 1, -2) + np.eye(ndim))
+    np.testing.assert_allclose(deformation.jacobian_determinant(), expected)

@@ -11,25 +11,33 @@ from lddmm_torch.objective.unknowns import Layout, Unknowns
 @pytest.mark.parametrize("shape", [(9, 12), (6, 7, 8)])
 @pytest.mark.parametrize("pde", [lt.Transport(), lt.Transport("linear"), lt.Continuity(1), lt.Continuity(2)])
 @pytest.mark.parametrize(
-    ("distance", "channels", "nodes", "extras"), [(lt.NCC(), 2, 3, True), (lt.SSD(), 1, 1, False)], ids=["ncc", "ssd"]
+    ("distance", "channels", "nodes", "extras", "smooth", "source"),
+    [
+        (lt.NCC(), 2, 3, True, False, False),
+        (lt.NCC(), 2, 2, True, False, True),
+        (lt.SSD(), 1, 1, False, False, False),
+        (lt.NCC(), 2, 3, True, True, True),
+    ],
+    ids=["ncc", "source", "ssd", "smooth"],
 )
 def test_the_fast_jacobian_equals_that_of_torch_func(
-    shape, pde, distance, channels, nodes, extras, device, monkeypatch
+    shape, pde, distance, channels, nodes, extras, smooth, source, device, monkeypatch, either_model
 ):
     monkeypatch.setattr("lddmm_torch._tensors.CPU_CHUNK", 50)
     like = {"dtype": torch.float64, "device": device}
     ndim, pixel_size = len(shape), [1.0, 0.8, 1.1][: len(shape)]
     template = torch.rand(channels, *shape, **like) * (torch.rand(shape, **like) > 0.3)
-    projector = lt.Projector(lt.ParallelBeam([10, 80], (*shape[:-2], 14)), shape, pixel_size)
+    geometry = lt.ParallelBeam([10, 80], 14) if ndim == 2 else lt.ConeBeam([10, 80], (9, 14), 30, 5)
+    projector = lt.Projector(geometry, shape, pixel_size)
     data, weights = torch.rand(2, channels, *projector.sinogram_shape, **like)
     layout = Layout(
-        lt.Grid.of_image(shape, pixel_size), (5, 4, 3)[:ndim], (5,) * ndim if extras else shape, nodes, 0.3, 2, extras
+        lt.Grid.of_image(shape, pixel_size), (5, 4, 3)[:ndim], (5,) * ndim if extras else shape, nodes, 0.3, 2, smooth
     )
     unknowns = Unknowns(layout, lt.Regularizer(), extras, template)
     misfit = Misfit(projector, data, weights if extras else None, distance)
-    contrast = template.new_ones(channels, *[1] * ndim) if extras else None
+    contrast = template.new_ones(channels, *[1] * ndim) if source else None
     fast, plain = (Problem(unknowns, template, pde, misfit, contrast, plain) for plain in (False, True))
-    x = torch.randn(unknowns.size + extras * template.numel(), **like)
+    x = torch.randn(unknowns.size + source * template.numel(), **like)
     x[unknowns.modes :] *= 0.02
 
     ours, theirs = (problem.evaluate(x, Smoothness(2.0)) for problem in (fast, plain))

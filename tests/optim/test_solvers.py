@@ -6,6 +6,7 @@ from torch.overrides import TorchFunctionMode
 
 import lddmm_torch as lt
 from lddmm_torch.optim.cg import conjugate_gradient
+from lddmm_torch.optim.recycling import Recycler
 
 
 def spread_matrix(size, largest, device):
@@ -34,6 +35,28 @@ def test_cg_returns_zero_for_a_zero_right_hand_side(device):
     found = conjugate_gradient(torch.clone, torch.zeros(4, device=device), torch.clone, 0.1, 10)
     assert found.iterations == 0
     assert not found.x.any()
+
+
+def test_recycled_curvature_shortens_the_next_solve(device):
+    factors = 30 * torch.randn(200, 12, dtype=torch.float64, device=device)
+    matrix = factors @ factors.T + torch.eye(200, device=device)
+    first, second = (matrix @ torch.randn(200, 2, dtype=torch.float64, device=device)).T
+    recycler = Recycler(first)
+    conjugate_gradient(matrix.mv, first, torch.clone, 1e-8, 200, keep=recycler.add)
+    fresh = conjugate_gradient(matrix.mv, second, torch.clone, 1e-4, 200)
+    found = conjugate_gradient(matrix.mv, second, recycler.preconditioner(1.0), 1e-4, 200)
+    assert found.iterations <= fresh.iterations / 2
+    assert found.decrease == pytest.approx(fresh.decrease, rel=1e-4)
+
+
+def test_the_recycler_keeps_the_last_vectors_and_stays_positive_in_single_precision(device):
+    vectors = 1e5 * torch.randn(4, 100, device=device).repeat(10, 1)
+    recycler = Recycler(vectors[0])
+    recycler.add(vectors)
+    assert recycler.added > len(recycler.ring)
+    precondition = recycler.preconditioner(torch.rand(100, device=device) + 0.5)
+    for vector in vectors[:4]:
+        assert 0 < vector @ precondition(vector) < 1e-3 * (vector @ vector)
 
 
 @dataclass
@@ -97,10 +120,12 @@ class HostReads(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("options", [{}, {"pde": "continuity"}, {"source": True}], ids=str)
-def test_a_cg_step_waits_for_the_device_once(options, scan):
+def test_a_cg_step_waits_for_the_device_once(options, scan, plain_pytorch):
     template, sinogram, projector, _ = scan()
     iterate = lt.reconstruct(template, sinogram, projector, weight=30, **options)._solution.iterate()
     rhs = torch.randn_like(iterate.gradient)
+    solver, recycler = lt.GaussNewton(cg_tolerance=0, max_cg_iterations=12), Recycler(rhs)
+    solver.solve(iterate, iterate.gradient, recycler=recycler)
     with HostReads() as reads:
-        found = lt.GaussNewton(cg_tolerance=0, max_cg_iterations=12).solve(iterate, rhs)
+        found = solver.solve(iterate, rhs, recycler=recycler)
     assert found.iterations == reads.count == 12

@@ -177,6 +177,29 @@ def test_strategies_and_instruction_sets_agree(scan, dtype):
             assert (getattr(plan, name)(stack) - expected).abs().max() <= tolerance
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("spacing", [0.2, 0.62, 1.45, 4.0])
+@pytest.mark.parametrize("source", [90, 160, 4000])
+def test_wide_fans_and_tall_cones_match_the_plain_projector(source, spacing, dtype):
+    """The kernel has other loops for rays that lie close, and works through tall volumes in runs."""
+    angles, bins = [0, 17, 44, 45, 90, 133, 200, 290], round(200 / spacing)
+    rounding = 1000 * torch.finfo(dtype).eps + source * torch.finfo(torch.float64).eps
+    for geometry, shape in [
+        (FanBeam(angles, bins, source, source / 2, spacing, 7.3), (99, 130)),
+        (ConeBeam(angles[:3], (3 * bins, 3), 9 * source, 4 * source, spacing), (560, 4, 5)),
+    ]:
+        projector, plain = (
+            Projector(geometry, shape),
+            Sampled(Rays.of(geometry, shape, (1.0,) * len(shape)), torch.float64, torch.device("cpu")),
+        )
+        image, sinogram = torch.rand(1, *shape, dtype=dtype), torch.rand(1, *projector.sinogram_shape, dtype=dtype)
+        for ours, expected in [
+            (projector(image), plain.forward(image.double())),
+            (projector.adjoint(sinogram), plain.adjoint(sinogram.double())),
+        ]:
+            assert (ours - expected).abs().max() <= rounding * expected.max()
+
+
 @pytest.mark.parametrize(
     ("geometry", "shape"),
     [

@@ -1,4 +1,4 @@
-"""The optional compiled CPU kernel for the model, in `csrc`. Each function here gives `None` where it does not apply."""
+"""The optional compiled CPU kernel for the model, in `csrc`. A function gives `None` where it does not apply."""
 
 from lddmm_torch.objective.compiled.residual import compiled_residual
 from lddmm_torch.objective.compiled.similarity import moved_images

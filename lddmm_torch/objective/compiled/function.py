@@ -30,7 +30,7 @@ class _System(ctypes.Structure):
 class CompiledFunction:
     """From x (size,) to an array of `shape`. It serves one Python thread at a time.
 
-    `create` fills in the handle, and `needs` is what the kernel goes on using. With `solves`, a Jacobian brings its own CG.
+    `create` fills in the handle, and `needs` is what the kernel goes on using. With `solves`, it brings its own CG.
     """
 
     def __init__(

@@ -41,11 +41,7 @@ TARGET INLINE Vector NAME(integrate)(const Job *job, int axis, int first, int st
         for (int i = 0; i < least(SLAB, stop - low); i++, plane += 1, line += pitch) {
             for (int k = 0; large && k < 3; k++) __builtin_prefetch(line + ahead + from[i] + k * WIDTH);
             const Vector x = NAME(clamp)(AT(starts) + plane * AT(slopes), 1, top);
-            const Cells cells = CONVERT(x, Cells);
-            Vector here = {0}, next = {0};
-            if (narrow) NAME(look_near)(line, from[i], cells, &here, &next);
-            else NAME(look_up)(line, NULL, 0, cells, &here, &next);
-            sum += here + (x - CONVERT(cells, Vector)) * (next - here);
+            sum += NAME(interpolate)(line, NULL, 0, x, narrow, from[i]);
         }
     }
     return sum;
@@ -101,7 +97,7 @@ TARGET INLINE void NAME(spread_parallel)(const Job *job, int64_t view, int low, 
     if (fabs(comb.step) < ALMOST_ONE || WIDTH < 8) {
         for (int i = low; i < high; i++, slab += pitch) {
             comb.first = line->start[0] + i * line->slope[0];
-            for (int cell = PAD; cell < cells; cell += WIDTH) AT(slab + cell) += NAME(spread)(values, comb, cell);
+            for (int cell = PAD; cell < cells; cell += WIDTH) AT(slab + cell) += NAME(spread)(values, comb, cell, 0, 0);
         }
         return;
     }
@@ -119,7 +115,7 @@ TARGET INLINE void NAME(spread_parallel)(const Job *job, int64_t view, int low, 
             const Vector ray = NAME(clamp)(rays + plane * drift, 0, top);
             const Cells before = CONVERT(ray, Cells);
             const Vector distance = (ray - CONVERT(before, Vector)) * step;
-            NAME(look_near)(values - 2, from[i], before, &here, &next);
+            NAME(look_near)(values - 2, NULL, 0, from[i], before, &here, &next);
             AT(out) += NAME(positive)(1 - distance) * here + NAME(positive)(1 - step + distance) * next;
         }
     }
@@ -186,7 +182,7 @@ TARGET INLINE int NAME(spread_fan)(const Job *job, int64_t view, int low, int hi
                 const Vector place = slot - comb * part;
                 const Cells before = CONVERT(place, Cells);
                 const Vector fraction = place - CONVERT(before, Vector);
-                NAME(look_near)(values + comb * length, from[i], before, &here, &next);
+                NAME(look_near)(values + comb * length, NULL, 0, from[i], before, &here, &next);
                 total += NAME(positive)(peak - fraction * fall) * here + NAME(positive)(foot + fraction * rise) * next;
             }
             AT(out) = total;

@@ -91,8 +91,10 @@ TARGET INLINE void NAME(look_up)(const real *a, const real *b, real part, Cells 
 /* The same for cells that lie from `from` to `from` + WINDOW, in any order. If `from` is known early, the loads need
  * not wait for the cells. */
 #define WINDOW (2 * WIDTH - 2)
-TARGET INLINE void NAME(look_near)(const real *a, int from, Cells cells, Vector *here, Vector *next) {
-    const Vector first = AT(a + from), second = AT(a + from + WIDTH);
+TARGET INLINE void NAME(look_near)(const real *a, const real *b, real part, int from, Cells cells, Vector *here,
+                                   Vector *next) {
+    Vector first = AT(a + from), second = AT(a + from + WIDTH);
+    if (b) first += part * (AT(b + from) - first), second += part * (AT(b + from + WIDTH) - second);
     const Index index = CONVERT(cells - from, Index);
     *here = NAME(shuffle)(first, second, index), *next = NAME(shuffle)(first, second, index + 1);
 }
@@ -127,11 +129,12 @@ TARGET INLINE void NAME(transpose)(const real *from, int64_t from_pitch, real *t
             to[c * to_pitch + r] = from[r * from_pitch + c] + (add ? to[c * to_pitch + r] : 0);
 }
 
-/* (1 - part) a + part b, or a alone if b is NULL, at the positions x ≥ 1. */
-TARGET INLINE Vector NAME(interpolate)(const real *a, const real *b, real part, Vector x) {
+/* (1 - part) a + part b, or a alone if b is NULL, at the positions x ≥ 1. If `narrow`, they lie in the window `from`. */
+TARGET INLINE Vector NAME(interpolate)(const real *a, const real *b, real part, Vector x, const int narrow, int from) {
     const Cells cells = CONVERT(x, Cells);
     Vector here = {0}, next = {0};
-    NAME(look_up)(a, b, part, cells, &here, &next);
+    if (narrow) NAME(look_near)(a, b, part, from, cells, &here, &next);
+    else NAME(look_up)(a, b, part, cells, &here, &next);
     return here + (x - CONVERT(cells, Vector)) * (next - here);
 }
 
@@ -149,14 +152,18 @@ TARGET INLINE Comb NAME(comb)(real first, real step, int count) {
 }
 
 /* The transpose of `interpolate`: what the rays add to the cells from `cell` on. `values` needs SLACK zeros in front,
- * and `count` + SLACK behind. */
-TARGET INLINE Vector NAME(spread)(const real *values, Comb comb, int cell) {
+ * and `count` + SLACK behind. If `narrow`, the cells' first rays lie in the window `from`. */
+TARGET INLINE Vector NAME(spread)(const real *values, Comb comb, int cell, const int narrow, int from) {
     const Vector offset = NAME(ramp)(cell) - comb.first;
     const Cells rays = CONVERT(NAME(clamp)(offset * comb.inverse - comb.reach + 1, 0, comb.count), Cells);
     Vector distance = CONVERT(rays, Vector) * comb.step - offset, total = {0}, here = {0}, next = {0};
     for (int tap = 0; tap < comb.taps; tap += 2, distance += 2 * comb.step) {
-        NAME(look_up)(values + tap, NULL, 0, rays, &here, &next);
+        if (narrow) NAME(look_near)(values + tap, NULL, 0, from, rays, &here, &next);
+        else NAME(look_up)(values + tap, NULL, 0, rays, &here, &next);
         total += NAME(hat)(distance) * here + NAME(hat)(distance + comb.step) * next;
     }
     return total;
 }
+
+/* Whether WIDTH positions that are `gap` apart fit in a window. */
+TARGET INLINE int NAME(fits)(real gap) { return (WIDTH - 1) * fabs(gap) < WINDOW - 2.1; }

@@ -38,6 +38,35 @@ static void NAME(clear_volume)(const Job *job, int64_t task, void *scratch) {
     const int low = adjoint ? share(job, task, job->scan->shape[job->axis]) : 0;           \
     const int high = adjoint ? share(job, task + 1, job->scan->shape[job->axis]) : INT32_MAX
 
+/* Add to `values` what `rows` rays, from the height `lowest` on, read between two lines of voxels. */
+TARGET INLINE void NAME(read_line)(real *values, int rows, real lowest, real step, const real *below, const real *above,
+                                   real part, int slices, const int narrow) {
+    for (int first = 0; first < rows; first += SLAB * WIDTH) {
+        int32_t from[SLAB];
+        NAME(windows)(lowest + (first + (step < 0) * (WIDTH - 1)) * step, WIDTH * step, 1, slices + PAD, from);
+        for (int i = 0, r = first; i < SLAB && r < rows; i++, r += WIDTH) {
+            const Vector z = NAME(clamp)(lowest + NAME(ramp)(r) * step, 1, slices + PAD);
+            AT(values + r) += NAME(interpolate)(below, above, part, z, narrow, from[i]);
+        }
+    }
+}
+
+/* Its transpose. */
+TARGET INLINE void NAME(spread_line)(const real *values, int rows, real lowest, real step, real *below, real *above,
+                                     real part, int slices, const int narrow) {
+    const Comb comb = NAME(comb)(lowest, step, rows);
+    for (int first = 0; first < slices + PAD; first += SLAB * WIDTH) {
+        int32_t from[SLAB];
+        const real ray = (first + (step < 0) * (WIDTH - 1) - lowest) * comb.inverse - comb.reach + 1;
+        NAME(windows)(ray, WIDTH * comb.inverse, 0, rows, from);
+        for (int i = 0, z = first; i < SLAB && z < slices + PAD; i++, z += WIDTH) {
+            const Vector total = NAME(spread)(values, comb, z, narrow, from[i]);
+            AT(below + z) += total - part * total;
+            AT(above + z) += part * total;
+        }
+    }
+}
+
 /* A cone with upright detector columns. In each plane the rays of a column pass between two lines of voxels, at evenly
  * spaced heights. */
 TARGET INLINE void NAME(upright)(const Job *job, int64_t task, void *scratch, const int adjoint) {
@@ -66,19 +95,10 @@ TARGET INLINE void NAME(upright)(const Job *job, int64_t task, void *scratch, co
             const real *ahead = below + 2 * along + ((int)(x + 2 * line->slope[0]) - (int)x) * across;
             for (int z = 0; z < slices + PAD; z += 64 / sizeof(real))
                 __builtin_prefetch(ahead + z), __builtin_prefetch(ahead + across + z);
-            if (adjoint) {
-                const Comb comb = NAME(comb)(lowest, step, rows);
-                for (int z = 0; z < slices + PAD; z += WIDTH) {
-                    const Vector total = NAME(spread)(values, comb, z);
-                    AT(below + z) += total - part * total;
-                    AT(above + z) += part * total;
-                }
-            } else {
-                for (int r = 0; r < rows; r += WIDTH) {
-                    const Vector z = NAME(clamp)(lowest + NAME(ramp)(r) * step, 1, slices + PAD);
-                    AT(values + r) += NAME(interpolate)(below, above, part, z);
-                }
-            }
+            if (adjoint && NAME(fits)(1 / step)) NAME(spread_line)(values, rows, lowest, step, below, above, part, slices, 1);
+            else if (adjoint) NAME(spread_line)(values, rows, lowest, step, below, above, part, slices, 0);
+            else if (NAME(fits)(step)) NAME(read_line)(values, rows, lowest, step, below, above, part, slices, 1);
+            else NAME(read_line)(values, rows, lowest, step, below, above, part, slices, 0);
         }
         if (!adjoint)
             for (int r = 0; r < rows; r++) bins[r * columns] = values[r] * LENGTH(r);

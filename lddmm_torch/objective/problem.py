@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lddmm_torch._tensors import random_signs
 from lddmm_torch.deformation.pde import PDE
-from lddmm_torch.objective.compiled import compiled_residual
+from lddmm_torch.objective.compiled import CompiledFunction, compiled_residual
 from lddmm_torch.objective.linear import Linear, linearize
 from lddmm_torch.objective.misfit import Misfit
 from lddmm_torch.objective.penalty import Penalty, Smoothness
@@ -93,6 +93,12 @@ class Problem:
     def image(self, x: Tensor) -> Tensor:
         """f(v) + z by the public modules, differentiable in everything and to any order."""
         return self._add_source(self.unknowns.deformation(x).warp_image(self.template, pde=self.pde), x)
+
+    def warped(self, x: Tensor) -> Tensor:
+        """f(v) alone, for x (size,) and with no gradient, by the fastest way."""
+        if isinstance(self._warp, CompiledFunction):
+            return self._warp.linearize(x)[0]
+        return self.unknowns.deformation(x).warp_image(self.template, pde=self.pde)
 
     def residual(self, x: Tensor) -> Tensor:
         return self.misfit(self.image(x))

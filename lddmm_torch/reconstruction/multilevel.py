@@ -27,6 +27,7 @@ WEIGHT_STEP = 5.0
 # levels cannot see, and so never undo. Its weight therefore stays above this multiple of its squared residual.
 COARSE_FLOOR = 0.1
 COARSE_TOLERANCE = 0.02
+COARSE_CG_TOLERANCE = 0.1  # products are cheap there, and rougher steps end in local minima more often
 PASSING_TOLERANCE, PASSING_STEPS = 0.1, 3  # for a weight on the way
 
 AUTO_RANGE = (1.5, 1e6)
@@ -156,6 +157,8 @@ class Multilevel:
         return 1 / max(min(float(flow.jacobian_determinant(way).min()) for way in (False, True)), 1e-6)
 
     def _minimize(self, weight: float, solver: GaussNewton) -> Status:
+        if self.level < len(self.layouts) - 1:
+            solver = replace(solver, cg_tolerance=min(solver.cg_tolerance, COARSE_CG_TOLERANCE))
         penalty = self._penalty(weight)
         self.iterate = replace(self.iterate, penalty=penalty)
         rounding = DATA_FACTOR * (4 * torch.finfo(self.iterate.point.dtype).eps) ** 2

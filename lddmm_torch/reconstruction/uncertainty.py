@@ -1,6 +1,8 @@
 """Samples of the Laplace approximation: a Gaussian at the solution, with covariance σ² (JᵀJ + weight R'')⁻¹."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -10,7 +12,7 @@ from lddmm_torch._separable import apply_per_axis
 from lddmm_torch._tensors import without_autocast
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.linear import Linear
-from lddmm_torch.objective.problem import STACK_PIXELS
+from lddmm_torch.objective.problem import STACK_PIXELS, Problem
 from lddmm_torch.reconstruction.evidence import noise_variance
 from lddmm_torch.reconstruction.solution import Solution
 
@@ -22,31 +24,38 @@ FULL_BLUR_SIDE = 128  # in a smaller image the error bars are a smaller part of 
 
 def sample_deformations(solution: Solution, samples: int, seed: int) -> Deformation:
     """A batch of `samples` deformations."""
-    if not isinstance(samples, int) or samples < 2:
-        raise ValueError(f"samples must be a whole number of at least 2, not {samples!r}.")
-    with torch.inference_mode(False), torch.no_grad(), without_autocast(solution.point.device):
-        problem, weight = solution.problem(), solution.penalty.weight
-        size, jacobian = problem.unknowns.size, smoothed_jacobian(solution)
-        generator = torch.Generator("cpu").manual_seed(seed)
-        white = torch.randn(BLOCK * math.ceil(samples / BLOCK), size, generator=generator, device="cpu")
-        narrowed, freedoms = zip(
-            *(narrow(jacobian, weight, b.to(solution.point)) for b in white.split(BLOCK)), strict=True
-        )
-        variance = noise_variance(problem, problem.residual(solution.point), freedoms[0])
-        steps = math.sqrt(variance / weight) * torch.cat(narrowed)[:samples]
-        return problem.unknowns.deformation(solution.point[:size] + steps)
+    with _solver_mode(solution):
+        problem = solution.problem()
+        return problem.unknowns.deformation(_sample_points(solution, problem, samples, seed))
 
 
 def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
     """The standard deviation (C, *shape) of the template under those deformations, warped one at a time."""
-    deformations, template = sample_deformations(solution, samples, seed), solution.task.template
-    mean, squares = torch.zeros_like(template), torch.zeros_like(template)
-    for count in range(1, samples + 1):
-        image = deformations[count - 1].warp_image(template, pde=solution.pde)
-        change = image - mean
-        mean = mean + change / count
-        squares = squares + change * (image - mean)
-    return (squares / (samples - 1)).sqrt()
+    with _solver_mode(solution):
+        problem = solution.problem()
+        mean, squares = torch.zeros_like(problem.template), torch.zeros_like(problem.template)
+        for count, x in enumerate(_sample_points(solution, problem, samples, seed), 1):
+            change = problem.warped(x).sub_(mean)
+            mean.add_(change, alpha=1 / count)
+            squares.addcmul_(change, change, value=1 - 1 / count)
+        return (squares / (samples - 1)).sqrt()
+
+
+@contextmanager
+def _solver_mode(solution: Solution) -> Iterator[None]:
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(solution.point.device):
+        yield
+
+
+def _sample_points(solution: Solution, problem: Problem, samples: int, seed: int) -> Tensor:
+    if not isinstance(samples, int) or samples < 2:
+        raise ValueError(f"samples must be a whole number of at least 2, not {samples!r}.")
+    weight, size, jacobian = solution.penalty.weight, problem.unknowns.size, smoothed_jacobian(solution)
+    generator = torch.Generator("cpu").manual_seed(seed)
+    white = torch.randn(BLOCK * math.ceil(samples / BLOCK), size, generator=generator, device="cpu")
+    narrowed, freedoms = zip(*(narrow(jacobian, weight, b.to(solution.point)) for b in white.split(BLOCK)), strict=True)
+    variance = noise_variance(problem, problem.evaluate(solution.point, solution.penalty).residual, freedoms[0])
+    return solution.point[:size] + math.sqrt(variance / weight) * torch.cat(narrowed)[:samples]
 
 
 def smoothed_jacobian(solution: Solution) -> Linear:

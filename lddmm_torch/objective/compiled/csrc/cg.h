@@ -26,7 +26,8 @@ template <class real> void conjugate_gradient(Linearizable &function, char *reco
     std::copy_n(static_cast<const real *>(system.rhs), size, residual);
     std::fill_n(x, size, real(0));
     for (Index i = 0; i < size; i++) inverse[i] = 1 / ((1 + damping) * metric[i]);
-    Preconditioner<real> precondition(function.team, inverse, ring, std::min(system.added, system.ring_size), size, system.ridge);
+    Preconditioner<real> precondition(function.team, inverse, ring, std::min(system.added, system.ring_size), size,
+                                      system.ridge);
 
     const double share = std::max<double>(system.tolerance, std::pow(std::numeric_limits<real>::epsilon(), 2));
     double inverse_norms = 0;
@@ -54,7 +55,8 @@ template <class real> void conjugate_gradient(Linearizable &function, char *reco
         system.decrease += slope * slope / curvature / 2, inverse_norms += 1 / slope, system.iterations++;
         precondition(residual, direction);
         const double norm = dot(direction, residual, size);
-        if (!(norm > 0) || 0.5 / (inverse_norms + 1 / norm) <= std::max(share * system.decrease, system.negligible)) break;
+        if (!(norm > 0) || 0.5 / (inverse_norms + 1 / norm) <= std::max(share * system.decrease, system.negligible))
+            break;
     }
     for (size_t k = 0; system.ring_size && k < overlaps.size(); k++)
         std::copy_n(block(1 + k) + pitch, size, ring + system.added++ % system.ring_size * size);

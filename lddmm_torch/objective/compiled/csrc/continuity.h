@@ -30,7 +30,8 @@ template <class real, int D> class Continuity {
                     for (Index channel = 0; channel < channels; channel++) carries |= cell[channel * pixels] != 0;
                     if (!carries) continue;
                     columns.push_back(column);
-                    for (Index channel = 0; channel < channels; channel++) masses.push_back(share * cell[channel * pixels]);
+                    for (Index channel = 0; channel < channels; channel++)
+                        masses.push_back(share * cell[channel * pixels]);
                 }
             starts.push_back(columns.size());
         }
@@ -44,13 +45,14 @@ template <class real, int D> class Continuity {
     // Spreading and reading a spline are each other's transposes.
     void transpose(char *memory, const real *image) {
         const Spot *spots = reinterpret_cast<Spot *>(memory);
-        for (Index channel = 0; channel < channels; channel++) canvas.paste(team, image + channel * pixels, pulls + channel * canvas.size);
+        for (Index channel = 0; channel < channels; channel++)
+            canvas.paste(team, image + channel * pixels, pulls + channel * canvas.size);
         upsampling.reduce_all(5, occupied(), [&](Index row, real *__restrict shifts) {
             std::fill_n(shifts, D * pitch, real(0));
             for (Index channel = 0; channel < channels; channel++)
                 for (Index i = starts[row]; i < starts[row + 1]; i++) {
                     const Jet<real, D> jet = canvas.template read<2>(pulls + channel * canvas.size, spots[i]);
-                    UNROLL for (int axis = 0; axis < D; axis++)
+        UNROLL for (int axis = 0; axis < D; axis++)
                         shifts[axis * pitch + columns[i]] += masses[i * channels + channel] * jet.slope[axis];
                 }
         });

@@ -35,11 +35,12 @@ template <class real> struct Matrix {
 };
 
 // ROWS rows and one vector of c = a b. `b` and `c` have the same pitch.
-template <int ROWS, class real> INLINE void tile(const real *a, Index a_pitch, const real *b, real *c, Index pitch, Range inner) {
+template <int ROWS, class real>
+INLINE void tile(const real *a, Index a_pitch, const real *b, real *c, Index pitch, Range inner) {
     Wide<real> sums[ROWS] = {};
     for (Index k = inner.begin; k < inner.end; k++) {
         const Wide<real> factor = load<WIDTH<real>>(b + k * pitch);
-        UNROLL for (int row = 0; row < ROWS; row++) sums[row] += a[row * a_pitch + k] * factor;
+    UNROLL for (int row = 0; row < ROWS; row++) sums[row] += a[row * a_pitch + k] * factor;
     }
     UNROLL for (int row = 0; row < ROWS; row++) store<WIDTH<real>>(c + row * pitch, sums[row]);
 }

@@ -71,7 +71,7 @@ template <class real, int D> class Paths {
                     const Anchor &anchor = record.anchors[particle];
                     Pack sums[D] = {};
                     for (Index step = 0; step < steps; step++)
-                        UNROLL for (int k = 0; k < 4; k++) {
+        UNROLL for (int k = 0; k < 4; k++) {
                             const Stage &stage = record.stages[(4 * step + k) * count + particle];
                             const Pack *at = velocity.field(2 * step + (k + 1) / 2) + stage.cell;
                             const Pack read = multilinear(stage.fraction, [at](Index offset) { return at[offset]; });

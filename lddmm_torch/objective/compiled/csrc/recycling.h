@@ -7,10 +7,11 @@ template <class real> class Preconditioner {
   public:
     // `inverse` is that of the diagonal, and `vectors` are `count` rows of `size`.
     Preconditioner(const Team &team, const real *inverse, const real *vectors, Index count, Index size, double ridge)
-        : team(team), inverse(inverse), vectors(vectors), count(count), size(size), factor(count * count), shares(count),
-          partial(PARTS * count * count) {
+        : team(team), inverse(inverse), vectors(vectors), count(count), size(size), factor(count * count),
+          shares(count), partial(PARTS * count * count) {
         in_parts(count * count / 16, [&](Index part, Index begin, Index end) {
-            for (Index start = begin; start < end; start += RUN) add_gram(start, std::min(RUN, end - start), sums_of(part));
+            for (Index start = begin; start < end; start += RUN)
+                add_gram(start, std::min(RUN, end - start), sums_of(part));
         });
         for (Index i = 0; i < count; i++)
             for (Index j = 0; j <= i; j++) {
@@ -24,7 +25,8 @@ template <class real> class Preconditioner {
     void operator()(const real *residual, real *z) {
         in_parts(count / 4, [&](Index part, Index begin, Index end) {
             for (Index i = begin; i < end; i++) z[i] = residual[i] * inverse[i];
-            for (Index k = 0; k < count; k++) sums_of(part)[k] = dot(vectors + k * size + begin, z + begin, end - begin);
+            for (Index k = 0; k < count; k++)
+                sums_of(part)[k] = dot(vectors + k * size + begin, z + begin, end - begin);
         });
         for (Index i = 0; i < count; i++) {
             shares[i] = total(i);
@@ -68,7 +70,8 @@ template <class real> class Preconditioner {
         real c[4];
         for (Index k = 0; k < 4; k++)
             u[k] = vectors + std::min(first + k, count - 1) * size, c[k] = first + k < count ? shares[first + k] : 0;
-        for (Index i = begin; i < end; i++) z[i] -= inverse[i] * (c[0] * u[0][i] + c[1] * u[1][i] + c[2] * u[2][i] + c[3] * u[3][i]);
+        for (Index i = begin; i < end; i++)
+            z[i] -= inverse[i] * (c[0] * u[0][i] + c[1] * u[1][i] + c[2] * u[2][i] + c[3] * u[3][i]);
     }
 
     // The lower triangle, for a run of entries that stays in the cache.
@@ -81,8 +84,7 @@ template <class real> class Preconditioner {
                 for (Index k = 0; k < length; k++) scaled[a][k] = vector(i + a)[k] * inverse[start + k];
             for (Index j = 0; j < std::min(i + ROWS, count); j += COLUMNS) {
                 Wide<real> sums[ROWS][COLUMNS] = {};
-                for (Index k = 0; k + W <= length; k += W)
-                    UNROLL for (Index b = 0; b < COLUMNS; b++) {
+                for (Index k = 0; k + W <= length; k += W) UNROLL for (Index b = 0; b < COLUMNS; b++) {
                         const Wide<real> other = load<W>(vector(j + b) + k);
                         UNROLL for (Index a = 0; a < ROWS; a++) sums[a][b] += load<W>(scaled[a] + k) * other;
                     }

@@ -18,9 +18,11 @@ struct Measurement {
 template <class real> class Residual final : public Linearizable {
   public:
     Residual(Linearizable &warp, const Measurement &setup)
-        : warp(warp), setup(setup), count(setup.entries), own_bytes(round_up((1 + 2 * count) * sizeof(real), RECORD_ALIGNMENT)),
-          to_unit(count), data(count), image(warp.outputs), sinogram(count) {
-        team = warp.team, inputs = warp.inputs, outputs = count, record_bytes = own_bytes + warp.record_bytes, bits = warp.bits;
+        : warp(warp), setup(setup), count(setup.entries),
+          own_bytes(round_up((1 + 2 * count) * sizeof(real), RECORD_ALIGNMENT)), to_unit(count), data(count),
+          image(warp.outputs), sinogram(count) {
+        team = warp.team, inputs = warp.inputs, outputs = count, record_bytes = own_bytes + warp.record_bytes,
+        bits = warp.bits;
         std::copy_n(static_cast<const real *>(setup.to_unit), count, &to_unit[0]);
         std::copy_n(static_cast<const real *>(setup.unit_data), count, &data[0]);
     }
@@ -32,7 +34,8 @@ template <class real> class Residual final : public Linearizable {
         const real overlap = dot<real>(prediction, data, count), energy = dot(prediction, prediction, count);
         const real s = *scale = setup.fits_scale ? overlap / energy : 1, factor = setup.factor;
         for (Index i = 0; i < count; i++) {
-            const Dual<real, real> top{overlap, data[i]}, bottom{energy, 2 * prediction[i]};
+            const Dual<real, real> entry{prediction[i], 1};  // only its own term in each sum depends on it
+            const Dual<real, real> top{overlap, (data[i] * entry).slope}, bottom{energy, (entry * entry).slope};
             slopes[i] = setup.fits_scale ? (top / bottom).slope : 0;
             static_cast<real *>(y)[i] = factor * (s * prediction[i] - data[i]);
         }

@@ -21,8 +21,10 @@ template <class real, int D> void move_images(const Similarity &job) {
     const Index pixels = product<D>(job.new_shape), width = job.new_shape[D - 1], layer = job.channels * pixels;
     Buffer<real> images(job.channels * canvas.size), scratch(job.team.threads * (2 * D + 1) * width);
     for (Index channel = 0; channel < job.channels; channel++)
-        canvas.paste(job.team, static_cast<const real *>(job.image) + channel * product<D>(job.shape), images + channel * canvas.size);
-    const real *generators = static_cast<const real *>(job.generators), *freedoms = static_cast<const real *>(job.freedoms);
+        canvas.paste(job.team, static_cast<const real *>(job.image) + channel * product<D>(job.shape),
+                     images + channel * canvas.size);
+    const real *generators = static_cast<const real *>(job.generators),
+               *freedoms = static_cast<const real *>(job.freedoms);
 
     job.team.run(job.maps, job.maps * layer * 20, [&](Index item, Index thread) {
         Map generator{}, map;
@@ -37,7 +39,8 @@ template <class real, int D> void move_images(const Similarity &job) {
             // The pixel indices at the row's start, and their step along it.
             const Index index[] = {D == 2 ? row : row / job.new_shape[1], row % job.new_shape[1]};
             real point[D];
-            for (int c = 0; c < D; c++) point[c] = (((c < D - 1 ? index[c] : 0) + 0.5) / job.new_shape[c] - 0.5) * job.extent[c];
+            for (int c = 0; c < D; c++)
+                point[c] = (((c < D - 1 ? index[c] : 0) + 0.5) / job.new_shape[c] - 0.5) * job.extent[c];
             Number<real> first[D], step[D];
             for (int c = 0; c < D; c++) {
                 const real per_pixel = job.shape[c] / job.extent[c];
@@ -46,11 +49,13 @@ template <class real, int D> void move_images(const Similarity &job) {
                 for (int32_t x = 0; x < width; x++) positions[c * width + x] = first[c].value + x * step[c].value;
             }
             for (Index channel = 0; channel < job.channels; channel++) {
-                real *__restrict out = static_cast<real *>(job.results) + item * (1 + job.freedom_count) * layer + channel * pixels + row * width;
+                real *__restrict out = static_cast<real *>(job.results) + item * (1 + job.freedom_count) * layer +
+                                       channel * pixels + row * width;
                 for (Index x = 0; x < width; x++) {
-                    const auto jet = canvas.template read<1>(images + channel * canvas.size, canvas.template locate<1>(positions + x, width));
+                    const auto jet = canvas.template read<1>(images + channel * canvas.size,
+                                                             canvas.template locate<1>(positions + x, width));
                     out[x] = jet.value;
-                    UNROLL for (int c = 0; c < D; c++) slopes[c * width + x] = jet.slope[c];
+    UNROLL for (int c = 0; c < D; c++) slopes[c * width + x] = jet.slope[c];
                 }
                 for (Index k = 0; k < job.freedom_count; k++)
                     for (int32_t x = 0; x < width; x++) {

@@ -33,7 +33,8 @@ template <class real, int D> class Canvas {
 
     Index width, rows, size;
 
-    explicit Canvas(const int64_t *shape) : width(shape[D - 1]), rows(product<D>(shape) / width), size(1), height(shape[D - 2]) {
+    explicit Canvas(const int64_t *shape)
+        : width(shape[D - 1]), rows(product<D>(shape) / width), size(1), height(shape[D - 2]) {
         for (int axis = D - 1; axis >= 0; size *= shape[axis--] + 2 * MARGIN)
             strides[axis] = size, top[axis] = shape[axis] - 1 + REACH;
         size += MARGIN;  // rows are read in fours
@@ -49,8 +50,8 @@ template <class real, int D> class Canvas {
         });
     }
 
-    // Replace a pasted image by the cubic spline's coefficients that interpolate it: solve (1, 4, 1) / 6 along each axis.
-    // Values under `tiny` become zeros, for in an empty background they would decay into slow subnormal numbers.
+    // Replace a pasted image by the cubic spline's coefficients that interpolate it: solve (1, 4, 1) / 6 along each
+    // axis. Values under `tiny` become zeros, for in an empty background they would decay into slow subnormal numbers.
     void prefilter(const Team &team, real *canvas, real tiny) const {
         const auto flushed = [tiny](real value) { return std::abs(value) < tiny ? 0 : value; };
         const Index sizes[] = {rows / height, height, width}, steps[] = {strides[0], strides[D - 2], 1};

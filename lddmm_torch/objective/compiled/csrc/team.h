@@ -32,8 +32,7 @@ struct Team {
     // Call work(begin, end, thread) on ranges that cover `count` items, of about `cycles` each.
     template <class Work> void split(Index count, Index cycles, const Work &work) const {
         const Index tasks = threads == 1 ? 1 : std::min(count, 2 * threads);
-        run(tasks, count * cycles, [&](Index task, Index thread) {
-            work(count * task / tasks, count * (task + 1) / tasks, thread);
-        });
+        run(tasks, count * cycles,
+            [&](Index task, Index thread) { work(count * task / tasks, count * (task + 1) / tasks, thread); });
     }
 };

@@ -40,7 +40,7 @@ template <class real, int D> class Transport {
                 real *__restrict change = image + line * width;
                 for (Index x = 0; x < width; x++) {
                     real sum = slopes[x] * shifts[x];
-                    UNROLL for (int axis = 1; axis < D; axis++) sum += slopes[axis * width + x] * shifts[axis * pitch + x];
+        UNROLL for (int axis = 1; axis < D; axis++) sum += slopes[axis * width + x] * shifts[axis * pitch + x];
                     change[x] = sum;
                 }
             }

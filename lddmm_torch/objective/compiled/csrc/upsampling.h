@@ -12,7 +12,8 @@ template <class Use> void lagrange_taps(Index fine, Index fine_count, Index coun
     const Index first = std::clamp<Index>(std::floor(position - (taps - 2) / 2.0), 0, count - taps);
     for (Index tap = 0; tap < taps; tap++) {
         double weight = 1;
-        for (Index other = 0; other < taps; other++) weight *= other == tap ? 1 : (position - first - other) / (tap - other);
+        for (Index other = 0; other < taps; other++)
+            weight *= other == tap ? 1 : (position - first - other) / (tap - other);
         use(first + tap, weight);
     }
 }
@@ -41,13 +42,12 @@ template <class real, int D> class Upsampling {
     explicit Upsampling(const Setup &setup)
         : width(setup.shape[D - 1] * setup.subdivisions), height(setup.shape[D - 2] * setup.subdivisions),
           rows(D == 2 ? height : height * setup.shape[0] * setup.subdivisions), pitch(pitch_of<real>(width)),
-          pieces(D == 3 ? rows / height : std::clamp<Index>(rows * width / PIECE_POINTS, 1, std::min(rows, MOST_PIECES))),
+          pieces(D == 3 ? rows / height
+                        : std::clamp<Index>(rows * width / PIECE_POINTS, 1, std::min(rows, MOST_PIECES))),
           team(setup.team), coarse_pitch(pitch_of<real>(setup.particles[D - 1])),
           coarse_rows(setup.particles[D - 2] * D), plane_size(coarse_rows * coarse_pitch),
-          across(upsampling_along<real>(setup, D - 1)),
-          down(upsampling_along<real>(setup, D - 2)),
-          deep(D == 3 ? upsampling_along<real>(setup, 0)
-                      : Axis<real>(pieces, 1, [](Index, Index) { return 1; })),
+          across(upsampling_along<real>(setup, D - 1)), down(upsampling_along<real>(setup, D - 2)),
+          deep(D == 3 ? upsampling_along<real>(setup, 0) : Axis<real>(pieces, 1, [](Index, Index) { return 1; })),
           field(deep.matrix().columns * plane_size), planes(pieces * plane_size),
           scratch(team.threads * (coarse_rows + D) * pitch) {}
 
@@ -63,7 +63,7 @@ template <class real, int D> class Upsampling {
             with_taps(row, wide, [&](auto taps, bool first, const real *weights, const real *from) {
                 for (Index i = 0; i < D * pitch; i += W) {
                     Wide<real> sum = first ? Wide<real>{} : load<W>(components + i);
-                    UNROLL for (int tap = 0; tap < taps.value; tap++) sum += weights[tap] * load<W>(from + tap * D * pitch + i);
+        UNROLL for (int tap = 0; tap < taps.value; tap++) sum += weights[tap] * load<W>(from + tap * D * pitch + i);
                     store<W>(components + i, sum);
                 }
             });

@@ -18,7 +18,8 @@ template <class real, int D> class Velocity {
           time(Axis<real>::of(2 * setup.steps + 1, nodes, setup.time_modes)), factors(modes),
           planes(nodes * D * rows * pitch), spare(team.threads * rows * pitch), at_nodes(nodes * field_size),
           at_times(time.matrix().rows * field_size) {
-        for (int axis = 0; axis < D; axis++) space[axis] = Axis<real>::of(setup.cells[axis], setup.cells[axis], setup.cosines[axis]);
+        for (int axis = 0; axis < D; axis++)
+            space[axis] = Axis<real>::of(setup.cells[axis], setup.cells[axis], setup.cosines[axis]);
         const real *given = static_cast<const real *>(setup.mode_factors);
         for (Index plane = 0; plane < nodes * D; plane++) {
             const real unit = 1 / setup.cell_size[plane % D];
@@ -78,7 +79,7 @@ template <class real, int D> class Velocity {
             real *__restrict planar = planes + node * D * size + row * pitch;
             real *__restrict packed = at_nodes + node * field_size + row * width * LANES;
             _Pragma("GCC ivdep") for (Index column = 0; column < count; column++)
-                UNROLL for (int c = 0; c < D; c++) copy(planar[c * size + column], packed[column * LANES + c]);
+        UNROLL for (int c = 0; c < D; c++) copy(planar[c * size + column], packed[column * LANES + c]);
         }
     }
 

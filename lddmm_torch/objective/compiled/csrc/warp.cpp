@@ -42,8 +42,8 @@ template <class real, int D> Linearizable *new_warp(const Setup &setup) {
     return new Warp<real, D, Transport<real, D>>(setup);
 }
 
-#define DISPATCH(function, job)                                                               \
-    ((job).bits == 32 ? ((job).ndim == 2 ? function<float, 2>(job) : function<float, 3>(job)) \
+#define DISPATCH(function, job)                                                                                        \
+    ((job).bits == 32 ? ((job).ndim == 2 ? function<float, 2>(job) : function<float, 3>(job))                          \
                       : ((job).ndim == 2 ? function<double, 2>(job) : function<double, 3>(job)))
 
 static char *aligned(char *record) { return record + -reinterpret_cast<uintptr_t>(record) % RECORD_ALIGNMENT; }

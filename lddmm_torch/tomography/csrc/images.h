@@ -12,8 +12,8 @@ TARGET static void NAME(copy_planes)(const Job *job, int64_t task, void *scratch
     const real *image = job->image;
     (void)scratch;
     for (int axis = 1; axis < 3; axis++) {
-        const int64_t planes = job->scan->shape[axis], cells = job->scan->shape[3 - axis], pitch = PITCH(job->scan, axis);
-        const int64_t begin = share(job, task, planes), end = share(job, task + 1, planes);
+        const int64_t planes = job->scan->shape[axis], cells = job->scan->shape[3 - axis];
+        const int64_t pitch = PITCH(job->scan, axis), begin = share(job, task, planes), end = share(job, task + 1, planes);
         real *lines = PLANES(job, axis) + PAD;
         for (int64_t i = begin; i < end; i++) {
             real *line = lines + i * pitch;
@@ -27,8 +27,8 @@ TARGET static void NAME(copy_planes)(const Job *job, int64_t task, void *scratch
 }
 
 /* The sums along WIDTH rays. With `narrow`, they stay within one window, above the ray `lowest`. */
-TARGET INLINE Vector NAME(integrate)(const Job *job, int axis, int first, int stop, const real *starts, const real *slopes,
-                                     int lowest, const int narrow) {
+TARGET INLINE Vector NAME(integrate)(const Job *job, int axis, int first, int stop, const real *starts,
+                                     const real *slopes, int lowest, const int narrow) {
     const Scan *scan = job->scan;
     const int large = scan->shape[1] * scan->shape[2] * sizeof(real) > CACHE_BYTES;
     const int64_t pitch = PITCH(scan, axis);
@@ -176,7 +176,8 @@ TARGET INLINE int NAME(spread_fan)(const Job *job, int64_t view, int low, int hi
             const Vector u = NAME(clamp)((NAME(ramp)(cell) - firsts[i]) * per_step[i], least_u, most_u);
             /* Times 1 + curve q, the hat's weight is linear in q on either side of the cell. */
             const Vector shrink = 1 - curve * u, peak = 1 / shrink, slot = u * peak + ZEROS;
-            const Vector rate = (real)fabs(steps[i]) * shrink, fall = rate + curve, rise = rate - curve, foot = peak - rise;
+            const Vector rate = (real)fabs(steps[i]) * shrink;
+            const Vector fall = rate + curve, rise = rate - curve, foot = peak - rise;
             Vector total = AT(out), here, next;
             for (int comb = 0; comb < combs; comb++) {
                 const Vector place = slot - comb * part;

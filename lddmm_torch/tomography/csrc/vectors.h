@@ -108,8 +108,8 @@ TARGET INLINE void NAME(windows)(real start, real slope, real low, real high, in
 }
 
 /* to[c][r] = from[r][c], or += with `add`. */
-TARGET INLINE void NAME(transpose)(const real *from, int64_t from_pitch, real *to, int64_t to_pitch, int rows, int columns,
-                                   const int add) {
+TARGET INLINE void NAME(transpose)(const real *from, int64_t from_pitch, real *to, int64_t to_pitch, int rows,
+                                   int columns, const int add) {
     typedef real Four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
     for (int c = 0; c + 4 <= columns; c += 4)
         for (int r = 0; r + 4 <= rows; r += 4) {
@@ -129,7 +129,7 @@ TARGET INLINE void NAME(transpose)(const real *from, int64_t from_pitch, real *t
             to[c * to_pitch + r] = from[r * from_pitch + c] + (add ? to[c * to_pitch + r] : 0);
 }
 
-/* (1 - part) a + part b, or a alone if b is NULL, at the positions x ≥ 1. If `narrow`, they lie in the window `from`. */
+/* (1 - part) a + part b, or a alone if b is NULL, at the positions x ≥ 1. `narrow` ones lie in the window `from`. */
 TARGET INLINE Vector NAME(interpolate)(const real *a, const real *b, real part, Vector x, const int narrow, int from) {
     const Cells cells = CONVERT(x, Cells);
     Vector here = {0}, next = {0};

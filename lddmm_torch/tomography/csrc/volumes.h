@@ -95,10 +95,9 @@ TARGET INLINE void NAME(upright)(const Job *job, int64_t task, void *scratch, co
             const real *ahead = below + 2 * along + ((int)(x + 2 * line->slope[0]) - (int)x) * across;
             for (int z = 0; z < slices + PAD; z += 64 / sizeof(real))
                 __builtin_prefetch(ahead + z), __builtin_prefetch(ahead + across + z);
-            if (adjoint && NAME(fits)(1 / step)) NAME(spread_line)(values, rows, lowest, step, below, above, part, slices, 1);
-            else if (adjoint) NAME(spread_line)(values, rows, lowest, step, below, above, part, slices, 0);
-            else if (NAME(fits)(step)) NAME(read_line)(values, rows, lowest, step, below, above, part, slices, 1);
-            else NAME(read_line)(values, rows, lowest, step, below, above, part, slices, 0);
+#define LINE values, rows, lowest, step, below, above, part, slices
+            if (adjoint) NAME(fits)(1 / step) ? NAME(spread_line)(LINE, 1) : NAME(spread_line)(LINE, 0);
+            else NAME(fits)(step) ? NAME(read_line)(LINE, 1) : NAME(read_line)(LINE, 0);
         }
         if (!adjoint)
             for (int r = 0; r < rows; r++) bins[r * columns] = values[r] * LENGTH(r);

@@ -19,7 +19,7 @@ template <class real, int D> struct Affine {
 
     INLINE Number<real> move(int component, const real *point) const {
         Number<real> moved = entries[component][D];
-        UNROLL for (int j = 0; j < D; j++) moved = moved + point[j] * entries[component][j];
+        for (int j = 0; j < D; j++) moved = moved + point[j] * entries[component][j];
         return moved;
     }
 
@@ -28,7 +28,8 @@ template <class real, int D> struct Affine {
         Affine product{};
         for (int i = 0; i < D; i++)
             for (int j = 0; j <= D; j++)
-                for (int k = 0; k < D; k++) product.entries[i][j] = product.entries[i][j] + entries[i][k] * other.entries[k][j];
+                for (int k = 0; k < D; k++)
+                    product.entries[i][j] = product.entries[i][j] + entries[i][k] * other.entries[k][j];
         return product;
     }
 

@@ -52,7 +52,7 @@ template <class real, int D> class Continuity {
             for (Index channel = 0; channel < channels; channel++)
                 for (Index i = starts[row]; i < starts[row + 1]; i++) {
                     const Jet<real, D> jet = canvas.template read<2>(pulls + channel * canvas.size, spots[i]);
-        UNROLL for (int axis = 0; axis < D; axis++)
+                    for (int axis = 0; axis < D; axis++)
                         shifts[axis * pitch + columns[i]] += masses[i * channels + channel] * jet.slope[axis];
                 }
         });
@@ -83,8 +83,9 @@ template <class real, int D> class Continuity {
                         for (Index i = starts[row]; i < starts[row + 1]; i++) {
                             if (!CHANGE) spots[i] = canvas.template locate<2>(field + columns[i], pitch);
                             real shift[D];
-                            UNROLL for (int axis = 0; axis < D; axis++) shift[axis] = field[axis * pitch + columns[i]];
-                            canvas.template spread<2, CHANGE>(own + channel * canvas.size, spots[i], masses[i * channels + channel], shift);
+                            for (int axis = 0; axis < D; axis++) shift[axis] = field[axis * pitch + columns[i]];
+                            canvas.template spread<2, CHANGE>(own + channel * canvas.size, spots[i],
+                                                              masses[i * channels + channel], shift);
                         }
                 });
         });

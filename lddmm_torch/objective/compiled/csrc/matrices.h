@@ -40,9 +40,9 @@ INLINE void tile(const real *a, Index a_pitch, const real *b, real *c, Index pit
     Wide<real> sums[ROWS] = {};
     for (Index k = inner.begin; k < inner.end; k++) {
         const Wide<real> factor = load<WIDTH<real>>(b + k * pitch);
-    UNROLL for (int row = 0; row < ROWS; row++) sums[row] += a[row * a_pitch + k] * factor;
+        for (int row = 0; row < ROWS; row++) sums[row] += a[row * a_pitch + k] * factor;
     }
-    UNROLL for (int row = 0; row < ROWS; row++) store<WIDTH<real>>(c + row * pitch, sums[row]);
+    for (int row = 0; row < ROWS; row++) store<WIDTH<real>>(c + row * pitch, sums[row]);
 }
 
 // Call work(first row, height) on blocks of `rows`, with the height as a compile-time constant.

@@ -8,7 +8,6 @@
 #include <vector>
 
 #define INLINE inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
 
 #if defined(__AVX512F__)
 constexpr int VECTOR_BYTES = 64;
@@ -119,7 +118,7 @@ template <class Value, int N> struct Jet {
 
     INLINE friend Jet operator+(Jet a, const Jet &b) {
         a.value += b.value;
-        UNROLL for (int axis = 0; axis < N; axis++) a.slope[axis] += b.slope[axis];
+        for (int axis = 0; axis < N; axis++) a.slope[axis] += b.slope[axis];
         return a;
     }
 };
@@ -128,7 +127,7 @@ template <class Value, int N> struct Jet {
 template <class Factor, class Value, int N>
 INLINE Jet<Value, N + 1> operator*(Dual<Factor, Factor> factor, const Jet<Value, N> &jet) {
     Jet<Value, N + 1> product{factor.value * jet.value, {factor.slope * jet.value}};
-    UNROLL for (int axis = 0; axis < N; axis++) product.slope[axis + 1] = factor.value * jet.slope[axis];
+    for (int axis = 0; axis < N; axis++) product.slope[axis + 1] = factor.value * jet.slope[axis];
     return product;
 }
 
@@ -139,7 +138,9 @@ template <class Value, class real> INLINE Value between(Value low, Value high, r
 // The fraction's axis becomes the first.
 template <class Value, class real, int N>
 INLINE Jet<Value, N + 1> between(const Jet<Value, N> &low, const Jet<Value, N> &high, Dual<real, real> fraction) {
-    Jet<Value, N + 1> mixed{between(low.value, high.value, fraction.value), {(high.value - low.value) * fraction.slope}};
-    UNROLL for (int axis = 0; axis < N; axis++) mixed.slope[axis + 1] = between(low.slope[axis], high.slope[axis], fraction.value);
+    Jet<Value, N + 1> mixed{between(low.value, high.value, fraction.value),
+                            {(high.value - low.value) * fraction.slope}};
+    for (int axis = 0; axis < N; axis++)
+        mixed.slope[axis + 1] = between(low.slope[axis], high.slope[axis], fraction.value);
     return mixed;
 }

@@ -71,19 +71,19 @@ template <class real, int D> class Paths {
                     const Anchor &anchor = record.anchors[particle];
                     Pack sums[D] = {};
                     for (Index step = 0; step < steps; step++)
-        UNROLL for (int k = 0; k < 4; k++) {
+                        for (int k = 0; k < 4; k++) {
                             const Stage &stage = record.stages[(4 * step + k) * count + particle];
                             const Pack *at = velocity.field(2 * step + (k + 1) / 2) + stage.cell;
                             const Pack read = multilinear(stage.fraction, [at](Index offset) { return at[offset]; });
-                            UNROLL for (int i = 0; i < D; i++) sums[i] += stage.sensitivity[i] * read;
+                            for (int i = 0; i < D; i++) sums[i] += stage.sensitivity[i] * read;
                         }
                     real total[D] = {};
-                    UNROLL for (int c = 0; c < D; c++) {
+                    for (int c = 0; c < D; c++) {
                         real moved = change[c][D];
-                        UNROLL for (int j = 0; j < D; j++) moved += change[c][j] * anchor.unmoved[j];
-                        UNROLL for (int i = 0; i < D; i++) total[i] += sums[i][c] + anchor.sensitivity[i][c] * moved;
+                        for (int j = 0; j < D; j++) moved += change[c][j] * anchor.unmoved[j];
+                        for (int i = 0; i < D; i++) total[i] += sums[i][c] + anchor.sensitivity[i][c] * moved;
                     }
-                    UNROLL for (int i = 0; i < D; i++) shifts[(row * D + i) * pitch + column] = total[i];
+                    for (int i = 0; i < D; i++) shifts[(row * D + i) * pitch + column] = total[i];
                 }
         });
     }
@@ -92,7 +92,8 @@ template <class real, int D> class Paths {
         const Record record = open(memory);
         for (Index row = 0; row < rows; row++)
             for (Index column = 0; column < width; column++)
-                UNROLL for (int i = 0; i < D; i++) pulls[(row * width + column) * D + i] = shifts[(row * D + i) * pitch + column];
+                for (int i = 0; i < D; i++)
+                    pulls[(row * width + column) * D + i] = shifts[(row * D + i) * pitch + column];
         // Each field is one task's alone. The last task is the affine map's.
         team.run(2 * steps + 2, count * steps * 30, [&](Index time, Index) {
             if (time > 2 * steps) return transpose_affine(record, x + velocity.modes);
@@ -141,10 +142,11 @@ template <class real, int D> class Paths {
     }
 
     // The velocity at `point`, constant past the outer cells' centres. It gets D directions of its own from `lane` on.
-    INLINE void read_velocity(const Pack *field, const Number<real> *point, int lane, Stage &stage, Number<real> *v) const {
+    INLINE void read_velocity(const Pack *field, const Number<real> *point, int lane, Stage &stage,
+                              Number<real> *v) const {
         Dual<real, real> fraction[D];
         Index cell = 0;
-        UNROLL for (int axis = 0; axis < D; axis++) {
+        for (int axis = 0; axis < D; axis++) {
             const real at = point[axis].value;
             const int32_t below = clamp<real>(at, 0, last_cell[axis] - 1);
             fraction[axis] = {at - below, 1};
@@ -152,10 +154,11 @@ template <class real, int D> class Paths {
             stage.fraction[axis] = fraction[axis].value, cell += below * strides[axis];
         }
         stage.cell = cell;
-        const Jet<Pack, D> jet = multilinear(fraction, [&](Index offset) { return Jet<Pack, 0>{field[cell + offset], {}}; });
-        UNROLL for (int c = 0; c < D; c++) {
+        const Jet<Pack, D> jet =
+            multilinear(fraction, [&](Index offset) { return Jet<Pack, 0>{field[cell + offset], {}}; });
+        for (int c = 0; c < D; c++) {
             v[c] = {jet.value[c], direction<real>(lane + c)};
-            UNROLL for (int axis = 0; axis < D; axis++) v[c].slope += jet.slope[axis][c] * point[axis].slope;
+            for (int axis = 0; axis < D; axis++) v[c].slope += jet.slope[axis][c] * point[axis].slope;
         }
     }
 
@@ -163,12 +166,13 @@ template <class real, int D> class Paths {
     INLINE void advance(Index step, Stage *stages, Number<real> *point) {
         const real dt = sign() / steps, lead[] = {dt / 2, dt / 2, dt, 0}, share[] = {dt / 6, dt / 3, dt / 3, dt / 6};
         Number<real> start[D], probe[D], v[D];
-        UNROLL for (int c = 0; c < D; c++) start[c] = probe[c] = {point[c].value, direction<real>(c)}, point[c] = Number<real>{};
-        UNROLL for (int k = 0; k < 4; k++) {
+        for (int c = 0; c < D; c++)
+            start[c] = probe[c] = {point[c].value, direction<real>(c)}, point[c] = Number<real>{};
+        for (int k = 0; k < 4; k++) {
             read_velocity(velocity.field(2 * step + (k + 1) / 2), probe, D + D * k, stages[k * count], v);
-            UNROLL for (int c = 0; c < D; c++) probe[c] = start[c] + lead[k] * v[c], point[c] = point[c] + share[k] * v[c];
+            for (int c = 0; c < D; c++) probe[c] = start[c] + lead[k] * v[c], point[c] = point[c] + share[k] * v[c];
         }
-        UNROLL for (int c = 0; c < D; c++) point[c] = start[c] + point[c];
+        for (int c = 0; c < D; c++) point[c] = start[c] + point[c];
     }
 
     // Move one particle, then chain its steps' Jacobians from the last to the first.
@@ -176,37 +180,37 @@ template <class real, int D> class Paths {
         const Index particle = row * width + column, index[] = {D == 2 ? row : row / particles[1], row % particles[1]};
         Anchor &anchor = record.anchors[particle];
         real place[D], chain[D][D];
-        UNROLL for (int c = 0; c < D; c++)
+        for (int c = 0; c < D; c++)
             anchor.unmoved[c] = ((c == D - 1 ? column : index[c]) - real(particles[c] - 1) / 2) * gap[c];
         Number<real> point[D];
-        UNROLL for (int c = 0; c < D; c++) {
+        for (int c = 0; c < D; c++) {
             const real start = forward ? record.map.move(c, anchor.unmoved).value : anchor.unmoved[c];
             point[c].value = start * per_cell[c] + last_cell[c] / 2;
         }
         for (Index step = 0; step < steps; step++) {
             advance(step, record.stages + 4 * step * count + particle, point);
-            UNROLL for (int c = 0; c < D; c++) store<16>(slopes + (step * D + c) * 16, point[c].slope);
+            for (int c = 0; c < D; c++) store<16>(slopes + (step * D + c) * 16, point[c].slope);
         }
-        UNROLL for (int c = 0; c < D; c++) place[c] = (point[c].value - last_cell[c] / 2) * cell_size[c];
-        UNROLL for (int i = 0; i < D; i++) {
+        for (int c = 0; c < D; c++) place[c] = (point[c].value - last_cell[c] / 2) * cell_size[c];
+        for (int i = 0; i < D; i++) {
             end[i * pitch] = (forward ? place[i] : record.map.move(i, place).value) * per_pixel[i] + middle[i];
-            UNROLL for (int c = 0; c < D; c++)
+            for (int c = 0; c < D; c++)
                 chain[i][c] = per_pixel[i] * (forward ? i == c : record.map.entries[i][c].value) * cell_size[c];
         }
         for (Index step = steps - 1; step >= 0; step--)
-            UNROLL for (int i = 0; i < D; i++) {
+            for (int i = 0; i < D; i++) {
                 Slopes<real> sum = {};
-                UNROLL for (int c = 0; c < D; c++) sum += chain[i][c] * load<16>(slopes + (step * D + c) * 16);
-                UNROLL for (int c = 0; c < D; c++) chain[i][c] = sum[c];
-                UNROLL for (int k = 0; k < 4; k++) {
+                for (int c = 0; c < D; c++) sum += chain[i][c] * load<16>(slopes + (step * D + c) * 16);
+                for (int c = 0; c < D; c++) chain[i][c] = sum[c];
+                for (int k = 0; k < 4; k++) {
                     Pack by_velocity = {};
-                    UNROLL for (int c = 0; c < D; c++) by_velocity[c] = sum[D + D * k + c];
+                    for (int c = 0; c < D; c++) by_velocity[c] = sum[D + D * k + c];
                     record.stages[(4 * step + k) * count + particle].sensitivity[i] = by_velocity;
                 }
             }
-        UNROLL for (int i = 0; i < D; i++) {
+        for (int i = 0; i < D; i++) {
             if (!forward) anchor.unmoved[i] = place[i];
-            UNROLL for (int c = 0; c < D; c++)
+            for (int c = 0; c < D; c++)
                 anchor.sensitivity[i][c] = forward ? chain[i][c] * per_cell[c] : (i == c) * per_pixel[i];
         }
     }
@@ -216,12 +220,12 @@ template <class real, int D> class Paths {
         auto add = [&](Index particle) __attribute__((always_inline)) {
             const Stage stage = stages[particle];
             Pack amount = stage.sensitivity[0] * pulls[particle * D];
-            UNROLL for (int i = 1; i < D; i++) amount += stage.sensitivity[i] * pulls[particle * D + i];
+            for (int i = 1; i < D; i++) amount += stage.sensitivity[i] * pulls[particle * D + i];
             deposit(stage.fraction, amount, field + stage.cell);
         };
         const Index quarter = count / 4;
         for (Index particle = 0; particle < quarter; particle++)
-            UNROLL for (int run = 0; run < 4; run++) add(particle + run * quarter);
+            for (int run = 0; run < 4; run++) add(particle + run * quarter);
         for (Index particle = 4 * quarter; particle < count; particle++) add(particle);
     }
 
@@ -232,10 +236,10 @@ template <class real, int D> class Paths {
             real by_entry[D][D + 1] = {};
             for (Index particle = row * width; particle < (row + 1) * width; particle++) {
                 const Anchor &anchor = record.anchors[particle];
-                UNROLL for (int c = 0; c < D; c++) {
+                for (int c = 0; c < D; c++) {
                     real pull = 0;
-                    UNROLL for (int i = 0; i < D; i++) pull += anchor.sensitivity[i][c] * pulls[particle * D + i];
-                    UNROLL for (int j = 0; j <= D; j++) by_entry[c][j] += j < D ? pull * anchor.unmoved[j] : pull;
+                    for (int i = 0; i < D; i++) pull += anchor.sensitivity[i][c] * pulls[particle * D + i];
+                    for (int j = 0; j <= D; j++) by_entry[c][j] += j < D ? pull * anchor.unmoved[j] : pull;
                 }
             }
             for (int i = 0; i < D; i++)

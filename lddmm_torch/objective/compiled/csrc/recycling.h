@@ -84,12 +84,13 @@ template <class real> class Preconditioner {
                 for (Index k = 0; k < length; k++) scaled[a][k] = vector(i + a)[k] * inverse[start + k];
             for (Index j = 0; j < std::min(i + ROWS, count); j += COLUMNS) {
                 Wide<real> sums[ROWS][COLUMNS] = {};
-                for (Index k = 0; k + W <= length; k += W) UNROLL for (Index b = 0; b < COLUMNS; b++) {
+                for (Index k = 0; k + W <= length; k += W)
+                    for (Index b = 0; b < COLUMNS; b++) {
                         const Wide<real> other = load<W>(vector(j + b) + k);
-                        UNROLL for (Index a = 0; a < ROWS; a++) sums[a][b] += load<W>(scaled[a] + k) * other;
+                        for (Index a = 0; a < ROWS; a++) sums[a][b] += load<W>(scaled[a] + k) * other;
                     }
-                UNROLL for (Index a = 0; a < ROWS; a++)
-                    UNROLL for (Index b = 0; b < COLUMNS; b++) {
+                for (Index a = 0; a < ROWS; a++)
+                    for (Index b = 0; b < COLUMNS; b++) {
                         if (i + a >= count || j + b >= count) continue;
                         real sum = total_of<real>(sums[a][b]);
                         for (Index k = length / W * W; k < length; k++) sum += scaled[a][k] * vector(j + b)[k];

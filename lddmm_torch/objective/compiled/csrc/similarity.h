@@ -55,12 +55,13 @@ template <class real, int D> void move_images(const Similarity &job) {
                     const auto jet = canvas.template read<1>(images + channel * canvas.size,
                                                              canvas.template locate<1>(positions + x, width));
                     out[x] = jet.value;
-    UNROLL for (int c = 0; c < D; c++) slopes[c * width + x] = jet.slope[c];
+                    for (int c = 0; c < D; c++) slopes[c * width + x] = jet.slope[c];
                 }
                 for (Index k = 0; k < job.freedom_count; k++)
                     for (int32_t x = 0; x < width; x++) {
                         real change = 0;
-                        UNROLL for (int c = 0; c < D; c++) change += slopes[c * width + x] * (first[c].slope[k] + x * step[c].slope[k]);
+                        for (int c = 0; c < D; c++)
+                            change += slopes[c * width + x] * (first[c].slope[k] + x * step[c].slope[k]);
                         out[(1 + k) * layer + x] = change;
                     }
             }

@@ -76,7 +76,7 @@ template <class real, int D> class Canvas {
     // For pixel indices that are `pitch` apart.
     template <int DEGREE> INLINE Spot locate(const real *point, Index pitch) const {
         Spot spot{};
-        UNROLL for (int axis = 0; axis < D; axis++) {
+        for (int axis = 0; axis < D; axis++) {
             const real x = clamp<real>(point[axis * pitch], -REACH, top[axis]) + real(DEGREE == 2) / 2;
             const real below = std::floor(x);
             spot.cell += (Index(below) + MARGIN - DEGREE / 2) * (axis == D - 1 ? 1 : strides[axis]);
@@ -88,18 +88,19 @@ template <class real, int D> class Canvas {
     // The spline's value at a spot, and its slopes.
     template <int DEGREE> INLINE Jet<real, D> read(const real *canvas, const Spot &spot) const {
         Weights<real> weights[D];
-        UNROLL for (int axis = 0; axis < D; axis++) weights[axis] = spline_weights<DEGREE, real>(spot.fraction[axis], 1);
+        for (int axis = 0; axis < D; axis++) weights[axis] = spline_weights<DEGREE, real>(spot.fraction[axis], 1);
         const Jet<Taps<real>, D> taps = weights[D - 1] * gather<DEGREE, 0>(canvas + spot.cell, weights);
         auto total = [](Taps<real> row) { return (row[0] + row[2]) + (row[1] + row[3]); };
         Jet<real, D> jet{total(taps.value), {}};
-        UNROLL for (int axis = 0; axis < D; axis++) jet.slope[axis] = total(taps.slope[(axis + 1) % D]);
+        for (int axis = 0; axis < D; axis++) jet.slope[axis] = total(taps.slope[(axis + 1) % D]);
         return jet;
     }
 
     // Spread `mass` around a spot. With CHANGE, spread the change of that for a `shift` of the spot.
-    template <int DEGREE, bool CHANGE> INLINE void spread(real *canvas, const Spot &spot, real mass, const real *shift) const {
+    template <int DEGREE, bool CHANGE>
+    INLINE void spread(real *canvas, const Spot &spot, real mass, const real *shift) const {
         Weights<real> weights[D];
-        UNROLL for (int axis = 0; axis < D; axis++) weights[axis] = spline_weights<DEGREE>(spot.fraction[axis], shift[axis]);
+        for (int axis = 0; axis < D; axis++) weights[axis] = spline_weights<DEGREE>(spot.fraction[axis], shift[axis]);
         scatter<DEGREE, CHANGE, 0>(canvas + spot.cell, weights, (mass - Taps<real>{}) * weights[D - 1]);
     }
 
@@ -107,12 +108,14 @@ template <class real, int D> class Canvas {
     Index height, strides[D];
     real top[D];
 
-    template <int DEGREE, int AXIS> INLINE Jet<Taps<real>, D - 1 - AXIS> gather(const real *at, const Weights<real> *weights) const {
+    template <int DEGREE, int AXIS>
+    INLINE Jet<Taps<real>, D - 1 - AXIS> gather(const real *at, const Weights<real> *weights) const {
         if constexpr (AXIS == D - 1) return {load<4>(at), {}};
         else {
             auto sum = tap_of<real>(weights[AXIS], 0) * gather<DEGREE, AXIS + 1>(at, weights);
-            UNROLL for (int tap = 1; tap <= DEGREE; tap++)
-                sum = sum + tap_of<real>(weights[AXIS], tap) * gather<DEGREE, AXIS + 1>(at + tap * strides[AXIS], weights);
+            for (int tap = 1; tap <= DEGREE; tap++)
+                sum = sum +
+                      tap_of<real>(weights[AXIS], tap) * gather<DEGREE, AXIS + 1>(at + tap * strides[AXIS], weights);
             return sum;
         }
     }
@@ -121,8 +124,9 @@ template <class real, int D> class Canvas {
     INLINE void scatter(real *at, const Weights<real> *weights, Weights<real> shares) const {
         if constexpr (AXIS == D - 1) store<4>(at, load<4>(at) + (CHANGE ? shares.slope : shares.value));
         else
-            UNROLL for (int tap = 0; tap <= DEGREE; tap++) {
-                const Weights<real> weight{weights[AXIS].value[tap] - Taps<real>{}, weights[AXIS].slope[tap] - Taps<real>{}};
+            for (int tap = 0; tap <= DEGREE; tap++) {
+                const Weights<real> weight{weights[AXIS].value[tap] - Taps<real>{},
+                                           weights[AXIS].slope[tap] - Taps<real>{}};
                 scatter<DEGREE, CHANGE, AXIS + 1>(at + tap * strides[AXIS], weights, weight * shares);
             }
     }

@@ -40,7 +40,7 @@ template <class real, int D> class Transport {
                 real *__restrict change = image + line * width;
                 for (Index x = 0; x < width; x++) {
                     real sum = slopes[x] * shifts[x];
-        UNROLL for (int axis = 1; axis < D; axis++) sum += slopes[axis * width + x] * shifts[axis * pitch + x];
+                    for (int axis = 1; axis < D; axis++) sum += slopes[axis * width + x] * shifts[axis * pitch + x];
                     change[x] = sum;
                 }
             }
@@ -51,7 +51,8 @@ template <class real, int D> class Transport {
         upsampling.reduce_all(1, every_row, [&](Index row, real *shifts) {
             for (Index line = row; line < channels * rows; line += rows)
                 for (int axis = 0; axis < D; axis++) {
-                    const real *__restrict slopes = slopes_of(memory, line) + axis * width, *__restrict pull = image + line * width;
+                    const real *__restrict slopes = slopes_of(memory, line) + axis * width, *__restrict pull =
+                                                                                                image + line * width;
                     real *__restrict out = shifts + axis * pitch;
                     if (line == row)
                         for (Index x = 0; x < width; x++) out[x] = slopes[x] * pull[x];
@@ -73,9 +74,10 @@ template <class real, int D> class Transport {
     template <int DEGREE>
     void read_row(const real *spline, const real *positions, real *__restrict values, real *__restrict slopes) const {
         for (Index x = 0; x < width; x++) {
-            const Jet<real, D> jet = canvas.template read<DEGREE>(spline, canvas.template locate<DEGREE>(positions + x, pitch));
+            const Jet<real, D> jet =
+                canvas.template read<DEGREE>(spline, canvas.template locate<DEGREE>(positions + x, pitch));
             values[x] = jet.value;
-            UNROLL for (int axis = 0; axis < D; axis++) slopes[axis * width + x] = jet.slope[axis];
+            for (int axis = 0; axis < D; axis++) slopes[axis * width + x] = jet.slope[axis];
         }
     }
 };

@@ -63,7 +63,7 @@ template <class real, int D> class Upsampling {
             with_taps(row, wide, [&](auto taps, bool first, const real *weights, const real *from) {
                 for (Index i = 0; i < D * pitch; i += W) {
                     Wide<real> sum = first ? Wide<real>{} : load<W>(components + i);
-        UNROLL for (int tap = 0; tap < taps.value; tap++) sum += weights[tap] * load<W>(from + tap * D * pitch + i);
+                    for (int tap = 0; tap < taps; tap++) sum += weights[tap] * load<W>(from + tap * D * pitch + i);
                     store<W>(components + i, sum);
                 }
             });
@@ -94,8 +94,9 @@ template <class real, int D> class Upsampling {
                 with_taps(row, wide, [&](auto taps, bool, const real *weights, real *to) {
                     for (Index i = 0; i < D * pitch; i += W) {
                         const Wide<real> values = load<W>(components + i);
-                        UNROLL for (int tap = 0; tap < taps.value; tap++)
-                            store<W>(to + tap * D * pitch + i, load<W>(to + tap * D * pitch + i) + weights[tap] * values);
+                        for (int tap = 0; tap < taps; tap++)
+                            store<W>(to + tap * D * pitch + i,
+                                     load<W>(to + tap * D * pitch + i) + weights[tap] * values);
                     }
                 });
             }

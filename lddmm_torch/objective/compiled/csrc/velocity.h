@@ -78,8 +78,8 @@ template <class real, int D> class Velocity {
         for (Index row = 0; row < rows; row++) {
             real *__restrict planar = planes + node * D * size + row * pitch;
             real *__restrict packed = at_nodes + node * field_size + row * width * LANES;
-            _Pragma("GCC ivdep") for (Index column = 0; column < count; column++)
-        UNROLL for (int c = 0; c < D; c++) copy(planar[c * size + column], packed[column * LANES + c]);
+            for (Index column = 0; column < count; column++)
+                for (int c = 0; c < D; c++) copy(planar[c * size + column], packed[column * LANES + c]);
         }
     }
 

@@ -123,7 +123,7 @@ def _rivals() -> dict[str, dict[str, Rival]]:
         endless: dict[str, Any] = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
         return partial(torch.optim.LBFGS, history_size=history, line_search_fn="strong_wolfe", **endless)
 
-    scaled = list(itertools.product((30, 10, 100), (0.1, 0.03, 0.01, 0.3)))
+    scaled = list(itertools.product((30, 10, 100), (0.1, 0.3, 0.03, 1.0, 0.01)))
     rates = [(0.01, 0.1), (0.03, 0.1), (0.1, 1.0)]
     return {
         "L-BFGS": {f"history {n}": Rival(lbfgs(n)) for n in (30, 100)},

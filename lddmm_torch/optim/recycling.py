@@ -33,10 +33,5 @@ class Recycler:
         scaled = vectors / diagonal
         gram = scaled @ vectors.T
         gram.diagonal().mul_(1 + RIDGE * torch.finfo(gram.dtype).eps).add_(1)
-        factor = torch.linalg.cholesky_ex(gram)[0]
-
-        def precondition(residual: Tensor) -> Tensor:
-            shares = torch.cholesky_solve((scaled @ residual)[:, None], factor)[:, 0]
-            return (residual / diagonal).addmv_(scaled.T, shares, alpha=-1)
-
-        return precondition
+        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], scaled, upper=False)
+        return lambda residual: (residual / diagonal).addmv_(whitened.T, whitened @ residual, alpha=-1)

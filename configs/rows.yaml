@@ -46,4 +46,4 @@ lotus: {case: lotus, pde: transport, distance: ncc, regularizer: curvature, publ
 walnut: {case: walnut, pde: transport, distance: ncc, regularizer: curvature, published_ssim: 0.992,
   weight: 15, time_weight: 10000, l2_weight: 10000, discretization: {steps: 1}}
 mice3d: {case: mice_noise05, pde: transport, distance: ssd, regularizer: curvature, published_ssim: 0.887,
-  weight: 30, interpolation: linear, affine: false, discretization: {padding: 0.15, velocity_cells: 20, particles: 32}}
+  weight: 30, affine: false, discretization: {padding: 0.15, velocity_cells: 20, particles: 32}}

@@ -1,8 +1,8 @@
 """How well the automatic weight, the source and the uncertainty do where the truth is known."""
 
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import lddmm_torch as lt
 from lddmm_torch import baselines, datasets, io
 from lddmm_torch._separable import resize
 from lddmm_torch.app.quality import quality
+from lddmm_torch.benchmark.timing import in_turns
 from lddmm_torch.objective.unknowns import Unknowns
 from lddmm_torch.reconstruction.discretization import plan_levels
 
@@ -47,13 +48,20 @@ def simulated(template: np.ndarray, target: np.ndarray, views: int, span: float,
     return io.Case(template, sinogram, lt.ParallelBeam(angles, 3 * size // 2), (1.0, 1.0), target)
 
 
-def _solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> tuple[lt.Result, float, float]:
-    """The result, its PSNR and its seconds."""
-    start = time.perf_counter()
+def _solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> tuple[lt.Result, float]:
+    """The result and its PSNR."""
+    result = _reconstruct(case, weight, source)
+    return result, quality(result.image.numpy(), np.asarray(case.target))["psnr"]
+
+
+def _reconstruct(case: io.Case, weight: float | str = "auto", source: bool = False) -> lt.Result:
     projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
-    result = lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source)
-    seconds = time.perf_counter() - start
-    return result, quality(result.image.numpy(), np.asarray(case.target))["psnr"], seconds
+    return lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source)
+
+
+def _time_ratio(run: Callable[[], object], other: Callable[[], object], quick: bool) -> float:
+    seconds, other_seconds = in_turns([run, other], 1 if quick else 7, 10.0)
+    return seconds / other_seconds
 
 
 def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, io.Case]]:
@@ -70,9 +78,10 @@ def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
     """The default against the best weight of a sweep; its time is over that of a solve given the weight it chose."""
     rows = []
     for name, case in _weight_cases(quick, data):
-        result, psnr, seconds = _solve(case)
+        result, psnr = _solve(case)
         best_psnr, best = max((_solve(case, weight)[1], weight) for weight in SWEEP[:: 4 if quick else 1])
-        figures = {"psnr": psnr, "psnr_short": best_psnr - psnr, "time_ratio": seconds / _solve(case, result.weight)[2]}
+        ratio = _time_ratio(partial(_reconstruct, case), partial(_reconstruct, case, result.weight), quick)
+        figures = {"psnr": psnr, "psnr_short": best_psnr - psnr, "time_ratio": ratio}
         rows.append({"case": name, "chosen_weight": result.weight, "best_weight": best, **figures})
     return rows
 
@@ -87,14 +96,14 @@ def new_structure(quick: bool) -> list[dict[str, Any]]:
         center = generator.choice(np.argwhere(ndimage.distance_transform_edt(target > 0.05) > radius))
         disk = ball(target.shape, center, radius).astype(np.float32)
         changed, same = (simulated(template, target + h * disk, 12, 180, 0.02, seed) for h in (height, 0))
-        found, (idle, psnr, _) = _solve(changed, source=True)[0], _solve(same, source=True)
-        plain, plain_psnr, _ = _solve(same)
+        found, (idle, psnr) = _reconstruct(changed, source=True), _solve(same, source=True)
+        plain, plain_psnr = _solve(same)
         truth = resize(torch.from_numpy(disk), changed.template.shape) > 0.5
         rows.append(
             {
                 "seed": seed,
                 "dice": dice(torch.as_tensor(found.source) / height > 0.5, truth),
-                "suggested": any("source=True" in line for line in _solve(changed)[0].diagnose()),
+                "suggested": any("source=True" in line for line in _reconstruct(changed).diagnose()),
                 "unchanged_largest_source": float(torch.as_tensor(idle.source).abs().max()),
                 "unchanged_psnr_lost": plain_psnr - psnr,
                 "unchanged_suggested": any("source=True" in line for line in plain.diagnose()),
@@ -143,12 +152,11 @@ def coverage(quick: bool) -> list[dict[str, Any]]:
         target = truth.warp_image(template)
         clean = lt.Projector(geometry, shape)(target).numpy()
         sinogram = clean + 0.02 * clean.std() * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
-        result, _, seconds = _solve(io.Case(template, sinogram, geometry, (1.0,) * len(shape), target.numpy()))
+        case = io.Case(template, sinogram, geometry, (1.0,) * len(shape), target.numpy())
+        result = _reconstruct(case)
         error = result.deformation.displacement() - truth.displacement()
         inside = error.abs() < 1.645 * result.sample_deformations().displacement().std(0)
-        start = time.perf_counter()
-        result.uncertainty()
-        ratio = (time.perf_counter() - start) / seconds
+        ratio = _time_ratio(result.uncertainty, partial(_reconstruct, case), quick)
         rows.append(
             {"shape": str(shape), "covered": float(inside[:, target > 0.05].float().mean()), "time_ratio": ratio}
         )

@@ -116,7 +116,7 @@ class Multilevel:
 
     def _choose_weight(self) -> Status:
         """Alternate a few steps with an update of the weight, until neither has anything left to do."""
-        brief = replace(self.solver, max_iterations=2, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
+        brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
         status = self._minimize(self._weight, replace(self.solver, max_iterations=1))
         large = self.counting_level < self.level
         least, most = (bound * self.unit for bound in AUTO_RANGE)

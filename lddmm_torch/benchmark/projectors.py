@@ -165,6 +165,18 @@ def _measure(library: _Library, case: _Case, budget: float) -> dict[str, float]:
     return times
 
 
+def _measure_in_turns(case: _Case, budget: float) -> dict[str, dict[str, float]]:
+    """Each library's least times. They take short turns, so that a machine whose speed drifts treats them alike."""
+    rounds: list[dict[str, dict[str, float]]] = []
+    deadline = time.perf_counter() + budget
+    while not rounds or time.perf_counter() < deadline:
+        rounds.append({name: _measure(library, case, 0.02) for name, library in _libraries(case.beam).items()})
+    return {
+        name: {key: min(measured[name][key] for measured in rounds) for key in times}
+        for name, times in rounds[0].items()
+    }
+
+
 @torch.no_grad()
 def compare_projectors(quick: bool) -> list[dict[str, Any]]:
     """One row for each beam, size, number of views and installed library, in float32 on the CPU.
@@ -180,8 +192,7 @@ def compare_projectors(quick: bool) -> list[dict[str, Any]]:
             _measure(library, _Case(beam, 8, 4), 0.0)
     rows = []
     for case in cases:
-        budget = 0.02 if quick else 0.1
-        measured = {name: _measure(library, case, budget) for name, library in _libraries(case.beam).items()}
+        measured = _measure_in_turns(case, 0.1 if quick else 2.0)
         for name, times in measured.items():
             ratios = {
                 key.replace("_ms", "_ratio"): value / measured["lddmm_torch"][key] for key, value in times.items()

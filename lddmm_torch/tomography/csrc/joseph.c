@@ -22,7 +22,7 @@ enum {
     SLAB = 32,             /* planes of a 2D image that stay in the cache together */
     AHEAD = 12,            /* planes by which a prefetch runs ahead */
     CACHE_BYTES = 1 << 19, /* smaller images need no prefetch */
-    SMALL_JOB = 1 << 14,   /* samples; below this, waking threads costs more than it saves */
+    SMALL_JOB = 1 << 16,   /* samples; below this, waking threads costs more than it saves */
 };
 enum { FLAT, UPRIGHT, FREE }; /* 2D, a cone with upright detector columns, any other 3D rays */
 

@@ -1,13 +1,10 @@
 """One run, from its options to its folder."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-import torch
-
 import lddmm_torch as lt
+from lddmm_torch._tensors import using_threads
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.outputs import collect_warnings, heading, protect_inputs, report, write_outputs
@@ -15,19 +12,6 @@ from lddmm_torch.app.problem import load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.settings import check_settings
 from lddmm_torch.app.solve import solve
-
-
-@contextmanager
-def _threads(count: int | None) -> Iterator[None]:
-    if count is None:
-        yield
-        return
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result:
@@ -39,7 +23,7 @@ def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result:
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
     warned: list[str] = []
-    with _threads(config.threads):
+    with using_threads(config.threads):
         with collect_warnings(warned):
             problem = load_problem(config)
             checkpoints = Checkpoints(config, problem.case, folder)

@@ -17,6 +17,7 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch._tensors import using_threads
 from lddmm_torch.benchmark.timing import in_turns, least_seconds
 
 
@@ -92,11 +93,8 @@ def compare_threads(quick: bool) -> list[dict[str, Any]]:
     template, sinogram, _ = job.data()
 
     def solve(threads: int) -> None:
-        torch.set_num_threads(threads)
-        try:
+        with using_threads(threads):
             lt.reconstruct(template, sinogram, job.projector())
-        finally:
-            torch.set_num_threads(most)
 
     one, many = in_turns([partial(solve, 1), partial(solve, most)], 1 if quick else 7, math.inf)
     return [

@@ -1,7 +1,6 @@
 """The compiled model against plain PyTorch, whose derivatives are autograd's."""
 
 import math
-from contextlib import contextmanager
 from unittest import mock
 
 import pytest
@@ -10,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lddmm_torch as lt
+from lddmm_torch._tensors import using_threads
 from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.compiled import compiled_warp, library
 from lddmm_torch.objective.penalty import Smoothness
@@ -26,16 +26,6 @@ PDES = [lt.Transport(), lt.Transport("linear"), lt.Continuity(1), lt.Continuity(
 def using(build):
     """`None` is plain PyTorch."""
     return mock.patch.object(library, "load_library", lambda: build and library.open_build(build))
-
-
-@contextmanager
-def threads(count):
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def assert_near(actual, expected, share):
@@ -100,7 +90,7 @@ def test_single_precision_and_any_number_of_threads_give_the_same(build, layout,
     with using(None):
         expected = products(fast_warp(unknowns, pde, template), x)
     for count in (1, 5):
-        with using(build), threads(count):
+        with using(build), using_threads(count):
             double = products(compiled_warp(unknowns, pde, template), x)
             narrow, image, y = random_model(layout, 2, speed=0.3, dtype=torch.float32)
             single = products(compiled_warp(narrow, pde, image), y)
@@ -186,3 +176,9 @@ def test_a_projectors_hooks_are_not_bypassed(scan):
     projector.register_forward_hook(lambda _, inputs, output: shapes.append(output.shape))
     result = lt.reconstruct(template, sinogram, projector, weight=30, affine=False)
     assert len(shapes) > sum(step.cg_iterations for step in result.history)
+
+
+def test_cg_may_have_no_limit(scan):
+    template, sinogram, projector, _ = scan()
+    solver = lt.GaussNewton(max_cg_iterations=math.inf)
+    assert lt.reconstruct(template, sinogram, projector, solver=solver).status == "converged"

@@ -80,8 +80,9 @@ class CompiledFunction:
         vector, recycler = (self.size,), request.recycler
         rhs, metric = self._readable(rhs, vector), self._readable(request.metric, vector)
         x = torch.empty_like(rhs)
-        system = _System(shift, request.damping, request.tolerance, request.negligible, RIDGE, request.max_iterations)
-        system.capacity = history_capacity(self.size, request.max_iterations)
+        system = _System(shift, request.damping, request.tolerance, request.negligible, RIDGE)
+        system.max_iterations = int(min(request.max_iterations, 2**62))
+        system.capacity = history_capacity(self.size, system.max_iterations)
         system.metric, system.rhs, system.x = metric.data_ptr(), rhs.data_ptr(), x.data_ptr()
         if recycler is not None:
             system.ring_size, system.added = recycler.ring.shape[0], recycler.added

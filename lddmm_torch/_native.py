@@ -7,8 +7,6 @@ from pathlib import Path
 
 import torch
 
-BUILD_COMMAND = "python setup.py build_ext --inplace"
-
 
 def open_library(stem: Path, version: int) -> ctypes.CDLL | None:
     """None if the library was not built, or was built from another version of the source."""

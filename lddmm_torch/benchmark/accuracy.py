@@ -20,7 +20,7 @@ from lddmm_torch.objective.unknowns import Unknowns
 from lddmm_torch.reconstruction.discretization import plan_levels
 
 SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 10000)
-FIRST_SEED = 100  # no constant of the library was set with a seed from here on
+FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on
 
 
 def ball(shape: Sequence[int], center: np.ndarray, radius: float) -> np.ndarray:

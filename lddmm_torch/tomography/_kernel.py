@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch._native import BUILD_COMMAND, open_library, thread_pool
+from lddmm_torch._native import open_library, thread_pool
 from lddmm_torch.tomography._rays import Rays
 
 _INTERFACE_VERSION = 3
@@ -48,7 +48,7 @@ class Kernel:
     def __init__(self, rays: Rays, dtype: torch.dtype) -> None:
         library = load_library()
         if library is None:
-            raise ImportError(f"the compiled kernel is missing; build it: {BUILD_COMMAND}")
+            raise ImportError("the compiled kernel is missing; build it: python setup.py build_ext --inplace")
         self.image_shape, self.sinogram_shape = rays.image_shape, rays.sinogram_shape
         self.project = library.project
         views, missing = len(rays.source), 3 - len(rays.image_shape)

@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lddmm_torch._separable import resize
+from lddmm_torch._tensors import using_threads
 from lddmm_torch.tomography import (
     ConeBeam,
     FanBeam,
@@ -213,14 +214,11 @@ def test_wide_fans_and_tall_cones_match_the_plain_projector(source, spacing, dty
 def test_results_do_not_depend_on_the_number_of_threads(geometry, shape):
     if _kernel.load_library() is None:
         pytest.skip("the compiled kernel is not built")
-    projector, image, before = Projector(geometry, shape[1:]), torch.rand(shape), torch.get_num_threads()
+    projector, image = Projector(geometry, shape[1:]), torch.rand(shape)
     results = []
-    try:
-        for threads in (1, 3):
-            torch.set_num_threads(threads)
+    for threads in (1, 3):
+        with using_threads(threads):
             results.append(projector.adjoint(projector(image)))
-    finally:
-        torch.set_num_threads(before)
     assert torch.equal(*results)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from lddmm_torch.deformation import Continuity, Transport
-from lddmm_torch.deformation.flow import time_weights
+from lddmm_torch.deformation.flow import stage_times, time_weights
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective.compiled.function import CompiledFunction
 from lddmm_torch.objective.compiled.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
@@ -36,8 +36,8 @@ def compiled_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> CompiledFun
     else:
         return None
     image = template.detach()
-    shares = [half / (2 * layout.steps) for half in range(2 * layout.steps + 1)]
-    times, lend = shares if pde.pushes_forward else shares[::-1], Lender(image.dtype)
+    stages = stage_times(layout.steps, *((0.0, 1.0) if pde.pushes_forward else (1.0, 0.0)))
+    times, lend = list(dict.fromkeys(stages)), Lender(image.dtype)  # stages at the same time share a field
     setup = _Setup(
         *kind_of(image),
         *(layout.nodes, layout.steps, degree, count),

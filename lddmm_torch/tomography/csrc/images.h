@@ -13,7 +13,8 @@ TARGET static void NAME(copy_planes)(const Job *job, int64_t task, void *scratch
     (void)scratch;
     for (int axis = 1; axis < 3; axis++) {
         const int64_t planes = job->scan->shape[axis], cells = job->scan->shape[3 - axis];
-        const int64_t pitch = PITCH(job->scan, axis), begin = share(job, task, planes), end = share(job, task + 1, planes);
+        const int64_t pitch = PITCH(job->scan, axis);
+        const int64_t begin = share(job, task, planes), end = share(job, task + 1, planes);
         real *lines = PLANES(job, axis) + PAD;
         for (int64_t i = begin; i < end; i++) {
             real *line = lines + i * pitch;
@@ -76,7 +77,7 @@ TARGET static void NAME(project_views)(const Job *job, int64_t task, void *scrat
             const double opening = lines[count - 1].slope[0] - lines->slope[0];
             const double near = apart + first * opening, far = apart + (stop - 1) * opening;
             const int lowest = near + far < 0 ? WIDTH - 1 : 0;
-            AT(sums) = near * far >= 0 && fabs(near) < WINDOW - 2.1 && fabs(far) < WINDOW - 2.1
+            AT(sums) = near * far >= 0 && NAME(fits)(near) && NAME(fits)(far)
                            ? NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 1)
                            : NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 0);
             for (int lane = 0; lane < count; lane++) sinogram[lane] = sums[lane] * (real)lines[lane].length;

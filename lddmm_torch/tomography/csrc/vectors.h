@@ -165,5 +165,5 @@ TARGET INLINE Vector NAME(spread)(const real *values, Comb comb, int cell, const
     return total;
 }
 
-/* Whether WIDTH positions that are `gap` apart fit in a window. */
-TARGET INLINE int NAME(fits)(real gap) { return (WIDTH - 1) * fabs(gap) < WINDOW - 2.1; }
+/* Whether positions that lie within `span` of each other fit in a window. */
+TARGET INLINE int NAME(fits)(double span) { return fabs(span) < WINDOW - 2.1; }

@@ -96,8 +96,8 @@ TARGET INLINE void NAME(upright)(const Job *job, int64_t task, void *scratch, co
             for (int z = 0; z < slices + PAD; z += 64 / sizeof(real))
                 __builtin_prefetch(ahead + z), __builtin_prefetch(ahead + across + z);
 #define LINE values, rows, lowest, step, below, above, part, slices
-            if (adjoint) NAME(fits)(1 / step) ? NAME(spread_line)(LINE, 1) : NAME(spread_line)(LINE, 0);
-            else NAME(fits)(step) ? NAME(read_line)(LINE, 1) : NAME(read_line)(LINE, 0);
+            if (adjoint) NAME(fits)((WIDTH - 1) / step) ? NAME(spread_line)(LINE, 1) : NAME(spread_line)(LINE, 0);
+            else NAME(fits)((WIDTH - 1) * step) ? NAME(read_line)(LINE, 1) : NAME(read_line)(LINE, 0);
         }
         if (!adjoint)
             for (int r = 0; r < rows; r++) bins[r * columns] = values[r] * LENGTH(r);

@@ -92,7 +92,6 @@ template <class Value, class Slope> struct Dual {
     Slope slope;
 
     INLINE friend Dual operator+(Dual a, Dual b) { return {a.value + b.value, a.slope + b.slope}; }
-    INLINE friend Dual operator-(Dual a, Dual b) { return {a.value - b.value, a.slope - b.slope}; }
     INLINE friend Dual operator*(Dual a, Dual b) { return {a.value * b.value, a.slope * b.value + a.value * b.slope}; }
     INLINE friend Dual operator/(Dual a, Dual b) {
         const Value inverse = 1 / b.value, quotient = a.value * inverse;

@@ -90,9 +90,8 @@ template <class real, int D> class Canvas {
         Weights<real> weights[D];
         for (int axis = 0; axis < D; axis++) weights[axis] = spline_weights<DEGREE, real>(spot.fraction[axis], 1);
         const Jet<Taps<real>, D> taps = weights[D - 1] * gather<DEGREE, 0>(canvas + spot.cell, weights);
-        auto total = [](Taps<real> row) { return (row[0] + row[2]) + (row[1] + row[3]); };
-        Jet<real, D> jet{total(taps.value), {}};
-        for (int axis = 0; axis < D; axis++) jet.slope[axis] = total(taps.slope[(axis + 1) % D]);
+        Jet<real, D> jet{total_of<real, 4>(taps.value), {}};
+        for (int axis = 0; axis < D; axis++) jet.slope[axis] = total_of<real, 4>(taps.slope[(axis + 1) % D]);
         return jet;
     }
 

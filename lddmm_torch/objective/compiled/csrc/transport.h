@@ -14,10 +14,11 @@ template <class real, int D> class Transport {
         for (Index channel = 0; channel < channels; channel++) {
             const real *image = static_cast<const real *>(setup.image) + channel * rows * width;
             canvas.paste(setup.team, image, coefficients + channel * canvas.size);
+            if (!cubic) continue;
             real largest = 0;
-            for (Index i = 0; cubic && i < rows * width; i++) largest = std::max(largest, std::abs(image[i]));
+            for (Index i = 0; i < rows * width; i++) largest = std::max(largest, std::abs(image[i]));
             const real tiny = largest * std::numeric_limits<real>::epsilon() / 1024;
-            if (cubic) canvas.prefilter(setup.team, coefficients + channel * canvas.size, tiny);
+            canvas.prefilter(setup.team, coefficients + channel * canvas.size, tiny);
         }
     }
 
@@ -51,8 +52,8 @@ template <class real, int D> class Transport {
         upsampling.reduce_all(1, every_row, [&](Index row, real *shifts) {
             for (Index line = row; line < channels * rows; line += rows)
                 for (int axis = 0; axis < D; axis++) {
-                    const real *__restrict slopes = slopes_of(memory, line) + axis * width, *__restrict pull =
-                                                                                                image + line * width;
+                    const real *__restrict slopes = slopes_of(memory, line) + axis * width;
+                    const real *__restrict pull = image + line * width;
                     real *__restrict out = shifts + axis * pitch;
                     if (line == row)
                         for (Index x = 0; x < width; x++) out[x] = slopes[x] * pull[x];

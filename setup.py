@@ -1,9 +1,9 @@
-"""Builds the optional CPU kernels. Everything else is declared in pyproject.toml."""
+"""Lists the packages and builds the optional CPU kernels. Everything else is declared in pyproject.toml."""
 
 import platform
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 CPP_FLAGS = ["-std=c++17", "-ffp-contract=fast", "-fvisibility=hidden", "-Wno-psabi"]
@@ -26,6 +26,7 @@ def kernel(package: str, source: str, flags: list[str]) -> Extension:
 
 
 setup(
+    packages=[*find_packages(include=["lddmm_torch*"]), "lddmm_torch.configs"],
     ext_modules=[
         kernel("lddmm_torch.tomography", "joseph.c", []),
         *(kernel("lddmm_torch.objective.compiled", f"{name}.cpp", CPP_FLAGS + flags) for name, flags in BUILDS.items()),

@@ -1,14 +1,19 @@
 """Template-based image reconstruction from few X-ray projections.
 
-Files are in `lddmm_torch.io`, example data in `lddmm_torch.datasets`, and other methods in `lddmm_torch.baselines`.
+Files are in `io`, example data in `datasets`, and other methods in `baselines`. Each is loaded on first use.
 """
+
+import importlib
+from types import ModuleType
 
 from lddmm_torch.deformation import Continuity, Deformation, Flow, Grid, Transport, VelocityField, Warp
 from lddmm_torch.objective import NCC, SSD, Regularizer
 from lddmm_torch.optim import GaussNewton, Status
 from lddmm_torch.reconstruction import (
     Checkpoint,
+    Corrections,
     Discretization,
+    Finding,
     Progress,
     ReconstructionLayer,
     Result,
@@ -34,9 +39,11 @@ __all__ = [
     "Checkpoint",
     "ConeBeam",
     "Continuity",
+    "Corrections",
     "Deformation",
     "Discretization",
     "FanBeam",
+    "Finding",
     "Flow",
     "GaussNewton",
     "Grid",
@@ -59,3 +66,15 @@ __all__ = [
     "reconstruct",
     "skimage_geometry",
 ]
+
+_LOADED_ON_USE = ("baselines", "datasets", "io")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LOADED_ON_USE:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LOADED_ON_USE})

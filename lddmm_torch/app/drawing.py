@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lddmm_torch._atomic import atomic_path
+from lddmm_torch.atomic import atomic_path
 
 # Inches. A fixed layout draws in half the time of one that matplotlib works out.
 _PANEL, _GAP, _TITLE, _HEADER, _FOOT = 2.7, 0.25, 0.5, 0.3, 0.45

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 import lddmm_torch as lt
-from lddmm_torch._tensors import using_threads
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.outputs import collect_warnings, heading, protect_inputs, report, write_outputs
@@ -12,6 +11,7 @@ from lddmm_torch.app.problem import load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.settings import check_settings
 from lddmm_torch.app.solve import solve
+from lddmm_torch.tensors import using_threads
 
 
 def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import io
-from lddmm_torch._atomic import atomic_path
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import quality
 from lddmm_torch.app.schema import Config
@@ -19,6 +18,7 @@ from lddmm_torch.app.settings import given
 from lddmm_torch.app.solve import Solution, as_array
 from lddmm_torch.app.summary import draw_summary
 from lddmm_torch.app.tables import write_text
+from lddmm_torch.atomic import atomic_path
 
 _STEMS = (
     *("reconstruction", "source", "uncertainty", "jacobian", "displacement", "inverse_displacement"),

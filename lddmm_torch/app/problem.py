@@ -12,7 +12,7 @@ from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.scans import CIRCULAR, READER_OPTIONS, field_of_view, read_angles, read_scan
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
-from lddmm_torch.io._selection import view_indices
+from lddmm_torch.io.selection import view_indices
 
 _ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
 _ANGLES = ("angles", "angles_key", "angles_unit")

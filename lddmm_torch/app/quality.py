@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from lddmm_torch._separable import apply_per_axis
+from lddmm_torch.separable import apply_per_axis
 
 _WINDOW_SIGMA = 1.5
 _WINDOW_RADIUS = 5

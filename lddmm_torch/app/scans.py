@@ -11,8 +11,8 @@ from lddmm_torch import io
 from lddmm_torch.app.errors import as_options, naming_options
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
-from lddmm_torch.io._files import existing
-from lddmm_torch.io._scan_formats import open_recording
+from lddmm_torch.io.files import existing
+from lddmm_torch.io.scan_formats import open_recording
 from lddmm_torch.tomography import (
     ConeBeam,
     FanBeam,

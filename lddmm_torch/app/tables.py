@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from lddmm_torch._atomic import atomic_path
+from lddmm_torch.atomic import atomic_path
 
 _FORMATS = {"psnr": ".2f", "ssim": ".3f", "seconds": ".2f"}  # by a word in the column's name
 

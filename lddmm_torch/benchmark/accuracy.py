@@ -13,11 +13,11 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import baselines, datasets, io
-from lddmm_torch._separable import resize
 from lddmm_torch.app.quality import quality
 from lddmm_torch.benchmark.timing import in_turns
 from lddmm_torch.objective.unknowns import Unknowns
 from lddmm_torch.reconstruction.discretization import plan_levels
+from lddmm_torch.separable import resize
 
 SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 10000)
 FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on

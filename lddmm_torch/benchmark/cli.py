@@ -24,7 +24,7 @@ from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.projectors import compare_projectors
 from lddmm_torch.benchmark.solvers import compare_solvers
 from lddmm_torch.objective.compiled import library
-from lddmm_torch.tomography import _kernel
+from lddmm_torch.tomography import kernel
 
 
 @dataclass
@@ -42,7 +42,7 @@ def hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
-    built = [name for name, module in (("projector", _kernel), ("model", library)) if module.load_library()]
+    built = [name for name, module in (("projector", kernel), ("model", library)) if module.load_library()]
     kernels = f"with the compiled {' and '.join(built)}" if built else "without compiled kernels"
     gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {kernels}{gpu}"

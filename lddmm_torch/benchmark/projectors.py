@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.tomography import ConeBeam, FanBeam, Geometry, ParallelBeam, Projector
-from lddmm_torch.tomography._kernel import load_library
-from lddmm_torch.tomography._rays import Rays
-from lddmm_torch.tomography._strategy import plain_plan
+from lddmm_torch.tomography.kernel import load_library
+from lddmm_torch.tomography.rays import Rays
+from lddmm_torch.tomography.strategy import plain_plan
 
 _SIZES_AND_VIEWS = ((64, 5), (128, 10), (128, 180), (256, 180), (512, 20), (1024, 20))
 _SPACING = 1.5  # on the detector of a fan or cone, whose magnification is also 1.5

@@ -17,8 +17,8 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
-from lddmm_torch._tensors import using_threads
 from lddmm_torch.benchmark.timing import in_turns, least_seconds
+from lddmm_torch.tensors import using_threads
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import chunks, column
 from lddmm_torch.deformation.interpolation import upsampling_matrix
 from lddmm_torch.deformation.pde import over_batch
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import chunks, column
 
 MARGIN = 3  # cells around the image, which take the mass that leaves it
 # Particles half a cell apart leave ripples under 1 %. A volume cannot afford that many, and keeps about 5 %.

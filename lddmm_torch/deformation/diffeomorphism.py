@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor, without_autocast
 from lddmm_torch.deformation.affine import affine_matrix, apply_affine
 from lddmm_torch.deformation.flow import Flow
 from lddmm_torch.deformation.grid import Grid
 from lddmm_torch.deformation.interpolation import upsampling_matrix
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.deformation.warp import resolve_pde
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor, without_autocast
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from lddmm_torch._tensors import at_least_single, broadcast, column, without_autocast
 from lddmm_torch.deformation.grid import Grid
 from lddmm_torch.deformation.interpolation import velocity_reader
+from lddmm_torch.tensors import at_least_single, broadcast, column, without_autocast
 
 
 def time_weights(times: Sequence[float], nodes: int, like: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import column
+from lddmm_torch.tensors import column
 
 
 @dataclass(frozen=True)

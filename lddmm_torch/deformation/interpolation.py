@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.nn.functional import grid_sample, pad
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import column
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import column
 
 
 def sample_linear(array: Tensor, points: Tensor, outside: str) -> Tensor:

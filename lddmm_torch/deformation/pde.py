@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import at_least_single, broadcast, without_autocast
+from lddmm_torch.tensors import at_least_single, broadcast, without_autocast
 
 
 class PDE(Protocol):

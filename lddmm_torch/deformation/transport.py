@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from lddmm_torch._tensors import chunks, column, join
 from lddmm_torch.deformation.interpolation import sample_linear, spline_coefficients, spline_reader
 from lddmm_torch.deformation.pde import over_batch
+from lddmm_torch.tensors import chunks, column, join
 
 
 class Transport(nn.Module):

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from lddmm_torch._tensors import at_least_single
 from lddmm_torch.deformation.continuity import Continuity
 from lddmm_torch.deformation.flow import Flow
 from lddmm_torch.deformation.grid import Grid
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.deformation.transport import Transport
+from lddmm_torch.tensors import at_least_single
 
 
 def resolve_pde(pde: str | PDE) -> PDE:

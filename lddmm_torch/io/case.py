@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch._atomic import atomic_path
-from lddmm_torch.io._containers import npz_arrays
-from lddmm_torch.io._files import StrPath, existing, listing, suffix_of
-from lddmm_torch.io._preprocess import fill_in, guess_values
-from lddmm_torch.io._selection import check_views
-from lddmm_torch.io._stored import Stored
+from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.containers import npz_arrays
+from lddmm_torch.io.files import StrPath, existing, listing, suffix_of
+from lddmm_torch.io.preprocess import fill_in, guess_values
+from lddmm_torch.io.selection import check_views
+from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
 
 _NUMERIC = (

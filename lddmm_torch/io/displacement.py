@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch._atomic import atomic_path
-from lddmm_torch.io._files import StrPath, suffix_of
-from lddmm_torch.io._medical import write_itk
+from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.files import StrPath, suffix_of
 from lddmm_torch.io.image import Image, frame_of, output_path
+from lddmm_torch.io.medical import write_itk
 
 _SUFFIXES = (".mha", ".nii", ".nii.gz", ".nrrd")
 

@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch._atomic import atomic_path
-from lddmm_torch.io._containers import write_container
-from lddmm_torch.io._files import StrPath, atomic_slices, suffix_of
-from lddmm_torch.io._formats import open_array
-from lddmm_torch.io._medical import MODALITY, write_dicom, write_itk
-from lddmm_torch.io._pictures import write_tiff
-from lddmm_torch.io._stored import Frame
+from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.containers import write_container
+from lddmm_torch.io.files import StrPath, atomic_slices, suffix_of
+from lddmm_torch.io.formats import open_array
+from lddmm_torch.io.medical import MODALITY, write_dicom, write_itk
+from lddmm_torch.io.pictures import write_tiff
+from lddmm_torch.io.stored import Frame
 
 _WATER = 0.02  # attenuation in 1/mm, at about 65 keV
 _ONE_FILE = {".mhd": ".mha", ".nhdr": ".nrrd"}  # a header and its data file cannot be replaced in one step

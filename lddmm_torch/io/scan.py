@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lddmm_torch.io._selection import Rows, Views, Window, check_matches, geometry_of_views, view_indices
+from lddmm_torch.io.selection import Rows, Views, Window, check_matches, geometry_of_views, view_indices
 from lddmm_torch.tomography import Geometry
 
 

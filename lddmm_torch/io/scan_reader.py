@@ -10,11 +10,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch.io._files import StrPath, check_fits, existing
-from lddmm_torch.io._formats import open_array
-from lddmm_torch.io._preprocess import FlatField, fill_in, guess_values
-from lddmm_torch.io._scan_formats import Recording, open_recording
-from lddmm_torch.io._selection import (
+from lddmm_torch.io.files import StrPath, check_fits, existing
+from lddmm_torch.io.formats import open_array
+from lddmm_torch.io.preprocess import FlatField, fill_in, guess_values
+from lddmm_torch.io.scan import Scan
+from lddmm_torch.io.scan_formats import Recording, open_recording
+from lddmm_torch.io.selection import (
     Rows,
     Views,
     Window,
@@ -23,8 +24,7 @@ from lddmm_torch.io._selection import (
     geometry_of_views,
     view_indices,
 )
-from lddmm_torch.io._stored import Stored
-from lddmm_torch.io.scan import Scan
+from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import Geometry
 
 Values = Literal["auto", "line_integrals", "transmission", "counts"]

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch._atomic import atomic_path
-from lddmm_torch.io._files import StrPath, existing, listing, parsing, suffix_of
-from lddmm_torch.io._formats import CONTAINER_SUFFIXES, open_array
-from lddmm_torch.io._text import Table, is_numbering, read_table
+from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.files import StrPath, existing, listing, parsing, suffix_of
+from lddmm_torch.io.formats import CONTAINER_SUFFIXES, open_array
+from lddmm_torch.io.text import Table, is_numbering, read_table
 
 _AXIS_NAMES = ("z|slices?", "y|rows?", "x|col(umn)?s?")
 

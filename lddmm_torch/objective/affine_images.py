@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import column
 from lddmm_torch.deformation import Grid
 from lddmm_torch.deformation.affine import affine_derivative, affine_matrix
 from lddmm_torch.deformation.interpolation import sample_linear
 from lddmm_torch.objective.compiled import moved_images
+from lddmm_torch.tensors import column
 
 
 def under_affine_maps(image: Tensor, grid: Grid, generators: Tensor, freedoms: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
 from lddmm_torch.deformation import Grid
+from lddmm_torch.separable import apply_per_axis
 
 
 class CosineBasis:

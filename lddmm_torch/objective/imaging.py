@@ -6,8 +6,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import chunks, join
 from lddmm_torch.deformation import Continuity, Transport
 from lddmm_torch.deformation.continuity import (
     blank_canvas,
@@ -21,6 +19,8 @@ from lddmm_torch.deformation.continuity import (
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.deformation.transport import interpolant
 from lddmm_torch.objective.linear import Function
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import chunks, join
 
 # From positions (d, *shape) to the image (C, *shape) and its Jacobian, for stacks (B, d, *shape) → (B, C, *shape).
 Imaging = Callable[[Tensor], tuple[Tensor, Function]]

@@ -6,13 +6,13 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import column
 from lddmm_torch.deformation.affine import affine_derivative, affine_matrix
 from lddmm_torch.deformation.flow import runge_kutta, stage_times, time_weights
 from lddmm_torch.deformation.interpolation import upsampling_matrix, velocity_reader
 from lddmm_torch.objective.linear import Function
 from lddmm_torch.objective.unknowns import Unknowns
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import column
 
 
 class Paths:

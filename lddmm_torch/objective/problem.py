@@ -7,7 +7,6 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import random_signs
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective.compiled import CompiledFunction, compiled_residual
 from lddmm_torch.objective.linear import Linear, linearize
@@ -17,6 +16,7 @@ from lddmm_torch.objective.unknowns import Unknowns
 from lddmm_torch.objective.warp import Warp, fast_warp
 from lddmm_torch.optim.cg import KrylovSolution
 from lddmm_torch.optim.gauss_newton import Request
+from lddmm_torch.tensors import random_signs
 
 # Few views leave most directions to the penalty alone, and the data term's whole diagonal would slow CG in those.
 # This share of it halves the CG steps.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lddmm_torch._tensors import at_least_single, without_autocast
 from lddmm_torch.deformation import Grid
 from lddmm_torch.objective.basis import CosineBasis
+from lddmm_torch.tensors import at_least_single, without_autocast
 
 ORDERS = {"diffusion": 1, "curvature": 2, "third_order": 3}
 DEFAULT_WAVENUMBER = 4.0  # below it, the default L² and time terms outweigh the spatial one

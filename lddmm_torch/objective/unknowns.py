@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import column
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.objective.basis import CosineBasis
 from lddmm_torch.objective.regularizers import Regularizer
+from lddmm_torch.tensors import column
 
 TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
 AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn by 45° costs as much as a slight bump

@@ -6,8 +6,6 @@ import math
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import resize
-from lddmm_torch._tensors import column
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.linear import linearize
@@ -15,6 +13,8 @@ from lddmm_torch.objective.misfit import Misfit, measure
 from lddmm_torch.objective.unknowns import Layout
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
 from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.separable import resize
+from lddmm_torch.tensors import column
 
 SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)
 TURNS_DEG = (-15, 15, -30, 30, -45, 45)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from lddmm_torch._atomic import atomic_path
+from lddmm_torch.atomic import atomic_path
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.optim import Status
 

@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import random_signs, without_autocast
 from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.objective.unknowns import weight_unit
 from lddmm_torch.optim import GaussNewton, Status
@@ -18,6 +16,8 @@ from lddmm_torch.reconstruction.discretization import Discretization, plan_level
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import random_signs, without_autocast
 from lddmm_torch.tomography import Projector, VectorBeam
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave

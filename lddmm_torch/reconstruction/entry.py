@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import ArrayLike, without_autocast
 from lddmm_torch.deformation import Grid
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.deformation.warp import resolve_pde
@@ -26,6 +25,7 @@ from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.source import MultilevelWithSource
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.reconstruction.warm_start import Initial, warm_start
+from lddmm_torch.tensors import ArrayLike, without_autocast
 from lddmm_torch.tomography import Projector
 
 DEFAULT_SOLVER, DEFAULT_DISCRETIZATION = GaussNewton(), Discretization()

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from lddmm_torch._tensors import random_signs
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import GaussNewton
+from lddmm_torch.tensors import random_signs
 
 PROBE_SOLVER = GaussNewton(cg_tolerance=0.05, max_cg_iterations=60)
 MAX_PROBES, ENOUGH_FREEDOMS = 3, 70  # a count of γ is good to √(2 γ), so a small one needs more probes

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import without_autocast
 from lddmm_torch.objective.linear import pull_back
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.optim.cg import conjugate_gradient
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.tensors import without_autocast
 
 INNER = GaussNewton(cg_tolerance=1e-3, max_cg_iterations=200)
 OUTER_TOLERANCE, OUTER_ITERATIONS = 1e-6, 40

@@ -8,12 +8,12 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import ArrayLike, at_least_single, broadcast, to_tensor
 from lddmm_torch.objective.misfit import Operator, measure
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.reconstruction.discretization import Discretization
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.reconstruction.warm_start import Initial
+from lddmm_torch.tensors import ArrayLike, at_least_single, broadcast, to_tensor
 from lddmm_torch.tomography import Identity, Projector
 
 MIN_SIDE = 4

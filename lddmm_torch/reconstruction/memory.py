@@ -2,7 +2,7 @@
 
 import math
 
-from lddmm_torch._memory import available_memory
+from lddmm_torch.memory import available_memory
 from lddmm_torch.objective.unknowns import Layout
 from lddmm_torch.reconstruction.task import Task
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import resize
 from lddmm_torch.objective.penalty import KNEE, SPARSITY, Penalty, SmoothnessAndSparsity
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import Status
 from lddmm_torch.reconstruction.evidence import noise_variance
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.progress import Checkpoint, Progress
+from lddmm_torch.separable import resize
 
 SIGNIFICANCE = 5.0
 # The penalty's corner at 0 is rounded: widely at first, so that a finding grows from nothing in a few steps, and

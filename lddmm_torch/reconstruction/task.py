@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import resize
 from lddmm_torch.deformation import Continuity, Deformation, Grid
 from lddmm_torch.deformation.continuity import subdivisions_for
 from lddmm_torch.deformation.pde import PDE
@@ -14,6 +13,7 @@ from lddmm_torch.objective.distances import Distance
 from lddmm_torch.objective.misfit import Misfit, Operator, measure
 from lddmm_torch.objective.problem import Problem
 from lddmm_torch.objective.unknowns import Layout, Unknowns
+from lddmm_torch.separable import resize
 
 # Projections average out the ripples of particles that lie this many cells apart. The final image uses more.
 PARTICLE_GAP = 1.6

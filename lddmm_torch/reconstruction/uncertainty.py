@@ -8,13 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch._tensors import without_autocast
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.linear import Linear
 from lddmm_torch.objective.problem import STACK_PIXELS, Problem
 from lddmm_torch.reconstruction.evidence import noise_variance
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tensors import without_autocast
 
 BLOCK, MAX_BLOCKS = 32, 16
 EXHAUSTED = 0.3  # a mean eigenvalue of JᵀJ / weight below which the prior decides

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lddmm_torch.tomography._arguments import Array
+from lddmm_torch.tomography.arguments import Array
 from lddmm_torch.tomography.geometry import Geometry, _Circular
 
 _WIDEST_GAP_DEG = 5.0  # between views that are interpolated

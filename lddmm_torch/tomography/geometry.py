@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from lddmm_torch.tomography._arguments import Array, as_angles, as_array, as_lengths, as_numbers, as_shape, as_tuples
+from lddmm_torch.tomography.arguments import Array, as_angles, as_array, as_lengths, as_numbers, as_shape, as_tuples
 
 _Self = TypeVar("_Self", bound="Geometry")
 

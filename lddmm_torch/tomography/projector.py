@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lddmm_torch._tensors import to_tensor
-from lddmm_torch.tomography._arguments import as_lengths, as_shape
-from lddmm_torch.tomography._backends import astra_builder, suits_torch_radon, torch_radon_builder
-from lddmm_torch.tomography._kernel import Kernel
-from lddmm_torch.tomography._linear import LinearMap
-from lddmm_torch.tomography._rays import Rays
-from lddmm_torch.tomography._strategy import choose_plan
+from lddmm_torch.tensors import to_tensor
+from lddmm_torch.tomography.arguments import as_lengths, as_shape
+from lddmm_torch.tomography.backends import astra_builder, suits_torch_radon, torch_radon_builder
 from lddmm_torch.tomography.geometry import Geometry
+from lddmm_torch.tomography.kernel import Kernel
+from lddmm_torch.tomography.linear import LinearMap
+from lddmm_torch.tomography.rays import Rays
+from lddmm_torch.tomography.strategy import choose_plan
 
 
 def _torch_builder(geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> Any:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lddmm_torch.baselines import metamorphosis
-from lddmm_torch.baselines._metamorphosis import _Level
+from lddmm_torch.baselines.metamorphic_flow import _Level
 from lddmm_torch.datasets import random_pair
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.tomography import ParallelBeam, Projector

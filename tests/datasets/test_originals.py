@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from scipy.io import savemat
 
-from lddmm_torch.datasets import _originals, load_case
+from lddmm_torch.datasets import load_case, originals
 
 
 def distance(array, reference):
@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
     """An empty data folder, and in place of the real host a local port of our own that refuses connections."""
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(_originals, "_HOST", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setattr(originals, "_HOST", f"http://127.0.0.1:{closed.getsockname()[1]}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("LDDMM_DATA", str(tmp_path / "data"))
         yield tmp_path / "data"
@@ -34,18 +34,18 @@ def publish(folder, tmp_path, monkeypatch):
     root = tmp_path / "server"
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=root))
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    monkeypatch.setattr(_originals, "_HOST", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr(originals, "_HOST", f"http://127.0.0.1:{server.server_port}")
 
     def publish(name, contents):
-        place = _originals.FILES[name].folder
+        place = originals.FILES[name].folder
         path = root / unquote(place) / name
         path.parent.mkdir(parents=True, exist_ok=True)
         if isinstance(contents, dict):
             savemat(path, contents)
         else:
             Image.fromarray(contents).save(path)
-        original = _originals.Original(place, hashlib.sha256(path.read_bytes()).hexdigest())
-        monkeypatch.setitem(_originals.FILES, name, original)
+        original = originals.Original(place, hashlib.sha256(path.read_bytes()).hexdigest())
+        monkeypatch.setitem(originals.FILES, name, original)
         return path
 
     yield publish
@@ -93,7 +93,7 @@ def test_offline_error_names_file_address_and_folder(folder):
     with pytest.raises(FileNotFoundError) as caught:
         load_case("brain", "paper")
     message = str(caught.value)
-    assert f"{_originals._HOST}/lukaslang/FAIR.m/" in message
+    assert f"{originals._HOST}/lukaslang/FAIR.m/" in message
     assert all(part in message for part in ("add-ons/TBIR/data/brain-T.png", str(folder), "LDDMM_DATA"))
     assert "\n" not in message
 

@@ -89,7 +89,7 @@ def test_wrong_shapes_are_named(deformation):
 
 @pytest.mark.parametrize("shape", [(17, 9), (25, 6, 7)])
 def test_the_jacobian_determinant_has_no_seams_between_its_slabs(shape, monkeypatch):
-    monkeypatch.setattr("lddmm_torch._tensors.CPU_CHUNK", 10)
+    monkeypatch.setattr("lddmm_torch.tensors.CPU_CHUNK", 10)
     ndim = len(shape)
     velocity = 0.05 * torch.randn(2, 1, ndim, *[4] * ndim, dtype=torch.float64)
     deformation = lt.Deformation(

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lddmm_torch as lt
-from lddmm_torch._tensors import using_threads
 from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.compiled import compiled_warp, library
 from lddmm_torch.objective.penalty import Smoothness
 from lddmm_torch.objective.unknowns import Layout, Unknowns
 from lddmm_torch.objective.warp import fast_warp
 from lddmm_torch.optim.recycling import Recycler
+from lddmm_torch.tensors import using_threads
 
 pytestmark = pytest.mark.skipif(library.load_library() is None, reason="the compiled model is not built")
 

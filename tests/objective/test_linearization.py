@@ -23,7 +23,7 @@ from lddmm_torch.objective.unknowns import Layout, Unknowns
 def test_the_fast_jacobian_equals_that_of_torch_func(
     shape, pde, distance, channels, nodes, extras, smooth, source, device, monkeypatch, either_model
 ):
-    monkeypatch.setattr("lddmm_torch._tensors.CPU_CHUNK", 50)
+    monkeypatch.setattr("lddmm_torch.tensors.CPU_CHUNK", 50)
     like = {"dtype": torch.float64, "device": device}
     ndim, pixel_size = len(shape), [1.0, 0.8, 1.1][: len(shape)]
     template = torch.rand(channels, *shape, **like) * (torch.rand(shape, **like) > 0.3)

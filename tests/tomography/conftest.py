@@ -1,15 +1,18 @@
 import pytest
 
-from lddmm_torch.tomography import _kernel, _strategy
+from lddmm_torch.tomography import kernel
 
 
 @pytest.fixture(params=["kernel", "matrix", "sampled"])
 def strategy(request, monkeypatch):
     """Make projectors take each strategy in turn, by taking away the compiled kernel and then the memory."""
     if request.param == "kernel":
-        if _kernel.load_library() is None:
+        if kernel.load_library() is None:
             pytest.skip("the compiled kernel is not built")
     else:
-        monkeypatch.setattr(_kernel, "load_library", lambda: None)
-        monkeypatch.setattr(_strategy, "available_memory", lambda device: 1 << 40 if request.param == "matrix" else 0)
+        monkeypatch.setattr(kernel, "load_library", lambda: None)
+        monkeypatch.setattr(
+            "lddmm_torch.tomography.strategy.available_memory",
+            lambda device: 1 << 40 if request.param == "matrix" else 0,
+        )
     return request.param

@@ -1,6 +1,6 @@
 import pytest
 
-from lddmm_torch._memory import _host_memory, available_memory
+from lddmm_torch.memory import _host_memory, available_memory
 
 MEMINFO = {"proc/meminfo": "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n"}
 VERSION_1 = {

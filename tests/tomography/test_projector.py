@@ -4,8 +4,8 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from lddmm_torch._separable import resize
-from lddmm_torch._tensors import using_threads
+from lddmm_torch.separable import resize
+from lddmm_torch.tensors import using_threads
 from lddmm_torch.tomography import (
     ConeBeam,
     FanBeam,
@@ -13,11 +13,11 @@ from lddmm_torch.tomography import (
     ParallelBeam,
     Projector,
     VectorBeam,
-    _kernel,
     check_adjoint,
+    kernel,
 )
-from lddmm_torch.tomography._plain import Matrix, Sampled
-from lddmm_torch.tomography._rays import Rays
+from lddmm_torch.tomography.plain import Matrix, Sampled
+from lddmm_torch.tomography.rays import Rays
 
 ANGLES = np.array([0, 20, 45, 90, 133, 200, 290.0])
 
@@ -163,11 +163,11 @@ def test_adjoint_is_exact(device, strategy, scan):
 @settings(max_examples=150)
 @given(scans(), st.sampled_from([torch.float32, torch.float64]))
 def test_strategies_and_instruction_sets_agree(scan, dtype):
-    rays, cpu, library = Rays.of(*scan), torch.device("cpu"), _kernel.load_library()
+    rays, cpu, library = Rays.of(*scan), torch.device("cpu"), kernel.load_library()
     plans = [Sampled(rays, dtype, cpu)]
     for width in (16, 32, 64):
         if library is not None and width <= library.vector_bytes():
-            plans.append(_kernel.Kernel(rays, dtype))
+            plans.append(kernel.Kernel(rays, dtype))
             plans[-1].scan.vector_bytes = width
     reference = Matrix(rays, torch.float64, cpu)
     for name, shape in (("forward", rays.image_shape), ("adjoint", rays.sinogram_shape)):
@@ -212,7 +212,7 @@ def test_wide_fans_and_tall_cones_match_the_plain_projector(source, spacing, dty
     ],
 )
 def test_results_do_not_depend_on_the_number_of_threads(geometry, shape):
-    if _kernel.load_library() is None:
+    if kernel.load_library() is None:
         pytest.skip("the compiled kernel is not built")
     projector, image = Projector(geometry, shape[1:]), torch.rand(shape)
     results = []

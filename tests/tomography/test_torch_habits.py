@@ -149,8 +149,8 @@ def test_products_do_not_wait_for_the_device(projector, image, strategy):
 def test_sparse_matrix_gives_no_warning_in_a_new_process():
     program = """
 import warnings, torch
-from lddmm_torch.tomography import ParallelBeam, Projector, _kernel
-_kernel.load_library = lambda: None
+from lddmm_torch.tomography import ParallelBeam, Projector, kernel
+kernel.load_library = lambda: None
 warnings.simplefilter("error")
 projector = Projector(ParallelBeam([0, 30], 8), (8, 8))
 projector.adjoint(projector(torch.ones(2, 8, 8)))

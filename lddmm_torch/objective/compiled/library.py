@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch._native import open_library, thread_pool
+from lddmm_torch.kernels import wants_kernels
+from lddmm_torch.native import open_library, thread_pool
 
 INTERFACE_VERSION = 1
 # The builds that a processor can run, by PyTorch's name for its instruction set, the fastest first.
@@ -72,7 +73,7 @@ def load_library() -> ctypes.CDLL | None:
 def library_for(array: Tensor) -> ctypes.CDLL | None:
     """The kernel, if it is built and can read this tensor's memory."""
     suits = type(array) is Tensor and array.is_cpu and array.dtype in (torch.float32, torch.float64)
-    return load_library() if suits else None
+    return load_library() if suits and wants_kernels() else None
 
 
 class Lender:

@@ -1,4 +1,4 @@
-/* Joseph's method on the CPU. `_kernel.py` loads this library through ctypes, and `_plain.py` gives the same numbers.
+/* Joseph's method on the CPU. `kernel.py` loads this library through ctypes, and `plain.py` gives the same numbers.
  *
  * Images are copied into zero-padded buffers, so that no inner loop checks a bound. In the forward direction a task
  * owns some rays, and in the adjoint some planes. No two threads add to one value, and the result does not depend on
@@ -75,7 +75,7 @@ INLINE Line trace(const Scan *scan, int top, int only, int64_t view, int64_t row
     for (int a = top; a < 3; a++) {
         point[a] = frame[1][a] + row * frame[2][a] + column * frame[3][a];
         direction[a] = scan->divergent ? point[a] - frame[0][a] : frame[0][a];
-        double size = fabs(direction[a]) * (1 + 1e-9 * a); /* AXIS_BIAS of _rays.py */
+        double size = fabs(direction[a]) * (1 + 1e-9 * a); /* AXIS_BIAS of rays.py */
         if (size > steepest) steepest = size, line.axis = a;
     }
     if (only >= 0 && line.axis != only) return line;

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io._files import check_fits, parsing
+from lddmm_torch.io.files import check_fits, parsing
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _UNIT = re.compile(r"(?<=[\d.]) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b)", re.IGNORECASE)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io._files import check_fits, listing
+from lddmm_torch.io.files import check_fits, listing
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from numbers import Integral
 
 import numpy as np
 
-from lddmm_torch.datasets import _originals, _phantoms
-from lddmm_torch.datasets._canvas import Bump
-from lddmm_torch.datasets._full_scan import deformed_scan
-from lddmm_torch.datasets._hands import draw_hands
-from lddmm_torch.datasets._random import draw_lesion
-from lddmm_torch.datasets._simulation import add_noise, average, project
+from lddmm_torch.datasets import originals, phantoms
+from lddmm_torch.datasets.canvas import Bump
+from lddmm_torch.datasets.full_scan import deformed_scan
+from lddmm_torch.datasets.hands import draw_hands
+from lddmm_torch.datasets.random_pairs import draw_lesion
+from lddmm_torch.datasets.simulation import add_noise, average, project
 from lddmm_torch.io import Case
 from lddmm_torch.tomography import FanBeam, ParallelBeam
 
@@ -56,13 +56,13 @@ def _bump(row: int, column: int, down: int, right: int, width: int) -> Bump:
 _LOTUS = _Scanner(80.0, 280, 120.0, 0.33, 540.0, 90.0, (_bump(69, 44, 3, -12, 20),))
 _WALNUT = _Scanner(42.1, 328, 114.8, 0.2695, 110.0, 190.0, (_bump(39, 79, -15, 0, 10), _bump(99, 39, 12, 0, 10)))
 _EXPERIMENTS = {
-    "brain": _Experiment(_phantoms.draw_brain, 60, 6, 0.05),
+    "brain": _Experiment(phantoms.draw_brain, 60, 6, 0.05),
     "hands": _Experiment(draw_hands, 75, 5, 0.05),
-    "hnsp": _Experiment(_phantoms.draw_hnsp, 180, 10, 0.05),
-    "disk": _Experiment(_phantoms.draw_disk, 90, 5, 0.05),
-    "mice3d": _Experiment(_phantoms.draw_mice3d, 179, 10, 0.05, size=32, ndim=3),
-    "lotus": _Experiment(_phantoms.draw_lotus, 165, 12, 0.04, scanner=_LOTUS),
-    "walnut": _Experiment(_phantoms.draw_walnut, 150, 6, 0.04, scanner=_WALNUT),
+    "hnsp": _Experiment(phantoms.draw_hnsp, 180, 10, 0.05),
+    "disk": _Experiment(phantoms.draw_disk, 90, 5, 0.05),
+    "mice3d": _Experiment(phantoms.draw_mice3d, 179, 10, 0.05, size=32, ndim=3),
+    "lotus": _Experiment(phantoms.draw_lotus, 165, 12, 0.04, scanner=_LOTUS),
+    "walnut": _Experiment(phantoms.draw_walnut, 150, 6, 0.04, scanner=_WALNUT),
     "lesion": _Experiment(None, 165, 12, 0.02),
 }
 
@@ -95,7 +95,7 @@ def load_case(
         raise ValueError(f"There is no case {name!r}: choose one of {', '.join(_EXPERIMENTS)}.")
     if source not in ("drawn", "paper"):
         raise ValueError(f'source must be "drawn" or "paper", not {source!r}.')
-    if source == "paper" and name not in _originals.CREDITS:
+    if source == "paper" and name not in originals.CREDITS:
         raise ValueError(f'The case {name!r} is not from the paper: use the source "drawn".')
     experiment = _EXPERIMENTS[name]
     size = experiment.size if size is None else size
@@ -111,7 +111,7 @@ def load_case(
         case, usual_noise = _measured(name, experiment.scanner, size, angles), 0.0
     else:
         case, usual_noise = _simulated(name, source, size, angles, seed), experiment.noise
-    origin = f"original by {_originals.CREDITS[name]}" if source == "paper" else "stand-in drawn by lddmm_torch"
+    origin = f"original by {originals.CREDITS[name]}" if source == "paper" else "stand-in drawn by lddmm_torch"
     sinogram = add_noise(case.sinogram, usual_noise if noise is None else noise, seed)
     return replace(case, sinogram=sinogram, description=f"{name}: {origin}")
 
@@ -125,7 +125,7 @@ def _simulated(name: str, source: str, size: int, angles_deg: np.ndarray, seed: 
         geometry, pixel_size = ParallelBeam(angles_deg, (size,) * (experiment.ndim - 2) + (size + size // 2,)), 1.0
     if source == "paper":
         # The authors project the very image that they score against.
-        refinement, (template, target) = 1, _originals.read_pair(name, size)
+        refinement, (template, target) = 1, originals.read_pair(name, size)
     else:
         refinement, fine = _REFINEMENT, _REFINEMENT * size
         template, target = experiment.draw(fine) if experiment.draw else draw_lesion(fine, seed)
@@ -135,7 +135,7 @@ def _simulated(name: str, source: str, size: int, angles_deg: np.ndarray, seed: 
 
 
 def _measured(name: str, scanner: _Scanner, size: int, angles_deg: np.ndarray) -> Case:
-    sinogram = _originals.read_full_scan(name)
+    sinogram = originals.read_full_scan(name)
     step = 360 / len(sinogram)
     views = np.round(angles_deg / step).astype(int)
     if not np.allclose(views * step, angles_deg, atol=1e-3):

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from lddmm_torch.io._files import check_fits, damaged, parsing, require
-from lddmm_torch.io._stored import Frame, Stored
+from lddmm_torch.io.files import check_fits, damaged, parsing, require
+from lddmm_torch.io.stored import Frame, Stored
 
 _MATLAB_CLASSES = {"float64": "double", "float32": "single"}
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import ArrayLike, at_least_single, broadcast, to_tensor, without_autocast
+from lddmm_torch.tensors import ArrayLike, at_least_single, broadcast, to_tensor, without_autocast
 from lddmm_torch.tomography import Projector
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from lddmm_torch._separable import resize
-from lddmm_torch._tensors import ArrayLike
-from lddmm_torch.baselines._inputs import checked, solve_each
+from lddmm_torch.baselines.inputs import checked, solve_each
+from lddmm_torch.separable import resize
+from lddmm_torch.tensors import ArrayLike
 from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, Projector
 
 # Functions of the frequency in cycles per bin

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lddmm_torch.tomography._arguments import Array
+from lddmm_torch.tomography.arguments import Array
 from lddmm_torch.tomography.geometry import Geometry
 
 # At 45° rounding must not choose the axis: the later one wins.

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.tomography._rays import Rays
+from lddmm_torch.tomography.rays import Rays
 
 _RAYS_AT_ONCE = 1 << 18
 

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.kernels import tuned_for_cpu
+
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 CPU_CHUNK, GPU_CHUNK = 2**16, 2**21
@@ -54,7 +56,7 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 def chunk_size(device: torch.device) -> int:
     """So many points have temporaries that stay in a CPU's cache, or are small beside a GPU's memory."""
-    return CPU_CHUNK if device.type == "cpu" else GPU_CHUNK
+    return CPU_CHUNK if tuned_for_cpu(device) else GPU_CHUNK
 
 
 def chunks(count: int, device: torch.device) -> Iterator[slice]:

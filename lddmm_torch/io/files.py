@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from lddmm_torch._memory import available_memory
+from lddmm_torch.memory import available_memory
 
 StrPath = str | os.PathLike[str]
 

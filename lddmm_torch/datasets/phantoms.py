@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lddmm_torch.datasets._canvas import Bump, Canvas, Point, cell_centers, coverage, displace
+from lddmm_torch.datasets.canvas import Bump, Canvas, Point, cell_centers, coverage, displace
 
 Pair = tuple[np.ndarray, np.ndarray]
 

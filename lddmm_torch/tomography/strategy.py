@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch._memory import available_memory
-from lddmm_torch.tomography._kernel import Kernel
-from lddmm_torch.tomography._plain import Matrix, Sampled
-from lddmm_torch.tomography._rays import Rays
+from lddmm_torch.kernels import wants_kernels
+from lddmm_torch.memory import available_memory
+from lddmm_torch.tomography.kernel import Kernel
+from lddmm_torch.tomography.plain import Matrix, Sampled
+from lddmm_torch.tomography.rays import Rays
 
 _LARGEST_MATRIX = 1 << 25  # entries; a larger one takes longer to build than a solve gains from it
 _BYTES_PER_ENTRY = 64  # at the peak, while the entries are sorted
@@ -26,7 +27,7 @@ class Plan(Protocol):
 def choose_plan(rays: Rays, dtype: torch.dtype, device: torch.device) -> Plan:
     if rays.slice_heights() is not None:
         return SliceBySlice(choose_plan(rays.from_above(), dtype, device), rays, dtype, device)
-    if device.type == "cpu" and Kernel.handles(rays):
+    if device.type == "cpu" and wants_kernels() and Kernel.handles(rays):
         return Kernel(rays, dtype)
     return plain_plan(rays, dtype, device)
 

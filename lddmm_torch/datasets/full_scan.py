@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from lddmm_torch import baselines
-from lddmm_torch._separable import resize
-from lddmm_torch._tensors import ArrayLike, to_tensor
-from lddmm_torch.datasets._canvas import Bump, cell_centers, displace
+from lddmm_torch.datasets.canvas import Bump, cell_centers, displace
 from lddmm_torch.deformation import Grid, Transport
 from lddmm_torch.io import Case
+from lddmm_torch.separable import resize
+from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, Projector, VectorBeam
 
 _Geometry = ParallelBeam | FanBeam | ConeBeam | VectorBeam

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from lddmm_torch.tomography._strategy import Plan
+from lddmm_torch.tomography.strategy import Plan
 
 _handles = itertools.count()
 _maps: "weakref.WeakValueDictionary[int, LinearMap]" = weakref.WeakValueDictionary()

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io._containers import hdf5_array, hdf5_arrays, matlab_arrays
-from lddmm_torch.io._files import listing, millimeters, parsing, require, suffix_of
-from lddmm_torch.io._formats import HDF5_SUFFIXES, open_array
-from lddmm_torch.io._selection import check_views
-from lddmm_torch.io._stored import Stored, choose
+from lddmm_torch.io.containers import hdf5_array, hdf5_arrays, matlab_arrays
+from lddmm_torch.io.files import listing, millimeters, parsing, require, suffix_of
+from lddmm_torch.io.formats import HDF5_SUFFIXES, open_array
+from lddmm_torch.io.selection import check_views
+from lddmm_torch.io.stored import Stored, choose
 from lddmm_torch.tomography import ConeBeam, FanBeam, Geometry
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image_key; 3 marks an invalid frame

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import apply_per_axis
-from lddmm_torch.tomography._rays import Rays
-from lddmm_torch.tomography._strategy import Plan, SliceBySlice
+from lddmm_torch.separable import apply_per_axis
 from lddmm_torch.tomography.geometry import Geometry, _Circular
+from lddmm_torch.tomography.rays import Rays
+from lddmm_torch.tomography.strategy import Plan, SliceBySlice
 
 Builder = Callable[[torch.dtype, torch.device], Plan]
 

@@ -8,9 +8,7 @@ from functools import cache, cached_property, partial
 import torch
 from torch import Tensor
 
-from lddmm_torch._separable import resize
-from lddmm_torch._tensors import ArrayLike
-from lddmm_torch.baselines._inputs import check_positive, checked, solve_each, typical_intensity
+from lddmm_torch.baselines.inputs import check_positive, checked, solve_each, typical_intensity
 from lddmm_torch.deformation import Flow, Grid, Transport
 from lddmm_torch.objective.imaging import fast_imaging
 from lddmm_torch.objective.linear import Linear, with_transpose
@@ -18,6 +16,8 @@ from lddmm_torch.objective.paths import Paths
 from lddmm_torch.objective.regularizers import Regularizer
 from lddmm_torch.objective.unknowns import Layout, Unknowns
 from lddmm_torch.optim import GaussNewton
+from lddmm_torch.separable import resize
+from lddmm_torch.tensors import ArrayLike
 from lddmm_torch.tomography import Projector
 
 _PARTICLES = 48  # along the longest side, at most; the velocity's cells are as large

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lddmm_torch.datasets._canvas import Canvas, cell_centers, coverage
+from lddmm_torch.datasets.canvas import Canvas, cell_centers, coverage
 
 
 class _Digit(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io._files import damaged, listing, parsing, require, suffix_of
-from lddmm_torch.io._stored import Frame, Stored
+from lddmm_torch.io.files import damaged, listing, parsing, require, suffix_of
+from lddmm_torch.io.stored import Frame, Stored
 
 ITK_SUFFIXES = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")
 MODALITY = "0008|0060"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lddmm_torch.datasets._canvas import cell_centers, coverage
+from lddmm_torch.datasets.canvas import cell_centers, coverage
 
 _WAVES = 6
 _INCLUSIONS = 9

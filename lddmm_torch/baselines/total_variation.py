@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lddmm_torch._tensors import ArrayLike
-from lddmm_torch.baselines._inputs import check_positive, checked, solve_each, typical_intensity
+from lddmm_torch.baselines.inputs import check_positive, checked, solve_each, typical_intensity
 from lddmm_torch.deformation import Grid
+from lddmm_torch.tensors import ArrayLike
 from lddmm_torch.tomography import Projector
 
 _RELAXATION = 1.8

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch._native import open_library, thread_pool
-from lddmm_torch.tomography._rays import Rays
+from lddmm_torch.native import open_library, thread_pool
+from lddmm_torch.tomography.rays import Rays
 
 _INTERFACE_VERSION = 3
 _FLAT, _UPRIGHT, _FREE = range(3)

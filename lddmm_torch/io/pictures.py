@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io._files import damaged, existing, listing, millimeters, natural_order, parsing, require, suffix_of
-from lddmm_torch.io._stored import Frame, Stored, choose
+from lddmm_torch.io.files import damaged, existing, listing, millimeters, natural_order, parsing, require, suffix_of
+from lddmm_torch.io.stored import Frame, Stored, choose
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")

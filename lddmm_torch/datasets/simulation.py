@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lddmm_torch._separable import resize
+from lddmm_torch.separable import resize
 from lddmm_torch.tomography import FanBeam, ParallelBeam, Projector
 
 

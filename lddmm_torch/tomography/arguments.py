@@ -56,6 +56,14 @@ def as_lengths(value: Any, name: str, count: int) -> tuple[float, ...]:
     return tuple(lengths * (count // len(lengths)))
 
 
+def as_point(value: Any, name: str, count: int) -> tuple[float, ...]:
+    """One coordinate for each of `count` axes; None is the origin."""
+    point = [0.0] * count if value is None else as_numbers(value, name)
+    if len(point) != count:
+        raise ValueError(f"{name} must be {count} numbers, one for each image axis, not {value!r:.60}")
+    return tuple(point)
+
+
 def as_angles(value: Any) -> tuple[Any, ...]:
     """Angles of shape (views,) or (batch, views), with a warning if they do not look like degrees."""
     angles = np.atleast_1d(as_array(value, "angles_deg"))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.tomography.arguments import Array
 from lddmm_torch.tomography.geometry import Geometry, _Circular
 from lddmm_torch.tomography.rays import Rays
 from lddmm_torch.tomography.strategy import Plan, SliceBySlice
@@ -35,9 +36,8 @@ def _slice_by_slice(build: Builder, rays: Rays, dtype: torch.dtype, device: torc
     return SliceBySlice(build(dtype, device), rays, dtype, device)
 
 
-def astra_builder(geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> Builder:
+def astra_builder(geometry: Geometry, rays: Rays, isocenter: tuple[float, ...]) -> Builder:
     astra = _require("astra", _INSTALL_ASTRA)
-    rays = Rays.of(geometry, image_shape, pixel_size)
     if rays.slice_heights() is not None:
         return partial(_slice_by_slice, partial(_Astra, rays.from_above()), rays)
     if geometry.ndim == 3 and not astra.use_cuda():
@@ -92,27 +92,34 @@ def suits_torch_radon(geometry: Geometry, pixel_size: Sequence[float]) -> bool:
     return max(crossed) <= min(crossed) * (1 + 1e-6)
 
 
-def torch_radon_builder(geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> Builder:
+def torch_radon_builder(geometry: Geometry, rays: Rays, isocenter: tuple[float, ...]) -> Builder:
     if not hasattr(_require("torch_radon", _INSTALL_TORCH_RADON), "ConeBeam"):
         raise ImportError(f"this torch_radon is the 2020 release; install release 3: {_INSTALL_TORCH_RADON}")
     if not isinstance(geometry, _Circular):
         raise ValueError("torch-radon has no per-view vectors; use backend='torch' or 'astra' for a VectorBeam")
-    sliced = geometry.ndim == 3 and not geometry._divergent
+    sliced, pixel_size = geometry.ndim == 3 and not geometry._divergent, rays.pixel_size
     if not suits_torch_radon(geometry, pixel_size):
         raise ValueError(f"torch-radon needs equal pixel sizes, not {pixel_size}; use backend='torch' or 'astra'")
-    build = partial(_TorchRadon, geometry, image_shape[sliced:], pixel_size[-1])
-    return partial(_slice_by_slice, build, Rays.of(geometry, image_shape, pixel_size)) if sliced else build
+    build = partial(_TorchRadon, geometry, rays.image_shape[sliced:], pixel_size[-1], isocenter[sliced:])
+    return partial(_slice_by_slice, build, rays) if sliced else build
 
 
 class _TorchRadon:
     """torch-radon 3 in float32 on CUDA. Its back-projection is only close to the adjoint.
 
     It gets all lengths in pixels, because its back-projection is wrong for other voxel sizes. Its detector is
-    always centered, so one with an offset is interpolated from a larger one.
+    always centered, so one with an offset is interpolated from a larger one. An image off the isocenter is
+    interpolated into a larger one in the same way.
     """
 
     def __init__(
-        self, geometry: _Circular, shape: tuple[int, ...], pixel: float, dtype: torch.dtype, device: torch.device
+        self,
+        geometry: _Circular,
+        shape: tuple[int, ...],
+        pixel: float,
+        isocenter: tuple[float, ...],
+        dtype: torch.dtype,
+        device: torch.device,
     ) -> None:
         library = _require("torch_radon", _INSTALL_TORCH_RADON)
         self.pixel, self.mirrored = pixel, len(shape) == 3  # its cone beam has y the other way
@@ -120,10 +127,10 @@ class _TorchRadon:
         axes = slice(1 - len(shape), None)
         spacing, offset = np.atleast_1d(geometry.detector_spacing)[axes], np.atleast_1d(geometry.detector_offset)[axes]
         bins = geometry.detector_shape[axes]
-        self.crops = [_crop(count, shift, dtype, device) for count, shift in zip(bins, offset / spacing, strict=True)]
-        counts = [count if crop is None else crop.shape[1] for count, crop in zip(bins, self.crops, strict=True)]
+        self.detector_crops, counts = _crops(bins, offset / spacing, dtype, device)
+        self.image_crops, sides = _crops(shape, np.divide(isocenter, -pixel), dtype, device)
         volume = library.Volume3D() if self.mirrored else library.Volume2D()
-        volume.set_size(*shape)
+        volume.set_size(*sides)
         # A tensor, because it reads a tuple of three angles as (start, stop, count).
         angles = torch.as_tensor(np.deg2rad(geometry.angles_deg), dtype=torch.float32, device=self.device)
         source, detector = (distance / pixel for distance in geometry._distances)
@@ -144,17 +151,29 @@ class _TorchRadon:
             raise ValueError("torch-radon needs a CUDA device and finds none; use backend='torch'") from error
 
     def forward(self, images: Tensor) -> Tensor:
+        images = apply_per_axis(_transposed(self.image_crops), images)
         sinograms = self._call(self.radon.forward, images.flip(-2) if self.mirrored else images)
-        return apply_per_axis(self.crops, sinograms).contiguous()
+        return apply_per_axis(self.detector_crops, sinograms).contiguous()
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
-        transposes = [None if crop is None else crop.T for crop in self.crops]
-        images = self._call(self.radon.backward, apply_per_axis(transposes, sinograms))
-        return images.flip(-2) if self.mirrored else images
+        images = self._call(self.radon.backward, apply_per_axis(_transposed(self.detector_crops), sinograms))
+        return apply_per_axis(self.image_crops, images.flip(-2) if self.mirrored else images).contiguous()
+
+
+def _transposed(crops: list[Tensor | None]) -> list[Tensor | None]:
+    return [None if crop is None else crop.T for crop in crops]
+
+
+def _crops(
+    shape: tuple[int, ...], shifts: Array, dtype: torch.dtype, device: torch.device
+) -> tuple[list[Tensor | None], list[int]]:
+    """A crop for each axis, and the shape of the centered array that they read."""
+    crops = [_crop(count, shift, dtype, device) for count, shift in zip(shape, shifts, strict=True)]
+    return crops, [count if crop is None else crop.shape[1] for count, crop in zip(shape, crops, strict=True)]
 
 
 def _crop(bins: int, shift: float, dtype: torch.dtype, device: torch.device) -> Tensor | None:
-    """Linear interpolation from a centered detector to one that is `shift` bins off. Exact for half and whole bins."""
+    """Linear interpolation from a centered axis to one that is `shift` bins off. Exact for half and whole bins."""
     if shift == 0:
         return None
     larger = bins + round(2 * abs(shift)) + 2

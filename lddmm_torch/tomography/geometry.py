@@ -48,8 +48,17 @@ class Geometry:
         """The vectors of `VectorBeam`, as an array."""
         raise NotImplementedError
 
-    def _select(self: _Self, item: int) -> _Self:
+    def _indexed(self: _Self, index: Any) -> _Self:
+        """Index the axes ([items,] views), as NumPy would."""
         raise NotImplementedError
+
+    def _select(self: _Self, item: int) -> _Self:
+        return self._indexed(item)
+
+    def _take_views(self: _Self, views: Any) -> _Self:
+        """Some views of every item, by a slice, indices or a mask."""
+        chosen = np.arange(self._views[-1])[views.tolist() if hasattr(views, "tolist") else views]
+        return self._indexed(chosen if self.batch_size is None else (slice(None), chosen))
 
     def _binned(self: _Self, pixel_size: Sequence[float]) -> _Self:
         """The same detector area with about one bin for each pixel at the origin, and never more bins than now."""
@@ -72,8 +81,12 @@ class Geometry:
         return changed
 
 
+def _index_tuples(values: tuple[Any, ...], index: Any) -> tuple[Any, ...]:
+    return values[index] if isinstance(index, int) else as_tuples(np.array(values)[index])
+
+
 class _Circular(Geometry):
-    """A flat detector that turns about the image center."""
+    """A flat detector that turns about the isocenter."""
 
     angles_deg: Any
     detector_spacing: Any
@@ -120,8 +133,8 @@ class _Circular(Geometry):
         table[..., 5], table[..., 11] = height, row_step
         return table
 
-    def _select(self, item: int) -> Any:
-        return self._with({"angles_deg": self.angles_deg[item]})
+    def _indexed(self, index: Any) -> Any:
+        return self._with({"angles_deg": _index_tuples(self.angles_deg, index)})
 
     def _binned(self, pixel_size: Sequence[float]) -> Any:
         source, detector = self._distances
@@ -259,8 +272,8 @@ class VectorBeam(Geometry):
     def _table(self) -> Array:
         return np.array(self.vectors)
 
-    def _select(self, item: int) -> "VectorBeam":
-        return self._with({"vectors": self.vectors[item]})
+    def _indexed(self, index: Any) -> "VectorBeam":
+        return self._with({"vectors": _index_tuples(self.vectors, index)})
 
     def _binned(self, pixel_size: Sequence[float]) -> "VectorBeam":
         table = self._table()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lddmm_torch.tensors import to_tensor
-from lddmm_torch.tomography.arguments import as_lengths, as_shape
+from lddmm_torch.tomography.arguments import as_lengths, as_point, as_shape
 from lddmm_torch.tomography.backends import astra_builder, suits_torch_radon, torch_radon_builder
 from lddmm_torch.tomography.geometry import Geometry
 from lddmm_torch.tomography.kernel import Kernel
@@ -19,8 +19,8 @@ from lddmm_torch.tomography.rays import Rays
 from lddmm_torch.tomography.strategy import choose_plan
 
 
-def _torch_builder(geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> Any:
-    return partial(choose_plan, Rays.of(geometry, image_shape, pixel_size))
+def _torch_builder(geometry: Geometry, rays: Rays, isocenter: tuple[float, ...]) -> Any:
+    return partial(choose_plan, rays)
 
 
 _BACKENDS = {"torch": _torch_builder, "astra": astra_builder, "torch_radon": torch_radon_builder}
@@ -38,6 +38,8 @@ class Projector(nn.Module):
         image_shape: (rows, columns) or (slices, rows, columns).
         pixel_size: a number, or one for each image axis.
         backend: "torch" (Joseph's method, with an exact adjoint), "astra" or "torch_radon".
+        isocenter: where the geometry's origin, the center of rotation, lies from the image's center: along the array
+            axes, in the unit of `pixel_size`. By default the two coincide.
 
     >>> from lddmm_torch.tomography import ParallelBeam
     >>> Projector(ParallelBeam([0, 90], 2), image_shape=(2, 2))(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
@@ -49,6 +51,7 @@ class Projector(nn.Module):
     image_shape: tuple[int, ...]
     pixel_size: tuple[float, ...]
     backend: str
+    isocenter: tuple[float, ...]
     sinogram_shape: tuple[int, ...]
     batch_size: int | None
     _maps: list[LinearMap]
@@ -59,6 +62,7 @@ class Projector(nn.Module):
         image_shape: Sequence[int],
         pixel_size: float | Sequence[float] = 1.0,
         backend: str = "torch",
+        isocenter: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(geometry, Geometry):
@@ -76,7 +80,8 @@ class Projector(nn.Module):
             geometry.sinogram_shape,
             geometry.batch_size,
         )
-        _check_source(geometry, [pixels * size for pixels, size in zip(shape, sizes, strict=True)])
+        center = as_point(isocenter, "isocenter", len(shape))
+        _check_source(geometry, [pixels * size for pixels, size in zip(shape, sizes, strict=True)], center)
         items = [geometry] if count is None else [geometry._select(item) for item in range(count)]
         # Plain attributes all, so `nn.Module.__setattr__` has nothing to register and would only cost time.
         vars(self).update(
@@ -84,9 +89,13 @@ class Projector(nn.Module):
             image_shape=shape,
             pixel_size=sizes,
             backend=backend,
+            isocenter=center,
             sinogram_shape=bins,
             batch_size=count,
-            _maps=[LinearMap(_BACKENDS[backend](item, shape, sizes), shape, bins) for item in items],
+            _maps=[
+                LinearMap(_BACKENDS[backend](item, Rays.of(item, shape, sizes, center), center), shape, bins)
+                for item in items
+            ],
         )
 
     def forward(self, image: Tensor) -> Tensor:
@@ -101,7 +110,7 @@ class Projector(nn.Module):
         """The projector of one batch item; this one if all items share their views."""
         if self.batch_size is None:
             return self
-        return Projector(self.geometry._select(item), self.image_shape, self.pixel_size, self.backend)
+        return self._with(geometry=self.geometry._select(item))
 
     def coarsen(self, image_shape: Sequence[int]) -> "Projector":
         """The same scan of the same box on another grid, with about one bin for each pixel and never more than now.
@@ -112,12 +121,28 @@ class Projector(nn.Module):
         pixel_size = [size * old / new for size, old, new in zip(self.pixel_size, self.image_shape, shape, strict=True)]
         # Halving an odd side leaves pixels that are not quite square.
         unsuited = self.backend == "torch_radon" and not suits_torch_radon(self.geometry, pixel_size)
-        return Projector(self.geometry._binned(pixel_size), shape, pixel_size, "torch" if unsuited else self.backend)
+        backend = "torch" if unsuited else self.backend
+        return Projector(self.geometry._binned(pixel_size), shape, pixel_size, backend, self.isocenter)
+
+    def _with(self, **changes: Any) -> "Projector":
+        """This projector with some of its constructor's arguments replaced."""
+        names = "geometry", "image_shape", "pixel_size", "backend", "isocenter"
+        return Projector(**{name: getattr(self, name) for name in names} | changes)
+
+    def _take_views(self, views: Any) -> "Projector":
+        """The projector of some views, given as a slice, indices or a mask."""
+        return self._with(geometry=self.geometry._take_views(views))
+
+    def _padded(self, before: Sequence[int], after: Sequence[int]) -> "Projector":
+        """The same rays through a box with so many more pixels at the ends of each axis. Negative counts crop it."""
+        shift = np.subtract(before, after) / 2 * self.pixel_size
+        return self._with(image_shape=np.add(before, after) + self.image_shape, isocenter=self.isocenter + shift)
 
     def extra_repr(self) -> str:
         return (
             f"{type(self.geometry).__name__}, image_shape={self.image_shape}, sinogram_shape={self.sinogram_shape}, "
             f"pixel_size={self.pixel_size}, backend={self.backend!r}"
+            + (f", isocenter={self.isocenter}" if any(self.isocenter) else "")
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Projector":
@@ -168,10 +193,12 @@ def kernel_of(operator: object, dtype: torch.dtype) -> Kernel | None:
     return plan if isinstance(plan, Kernel) else None
 
 
-def _check_source(geometry: Geometry, box: list[float]) -> None:
-    if not geometry._divergent or getattr(geometry, "source_distance", 0.0) > math.hypot(*box) / 2:
+def _check_source(geometry: Geometry, box: list[float], isocenter: tuple[float, ...]) -> None:
+    reach = math.hypot(*box) / 2 + math.hypot(*isocenter)
+    if not geometry._divergent or getattr(geometry, "source_distance", 0.0) > reach:
         return
-    if (2 * np.abs(geometry._table()[..., : geometry.ndim]) < box[::-1]).all(-1).any():
+    sources = geometry._table()[..., geometry.ndim - 1 :: -1] * (1 if geometry.ndim == 3 else (-1, 1)) + isocenter
+    if (2 * np.abs(sources) < box).all(-1).any():
         raise ValueError(
             f"the source lies inside the image, which measures {' × '.join(f'{side:g}' for side in box)}; "
             "give the source's distance and pixel_size in the same unit"

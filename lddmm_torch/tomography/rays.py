@@ -37,13 +37,19 @@ class Rays:
     pixel_size: tuple[float, ...]
 
     @classmethod
-    def of(cls, geometry: Geometry, image_shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> "Rays":
+    def of(
+        cls,
+        geometry: Geometry,
+        image_shape: tuple[int, ...],
+        pixel_size: tuple[float, ...],
+        isocenter: tuple[float, ...] = (0.0,),
+    ) -> "Rays":
         ndim = len(image_shape)
         units = pixel_size if ndim == 3 else (-pixel_size[0], pixel_size[1])
         frames = geometry._table().reshape(-1, ndim + 1, ndim)[..., ::-1] / units
-        middle, steps = np.array([(size - 1) / 2 for size in image_shape]), frames[:, :1:-1]
-        source = frames[:, 0] + middle if geometry._divergent else frames[:, 0]
-        corner = frames[:, 1] + middle - [(bins - 1) / 2 for bins in geometry.detector_shape] @ steps
+        origin, steps = np.divide(isocenter, pixel_size) + [(size - 1) / 2 for size in image_shape], frames[:, :1:-1]
+        source = frames[:, 0] + origin if geometry._divergent else frames[:, 0]
+        corner = frames[:, 1] + origin - [(bins - 1) / 2 for bins in geometry.detector_shape] @ steps
         return cls(source, corner, steps, geometry._divergent, geometry.detector_shape, image_shape, pixel_size)
 
     def in_pixels(self) -> Array:

@@ -73,6 +73,18 @@ def test_contract(backend, name, device):
     assert projector.coarsen(image.shape).backend == backend
 
 
+@pytest.mark.parametrize("name", SCANS)
+def test_isocenter(backend, name, device):
+    if backend == "astra" and name == "cone" and not sys.modules["astra"].use_cuda():
+        pytest.skip("ASTRA's cone beam needs CUDA")
+    isocenter = (1.3, -2.0, 0.9)[-len(SCANS[name][1]) :]
+    projector, reference = (Projector(*SCANS[name], choice, isocenter) for choice in (backend, "torch"))
+    image = blob(projector.image_shape, device)
+    sinogram = reference(image)
+    assert error(projector(image), sinogram) < 0.02 < error(Projector(*SCANS[name])(image), sinogram) / 3
+    assert error(reference(projector.adjoint(sinogram)), reference(reference.adjoint(sinogram))) < 0.04
+
+
 @pytest.mark.parametrize("fan", [False, True])
 def test_agrees_with_astra_called_directly(device, fan):
     astra = pytest.importorskip("astra")

@@ -1,0 +1,15 @@
+"""The `patient` options."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class PatientConfig:
+    """How the patient lies in the scanner, and what was drawn on the template. docs/patient.md describes each."""
+
+    isocenter: Any = None
+    plan: str | None = None
+    beam: str | None = None
+    position: str | None = None
+    structures: str | None = None

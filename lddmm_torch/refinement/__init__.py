@@ -1,0 +1,5 @@
+"""The best image that a deformed template and the data allow."""
+
+from lddmm_torch.refinement.single import refine
+
+__all__ = ["refine"]

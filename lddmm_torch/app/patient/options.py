@@ -13,3 +13,8 @@ class PatientConfig:
     beam: str | None = None
     position: str | None = None
     structures: str | None = None
+
+    @property
+    def places(self) -> bool:
+        """Whether the options put the template into a treatment room."""
+        return any(value is not None for value in (self.isocenter, self.plan, self.position))

@@ -20,6 +20,7 @@ from lddmm_torch.reconstruction import (
     Step,
     reconstruct,
 )
+from lddmm_torch.series import Frame, Series, SeriesCheckpoint, reconstruct_scan, reconstruct_series
 from lddmm_torch.tomography import (
     ConeBeam,
     FanBeam,
@@ -45,6 +46,7 @@ __all__ = [
     "FanBeam",
     "Finding",
     "Flow",
+    "Frame",
     "GaussNewton",
     "Grid",
     "Identity",
@@ -54,6 +56,8 @@ __all__ = [
     "ReconstructionLayer",
     "Regularizer",
     "Result",
+    "Series",
+    "SeriesCheckpoint",
     "Status",
     "Step",
     "Transport",
@@ -64,6 +68,8 @@ __all__ = [
     "check_derivative",
     "estimate_detector_offset",
     "reconstruct",
+    "reconstruct_scan",
+    "reconstruct_series",
     "skimage_geometry",
 ]
 

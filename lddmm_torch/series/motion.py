@@ -1,0 +1,54 @@
+"""The deformations of all frames, as mixtures of a few."""
+
+import bisect
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.deformation import Deformation
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Frame k has the velocity and the affine generator Σ_j curves[k, j] · modes[j].
+
+    Any such sum is a flow, so it is invertible like its parts. Without `curves`, frame k has mode k.
+    """
+
+    modes: Deformation
+    curves: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.modes.affine if self.curves is None else self.curves)
+
+    def at(self, position: float) -> Deformation:
+        """The deformation at a frame's index, or linearly between two."""
+        velocity, affine = self.modes.velocity, self.modes.affine
+        if self.curves is None:
+            return replace(self.modes, velocity=between(velocity, position), affine=between(affine, position))
+        return self._mix(between(self.curves, position))
+
+    def every_frame(self) -> Deformation:
+        """The batch of all frames' deformations."""
+        return self.modes if self.curves is None else self._mix(self.curves)
+
+    def _mix(self, shares: Tensor) -> Deformation:
+        velocity, affine = (torch.tensordot(shares, part, 1) for part in (self.modes.velocity, self.modes.affine))
+        return replace(self.modes, velocity=velocity, affine=affine)
+
+
+def between(values: Tensor, position: float) -> Tensor:
+    """`values[position]`, interpolated linearly."""
+    before, share = int(position), position % 1
+    return values[before].lerp(values[before + 1], share) if share else values[before]
+
+
+def position_of(time: float, times: tuple[float, ...]) -> float:
+    """The index of `time` among the rising `times`, with a fraction if it lies between two."""
+    if not times[0] <= time <= times[-1]:
+        raise ValueError(f"The time {time:g} lies outside the series, which runs from {times[0]:g} to {times[-1]:g}.")
+    after = bisect.bisect_left(times, time)
+    if times[after] == time:
+        return after
+    return after - (times[after] - time) / (times[after] - times[after - 1])

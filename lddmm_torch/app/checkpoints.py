@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import lddmm_torch as lt
+from lddmm_torch.app.patient.options import PatientConfig
 from lddmm_torch.app.schema import BaselinesConfig, Config, DataConfig
 from lddmm_torch.io import Case
 
@@ -20,7 +21,9 @@ def _fingerprint(config: Config, case: Case) -> str:
         config,
         data=DataConfig(),
         baselines=BaselinesConfig(),
+        patient=PatientConfig(),
         uncertainty=False,
+        fields=None,
         resume=True,
         device="auto",
         threads=None,

@@ -6,10 +6,12 @@ from pathlib import Path
 import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
-from lddmm_torch.app.outputs import collect_warnings, heading, protect_inputs, report, write_outputs
+from lddmm_torch.app.metrics import heading, report
+from lddmm_torch.app.outputs import collect_warnings, protect_inputs, write_outputs
 from lddmm_torch.app.problem import load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.settings import check_settings
+from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import solve
 from lddmm_torch.tensors import using_threads
 
@@ -27,7 +29,10 @@ def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result:
         with collect_warnings(warned):
             problem = load_problem(config)
             checkpoints = Checkpoints(config, problem.case, folder)
-            print(heading(problem), *(f"warning: {text}" for text in warned), sep="\n", flush=True)
+            notes = [*problem.notes, *choose_extras(config, problem.case.template.shape).notes]
+            print(
+                heading(problem.case.description, notes), *(f"warning: {text}" for text in warned), sep="\n", flush=True
+            )
             if checkpoints.found is not None:
                 print(f"resuming from {checkpoints.found}", flush=True)
             solution = solve(config, problem.case, checkpoints)

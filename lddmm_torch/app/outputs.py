@@ -1,7 +1,5 @@
 """The files of a run folder."""
 
-import json
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,20 +7,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+import lddmm_torch as lt
 from lddmm_torch import io
+from lddmm_torch.app.metrics import mark_unfinished, write_reports
 from lddmm_torch.app.problem import Problem
-from lddmm_torch.app.quality import quality
+from lddmm_torch.app.quality import best_factor, quality
+from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, SOURCE, TRUTH, Preview
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.settings import given
+from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import Solution, as_array
 from lddmm_torch.app.summary import draw_summary
-from lddmm_torch.app.tables import write_text
 from lddmm_torch.atomic import atomic_path
+from lddmm_torch.tensors import to_tensor
 
 _STEMS = (
     *("reconstruction", "source", "uncertainty", "jacobian", "displacement", "inverse_displacement"),
     *("warped_labels", "warped_points", "result", "summary", "metrics", "report", "error", "baselines"),
+    *("warped_structures", "registration", "structures", "contours"),
 )
 _INPUTS = (
     *("file", "sinogram", "flats", "darks", "mask", "weights", "angles"),
@@ -34,7 +38,7 @@ def protect_inputs(config: Config, folder: Path) -> None:
     """Refuse a folder in which an output could take the place of an input, or join a folder of slices."""
     names = [value for option, value in given(config.data).items() if option in _INPUTS]
     folder = folder.resolve()
-    for name in (*names, config.geometry.vectors, config.initial):
+    for name in (*names, config.geometry.vectors, config.patient.plan, config.patient.structures, config.initial):
         if not isinstance(name, str):
             continue
         path = Path(name).expanduser().resolve()
@@ -64,19 +68,45 @@ def save_array(path: Path, array: np.ndarray) -> None:
         np.save(scratch, array)
 
 
-def _write_images(folder: Path, problem: Problem, solution: Solution, jacobian: np.ndarray, like: io.Image) -> None:
-    result, deformation = solution.result, solution.result.deformation
-    image = as_array(result.image)
-    if io.write_image(folder / "reconstruction", image, like).suffix != ".npy":
-        save_array(folder / "reconstruction.npy", image)
-    result.save(folder / "result.npz")
-    if result.source is not None:
-        io.write_image(folder / "source", as_array(result.source), like, intensities=False)
-    written = io.write_image(folder / "jacobian", jacobian, like, intensities=False)
-    suffix = ".nii.gz" if ".nii" in written.suffixes else ".mha"
+def frame_to_write_in(problem: Problem, pixel_size: tuple[float, ...]) -> io.Image:
+    return problem.template_file or io.Image(problem.case.template, pixel_size)
+
+
+def length_unit(problem: Problem) -> str:
+    if np.all(np.equal(problem.case.pixel_size, 1)) and not _has_unit(problem.template_file):
+        return "pixels"
+    return "mm" if _has_unit(problem.template_file) else "the unit of the pixel size"
+
+
+def _has_unit(image: io.Image | None) -> bool:
+    return image is not None and image.frame is not None and image.frame.spacing is not None
+
+
+def _write_result_image(stem: Path, image: Tensor, like: io.Image) -> Path:
+    """In the template's format, and always as `.npy`."""
+    written = io.write_image(stem, as_array(image), like)
+    if written.suffix != ".npy":
+        save_array(stem.with_suffix(".npy"), as_array(image))
+    return written
+
+
+def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
+    deformation = solution.result.deformation
+    jacobian = io.write_image(
+        folder / "jacobian", as_array(deformation.jacobian_determinant()), like, intensities=False
+    )
+    suffix = ".nii.gz" if ".nii" in jacobian.suffixes else ".mha"
     for name, inverse in (("displacement", False), ("inverse_displacement", True)):
         field = as_array(deformation.displacement(inverse))
         io.write_displacement(folder / f"{name}{suffix}", field, like, solution.projector.pixel_size)
+
+
+def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.Image) -> None:
+    result, deformation = solution.result, solution.result.deformation
+    _write_result_image(folder / "reconstruction", result.image, like)
+    result.save(folder / "result.npz")
+    if result.source is not None:
+        io.write_image(folder / "source", as_array(result.source), like, intensities=False)
     if problem.labels is not None:
         labels = as_array(deformation.warp_labels(problem.labels.array.astype(np.int64)))
         io.write_image(folder / "warped_labels", labels, problem.labels, intensities=False)
@@ -84,48 +114,50 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, jacobian: 
         io.write_points(folder / "warped_points.csv", as_array(deformation.points_to_result(problem.points)))
 
 
-def report(metrics: dict[str, Any]) -> str:
-    """The short summary of a run."""
-    lines = [
-        f"{metrics['status']} after {metrics['steps']} steps "
-        f"and {metrics['solve_seconds']:.2f} s on {metrics['device']}",
-        f"weight {metrics['weight']:.3g}, misfit {metrics['misfit']:.2%}, intensity scale "
-        f"{metrics['intensity_scale']:.3g}, least Jacobian determinant {metrics['min_jacobian']:.3g}",
-    ]
-    if "psnr" in metrics:
-        lines.append(
-            f"PSNR {metrics['psnr']:.2f} dB and SSIM {metrics['ssim']:.3f}; "
-            f"the template has {metrics['template_psnr']:.2f} dB and {metrics['template_ssim']:.3f}"
-        )
-    return "\n".join(lines + [f"warning: {text}" for text in metrics["warnings"]])
+def _scores(case: io.Case, result: lt.Result) -> dict[str, float]:
+    if case.target is None or not case.target.any():
+        return {}
+    images = {"": as_array(result.image), "template_": case.template}
+    return {prefix + name: score for prefix in images for name, score in quality(images[prefix], case.target).items()}
 
 
-def heading(problem: Problem) -> str:
-    """What is being reconstructed, and what was assumed while reading it."""
-    return "\n".join([problem.case.description, *(f"note: {note}" for note in problem.notes)])
+def _preview(problem: Problem, solution: Solution, uncertainty: Tensor | None) -> Preview:
+    case, result = problem.case, solution.result
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return to_tensor(array).to(result.image)
+
+    truth = None
+    if case.target is not None:  # in the template's intensities, as the other images are
+        truth = tensor(case.target / (best_factor(as_array(result.image), case.target) or 1.0))
+    named = {DEFORMED: result.image, TRUTH: truth, SOURCE: result.source, DEVIATION: uncertainty}
+    images = {name: image for name, image in named.items() if image is not None}
+    preview = Preview(tensor(case.template), solution.projector.pixel_size, length_unit(problem), len(images))
+    preview.add(images, result.deformation)
+    weights = None if case.weights is None else tensor(case.weights)
+    preview.add_views(tensor(case.sinogram), weights, solution.projector, float(result.intensity_scale))
+    return preview
 
 
 def write_outputs(
     folder: Path, config: Config, problem: Problem, solution: Solution, earlier_warnings: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """Write the run folder and return its metrics. `metrics.json` comes last, and so marks a whole folder."""
+    """Write the run folder and return its metrics."""
     case, result, texts = problem.case, solution.result, list(earlier_warnings)
-    like = problem.template_file or io.Image(case.template, solution.projector.pixel_size)
-    for name in ("metrics.json", "error.txt"):
-        (folder / name).unlink(missing_ok=True)
-    jacobian, uncertainty = as_array(result.deformation.jacobian_determinant()), None
+    like = frame_to_write_in(problem, solution.projector.pixel_size)
+    extras, uncertainty = choose_extras(config, case.template.shape), None
+    mark_unfinished(folder)
     with collect_warnings(texts):
-        _write_images(folder, problem, solution, jacobian, like)
+        _write_images(folder, problem, solution, like)
+        if extras.fields:
+            _write_fields(folder, solution, like)
         if result.status != "interrupted":
             texts += result.diagnose()
             if config.uncertainty:
-                uncertainty = as_array(result.uncertainty())
-                io.write_image(folder / "uncertainty", uncertainty, like, intensities=False)
+                uncertainty = result.uncertainty()
+                io.write_image(folder / "uncertainty", as_array(uncertainty), like, intensities=False)
 
-    scores = {}
-    if case.target is not None and case.target.any():
-        scores = quality(as_array(result.image), case.target)
-        scores |= {f"template_{name}": value for name, value in quality(case.template, case.target).items()}
+    scores = _scores(case, result)
     metrics: dict[str, Any] = {
         "description": case.description,
         "status": str(result.status),
@@ -135,12 +167,10 @@ def write_outputs(
         "device": str(result.image.device),
         **{name: float(getattr(result, name)) for name in ("weight", "misfit", "intensity_scale", "min_jacobian")},
         **scores,
-        "notes": list(problem.notes),
+        "findings": [],
+        "notes": [*problem.notes, *extras.notes],
         "warnings": texts,
     }
-    draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, jacobian, uncertainty)
-    write_text(folder / "report.txt", f"{heading(problem)}\n{report(metrics)}")
-    # JSON has no infinity, which is the PSNR of a perfect image.
-    lost = {name: None for name, value in metrics.items() if isinstance(value, float) and not math.isfinite(value)}
-    write_text(folder / "metrics.json", json.dumps(metrics | lost, indent=2))
+    draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, uncertainty)
+    write_reports(folder, metrics, _preview(problem, solution, uncertainty), {})
     return metrics

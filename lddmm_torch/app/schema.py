@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lddmm_torch.app.data_options import DataConfig, GeometryConfig
+from lddmm_torch.app.patient.options import PatientConfig
 
 
 @dataclass
@@ -68,6 +69,7 @@ class Config:
 
     data: DataConfig = field(default_factory=DataConfig)
     geometry: GeometryConfig = field(default_factory=GeometryConfig)
+    patient: PatientConfig = field(default_factory=PatientConfig)
     projector: ProjectorConfig = field(default_factory=ProjectorConfig)
     pde: PdeConfig = field(default_factory=PdeConfig)
     distance: DistanceConfig = field(default_factory=DistanceConfig)
@@ -78,6 +80,7 @@ class Config:
     affine: bool = True
     source: bool = False
     uncertainty: bool = False
+    fields: bool | None = None
     initial: str | None = None
     resume: bool = True
     device: str = "auto"

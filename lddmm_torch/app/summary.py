@@ -7,15 +7,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
+from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch.app.drawing import Sheet, sections, value_range
 from lddmm_torch.app.quality import best_factor
+from lddmm_torch.app.report.layers import fit
+from lddmm_torch.app.sizing import coarsened
 from lddmm_torch.app.solve import as_array
 from lddmm_torch.io import Case
 
 _GRID_LINES = 17
 _POINTS_PER_LINE = 65
+_JACOBIAN_CELLS = 128**3  # the determinant is smooth, so a panel would show no more of a finer one
 
 
 def _grid_lines(deformation: lt.Deformation, shape: tuple[int, ...], slice_index: int) -> np.ndarray:
@@ -26,6 +30,15 @@ def _grid_lines(deformation: lt.Deformation, shape: tuple[int, ...], slice_index
         lines = np.insert(lines, 0, slice_index, axis=-1)
     moved = as_array(deformation.points_to_result(lines.reshape(-1, len(shape))))
     return moved.reshape(lines.shape)[..., -2:]
+
+
+def _growth(deformation: lt.Deformation, pixel_size: Sequence[float], point: Sequence[int]) -> np.ndarray:
+    """Sections through the binary logarithm of the Jacobian determinant."""
+    shape = fit(deformation.grid.shape, pixel_size, _JACOBIAN_CELLS)
+    ratios = np.divide(deformation.grid.shape, shape)
+    determinant = as_array(coarsened(deformation, shape).jacobian_determinant())
+    cuts = sections(determinant, (ratios * pixel_size).tolist(), (point // ratios).astype(int).tolist())
+    return np.log2(cuts.clip(min=1 / 4))
 
 
 def _convergence(axes: Axes, history: Sequence[lt.Step]) -> None:
@@ -50,8 +63,7 @@ def draw_summary(
     result: lt.Result,
     pixel_size: Sequence[float],
     scores: dict[str, float],
-    jacobian: np.ndarray,
-    uncertainty: np.ndarray | None,
+    uncertainty: Tensor | None,
 ) -> None:
     """Volumes are cut through their middle, or through the peak of the source."""
     image = as_array(result.image)
@@ -88,9 +100,8 @@ def draw_summary(
     axes = sheet.image(title, plane, (gray[0], 1.5 * gray[1] - 0.5 * gray[0]), aspect=pixel_size[-2] / pixel_size[-1])
     lines = _grid_lines(result.deformation, image.shape, point[0])[..., ::-1]
     axes.add_collection(LineCollection(list(lines), colors="gold", linewidths=0.6), autolim=False)
-    growth = np.log2(jacobian.clip(min=1 / 4))
     title = f"Jacobian determinant, least {result.min_jacobian:.2f}\nblue ¼, red 4, on the template"
-    show(title, growth, (-2, 2), "RdBu_r")
+    sheet.image(title, _growth(result.deformation, pixel_size, point), (-2, 2), "RdBu_r")
     _convergence(sheet.axes(f"Misfit after each step\n{result.status}", margin=0.4), result.history)
 
     if case.target is not None:
@@ -100,5 +111,5 @@ def draw_summary(
         show_signed("Source z: what the template lacks", source, max(np.abs(source).max(), (gray[1] - gray[0]) / 4))
     if uncertainty is not None:
         peak = float(uncertainty.max())
-        show(f"Standard deviation\nblack 0, yellow {peak:.3g}", uncertainty, (0.0, peak), "inferno")
+        show(f"Standard deviation\nblack 0, yellow {peak:.3g}", as_array(uncertainty), (0.0, peak), "inferno")
     sheet.save(path)

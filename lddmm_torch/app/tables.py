@@ -7,28 +7,38 @@ from typing import Any
 
 from lddmm_torch.atomic import atomic_path
 
+Table = Sequence[Mapping[str, Any]]
+
 _FORMATS = {"psnr": ".2f", "ssim": ".3f", "seconds": ".2f"}  # by a word in the column's name
 
 
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8")
+        scratch.write_text(text + "\n", encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
-def write_table(stem: Path, rows: Sequence[Mapping[str, Any]]) -> str:
+def columns_of(rows: Table) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
+
+
+def rounded(column: str, value: Any) -> str:
+    """A cell as people read it."""
+    if isinstance(value, float):
+        return format(value, next((form for word, form in _FORMATS.items() if word in column), ".4g"))
+    if isinstance(value, list | tuple):
+        return ", ".join(rounded(column, item) for item in value)
+    return "" if value is None else str(value)
+
+
+def write_table(stem: Path, rows: Table) -> str:
     """Write `stem.csv` in full precision and `stem.md` rounded; return the Markdown."""
-    columns = list(dict.fromkeys(column for row in rows for column in row))
+    columns = columns_of(rows)
     with atomic_path(stem.with_suffix(".csv")) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns)
         writer.writeheader()
         writer.writerows(rows)
 
-    def cell(column: str, value: Any) -> str:
-        if isinstance(value, float):
-            return format(value, next((form for word, form in _FORMATS.items() if word in column), ".4g"))
-        return "" if value is None else str(value).replace("|", "\\|")
-
-    lines = [columns, *([cell(column, row.get(column)) for column in columns] for row in rows)]
+    lines = [columns, *([rounded(column, row.get(column)).replace("|", "\\|") for column in columns] for row in rows)]
     widths = [max(3, *map(len, texts)) for texts in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     markdown = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

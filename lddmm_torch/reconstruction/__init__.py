@@ -1,6 +1,6 @@
 """From a template and measurements to a `Result`."""
 
-from lddmm_torch.reconstruction.corrections import Corrections, Finding
+from lddmm_torch.physics import Corrections, Finding
 from lddmm_torch.reconstruction.discretization import Discretization
 from lddmm_torch.reconstruction.entry import reconstruct
 from lddmm_torch.reconstruction.layer import ReconstructionLayer

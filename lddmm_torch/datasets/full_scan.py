@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from lddmm_torch import baselines
+from lddmm_torch.baselines.orbit import orbit_of
 from lddmm_torch.datasets.canvas import Bump, cell_centers, displace
 from lddmm_torch.deformation import Grid, Transport
 from lddmm_torch.io import Case
@@ -32,8 +33,8 @@ def case_from_full_scan(
     """Make a sparse-view problem with a known answer from a scan with many views.
 
     The target is the non-negative part of the filtered back-projection of all views, refined by a few steps of least
-    squares unless the scan is large; for a `VectorBeam`, it is a weakly regularized TV reconstruction. The template is
-    the target deformed, within each slice, by three Gaussian bumps that are placed and sized by the object.
+    squares unless the scan is large; for views off a circle, it is a weakly regularized TV reconstruction. The template
+    is the target deformed, within each slice, by three Gaussian bumps that are placed and sized by the object.
     Of the measurements, only the view indices in `views` are kept.
     `weights` has the sinogram's shape; measurements of weight 0 are ignored and may hold anything.
     """
@@ -79,7 +80,7 @@ def deformed_scan(
 def _reconstruct(sinogram: torch.Tensor, weights: torch.Tensor, projector: Projector) -> torch.Tensor:
     coarse = projector.coarsen(projector.image_shape)
     data, weights = resize(sinogram, coarse.sinogram_shape), resize(weights, coarse.sinogram_shape)
-    if isinstance(projector.geometry, VectorBeam):
+    if orbit_of(projector.geometry) is None:
         return baselines.tv(data, coarse, _TV_WEIGHT, data_weights=weights, iterations=300)
     image = baselines.fbp(sinogram, projector).clamp(min=0)
     if len(data) * image.numel() <= _REFINEMENT_LIMIT:

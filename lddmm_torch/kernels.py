@@ -1,6 +1,8 @@
-"""The variable `LDDMM_KERNELS`, which says what code the CPU runs."""
+"""What code the CPU runs: the variable `LDDMM_KERNELS`, and the kernels that are built."""
 
 import os
+import warnings
+from functools import cache
 
 import torch
 
@@ -22,3 +24,35 @@ def wants_kernels() -> bool:
 def tuned_for_cpu(device: torch.device) -> bool:
     """Whether work on `device` is cut to suit a CPU's cache, and not to spare a GPU's launches."""
     return device.type == "cpu" and kernel_mode() != "device"
+
+
+class MissingKernelWarning(UserWarning):
+    """A compiled kernel would be used, but is not there. The results are the same, and come more slowly."""
+
+
+@cache
+def warn_of_missing_kernels() -> None:
+    """Once in a process, whichever kernel is missed first."""
+    warnings.warn(
+        "The compiled CPU kernels of lddmm_torch are missing or out of date, so solves take 5 to 10 times as long. "
+        "Install a wheel for this system, or install GCC or Clang with C++ and then reinstall lddmm_torch "
+        "(pip install -v shows why a build fails). LDDMM_KERNELS=off runs without them, and without this warning.",
+        MissingKernelWarning,
+        stacklevel=2,
+    )
+
+
+def describe_kernels(device: torch.device) -> dict[str, str]:
+    """What computes the projector and the warp for tensors on `device`, such as "compiled, 32-byte vectors"."""
+    if device.type != "cpu" or not wants_kernels():
+        reason = device.type if device.type != "cpu" else f"LDDMM_KERNELS={kernel_mode()}"
+        return dict.fromkeys(("projector", "warp"), f"plain: {reason}")
+    # Both of these import this module.
+    from lddmm_torch.objective.compiled import library
+    from lddmm_torch.tomography import kernel
+
+    loaded = {"projector": kernel.load_library(), "warp": library.load_library()}
+    return {
+        name: "plain: not built" if found is None else f"compiled, {found.vector_bytes()}-byte vectors"
+        for name, found in loaded.items()
+    }

@@ -1,23 +1,22 @@
 """What the optional compiled CPU kernels share: their loading, and PyTorch's threads."""
 
 import ctypes
-import importlib.machinery
+import sys
 from functools import cache
 from pathlib import Path
 
 import torch
 
+SUFFIX = ".dll" if sys.platform == "win32" else ".so"  # as in setup.py; no Python version, since they serve all
+
 
 def open_library(stem: Path, version: int) -> ctypes.CDLL | None:
     """None if the library was not built, or was built from another version of the source."""
-    for suffix in importlib.machinery.EXTENSION_SUFFIXES:
-        try:
-            library = ctypes.CDLL(f"{stem}{suffix}")
-        except OSError:
-            continue
-        if ctypes.c_int.in_dll(library, "interface_version").value == version:
-            return library
-    return None
+    try:
+        library = ctypes.CDLL(f"{stem}{SUFFIX}")
+        return library if ctypes.c_int.in_dll(library, "interface_version").value == version else None
+    except (OSError, ValueError):
+        return None
 
 
 @cache

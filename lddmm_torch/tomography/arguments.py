@@ -15,7 +15,10 @@ def as_array(value: Any, name: str) -> Array:
     """Finite float64 numbers from a number, a sequence, an array or a tensor on any device."""
     if isinstance(value, torch.Tensor):
         if value.requires_grad:
-            raise ValueError(f"{name} requires grad, but projectors have no derivative in it; pass {name}.detach()")
+            raise ValueError(
+                f"{name} requires grad, but this is a constant: pass {name}.detach(). For derivatives in the "
+                "geometry, call projector(image, vectors) with the vectors of lt.tomography.corrected_vectors"
+            )
         value = value.tolist()
     try:
         array = np.array(value, dtype=np.float64)
@@ -24,6 +27,12 @@ def as_array(value: Any, name: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but is missing or holds NaN or infinity")
     return array
+
+
+def upload(values: Any, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """NumPy converts the numbers, so that no float64 tensor arises on the way."""
+    name = str(dtype).removeprefix("torch.")
+    return torch.from_numpy(np.array(values, dtype=name, order="C")).to(device)
 
 
 def as_tuples(array: Array) -> tuple[Any, ...]:

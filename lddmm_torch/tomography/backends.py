@@ -4,6 +4,7 @@ import importlib
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -11,16 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.separable import apply_per_axis
-from lddmm_torch.tomography.arguments import Array
+from lddmm_torch.tomography.arguments import Array, upload
 from lddmm_torch.tomography.geometry import Geometry, _Circular
+from lddmm_torch.tomography.interpolation import Interpolation
 from lddmm_torch.tomography.rays import Rays
-from lddmm_torch.tomography.strategy import Plan, SliceBySlice
-
-Builder = Callable[[torch.dtype, torch.device], Plan]
+from lddmm_torch.tomography.strategy import Builder, Plan, SliceBySlice
 
 _INSTALL_ASTRA = "pip install astra-toolbox"
 _INSTALL_TORCH_RADON = "conda install -c conda-forge carterbox-torch-radon"
+_MOST_TORCH_RADON_VIEWS = 4096  # in a back-projection
 
 
 def _require(module: str, command: str) -> Any:
@@ -29,7 +29,10 @@ def _require(module: str, command: str) -> Any:
             return importlib.import_module(module)
     except (ImportError, OSError) as error:
         reason = str(error).partition("\n")[0]
-        raise ImportError(f"backend={module!r} cannot import {module} ({reason}); install it: {command}") from error
+        cure = f"install it: {command}"
+        if getattr(error, "name", None) in ("tkinter", "_tkinter", "turtle"):
+            cure = "it needs Python's tkinter: conda install tk, or your system's python3-tk"
+        raise ImportError(f"backend={module!r} cannot import {module} ({reason}); {cure}") from error
 
 
 def _slice_by_slice(build: Builder, rays: Rays, dtype: torch.dtype, device: torch.device) -> Plan:
@@ -46,44 +49,68 @@ def astra_builder(geometry: Geometry, rays: Rays, isocenter: tuple[float, ...]) 
 
 
 class _Astra:
-    """ASTRA in float32 through host memory: its CPU kernels in 2D, its CUDA kernels in 3D.
+    """ASTRA in float32. Its CUDA kernels, whose back-projection is only close to the adjoint, serve 3D and GPU tensors.
 
-    It gets the rays in pixel units, and each ray is then scaled to its physical length, because ASTRA's
-    kernels do not all accept pixels that are not square.
+    It works in the tensors' own memory, through DLPack. Before release 2.5 it has that only in 3D, and 2D images go
+    to its CPU kernels as NumPy arrays. It gets the rays in pixel units, and each ray is then scaled to its physical
+    length, because its kernels do not all accept pixels that are not square.
     """
 
     def __init__(self, rays: Rays, dtype: torch.dtype, device: torch.device) -> None:
-        self.astra = _require("astra", _INSTALL_ASTRA)
-        self.image_shape, self.sinogram_shape = rays.image_shape, rays.sinogram_shape
+        astra = self.astra = _require("astra", _INSTALL_ASTRA)
+        flat = len(rays.image_shape) == 2
+        self.takes_tensors = not flat or tuple(map(int, astra.__version__.split(".")[:2])) >= (2, 5)
+        on_gpu = device.type == "cuda" and self.takes_tensors and astra.use_cuda()
+        self.device = device if on_gpu else torch.device("cpu")
         directions = rays.directions()[1]
         stretch = np.linalg.norm(directions.T * rays.pixel_size, axis=-1).T / np.linalg.norm(directions, axis=0)
-        self.stretch = torch.as_tensor(stretch.reshape(self.sinogram_shape), dtype=dtype, device=device)
-        vectors = rays.in_pixels()
-        if len(self.image_shape) == 2:
+        self.stretch = upload(stretch.reshape(rays.sinogram_shape), dtype, device)
+        if flat:
             kernel, beam = ("line_fanflat", "fanflat_vec") if rays.divergent else ("linear", "parallel_vec")
-            volume = self.astra.create_vol_geom(*self.image_shape)
+            kernel, self.suffix = ("cuda", "_CUDA") if on_gpu else (kernel, "")
+            self.volume = astra.create_vol_geom(*rays.image_shape)
         else:
-            kernel, beam = "cuda3d", "cone_vec" if rays.divergent else "parallel3d_vec"
-            volume = self.astra.create_vol_geom(*self.image_shape[1:], self.image_shape[0])
-        views = self.astra.create_proj_geom(beam, *rays.detector_shape, vectors)
-        identifier = self.astra.create_projector(kernel, views, volume)
-        self.operator = self.astra.OpTomo(identifier)
-        registry = self.astra.projector if len(self.image_shape) == 2 else self.astra.projector3d
-        weakref.finalize(self, registry.delete, identifier)
+            kernel, self.suffix, beam = "cuda3d", "3D_CUDA", "cone_vec" if rays.divergent else "parallel3d_vec"
+            self.volume = astra.create_vol_geom(*rays.image_shape[1:], rays.image_shape[0])
+        self.views = astra.create_proj_geom(beam, *rays.detector_shape, rays.in_pixels())
+        self.identifier = astra.create_projector(kernel, self.views, self.volume)
+        self.data, projectors = (astra.data2d, astra.projector) if flat else (astra.data3d, astra.projector3d)
+        weakref.finalize(self, projectors.delete, self.identifier)
 
-    def _each(self, function: Callable[[Any], Any], stack: Tensor) -> Tensor:
-        arrays = stack.to("cpu", torch.float32).contiguous().numpy()
-        return torch.from_numpy(np.stack([function(array) for array in arrays])).to(stack)
+    def _each(self, algorithm: str, volume_key: str, stack: Tensor) -> Tensor:
+        given = stack.detach().to(self.device, torch.float32).contiguous()
+        forward = algorithm == "FP"
+        result = given.new_zeros(len(given), *self.astra.geom_size(self.views if forward else self.volume))
+        if given.is_cuda:
+            torch.cuda.synchronize(self.device)  # ASTRA has streams of its own
+            self.astra.set_gpu_index(self.device.index)
+        images, sinograms = (given, result) if forward else (result, given)
+        for image, sinogram in zip(images, sinograms, strict=True):
+            with ExitStack() as cleanup:
+                config = self.astra.astra_dict(algorithm + self.suffix) | {"ProjectorId": self.identifier}
+                config[volume_key] = self._link("-vol", self.volume, image, cleanup)
+                config["ProjectionDataId"] = self._link("-sino", self.views, sinogram, cleanup)
+                job = self.astra.algorithm.create(config)
+                cleanup.callback(self.astra.algorithm.delete, job)
+                self.astra.algorithm.run(job)
+        if given.is_cuda:
+            torch.cuda.synchronize(self.device)
+        return result.to(stack)
+
+    def _link(self, kind: str, geometry: Any, tensor: Tensor, cleanup: ExitStack) -> int:
+        identifier = self.data.link(kind, geometry, tensor if self.takes_tensors else tensor.numpy())
+        cleanup.callback(self.data.delete, identifier)
+        return identifier
 
     def _swap(self, sinograms: Tensor) -> Tensor:
         """ASTRA's 3D sinograms are (detector rows, views, detector columns)."""
         return sinograms.transpose(1, 2).contiguous() if sinograms.ndim == 4 else sinograms
 
     def forward(self, images: Tensor) -> Tensor:
-        return self._swap(self._each(self.operator.FP, images)) * self.stretch
+        return self._swap(self._each("FP", "VolumeDataId", images)) * self.stretch
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
-        return self._each(self.operator.BP, self._swap(sinograms * self.stretch))
+        return self._each("BP", "ReconstructionDataId", self._swap(sinograms * self.stretch))
 
 
 def suits_torch_radon(geometry: Geometry, pixel_size: Sequence[float]) -> bool:
@@ -132,7 +159,7 @@ class _TorchRadon:
         volume = library.Volume3D() if self.mirrored else library.Volume2D()
         volume.set_size(*sides)
         # A tensor, because it reads a tuple of three angles as (start, stop, count).
-        angles = torch.as_tensor(np.deg2rad(geometry.angles_deg), dtype=torch.float32, device=self.device)
+        angles = upload(np.deg2rad(geometry.angles_deg), torch.float32, self.device)
         source, detector = (distance / pixel for distance in geometry._distances)
         steps = (spacing / pixel).tolist()
         if self.mirrored:
@@ -151,33 +178,40 @@ class _TorchRadon:
             raise ValueError("torch-radon needs a CUDA device and finds none; use backend='torch'") from error
 
     def forward(self, images: Tensor) -> Tensor:
-        images = apply_per_axis(_transposed(self.image_crops), images)
+        for crop in self.image_crops:
+            images = crop.adjoint(images)
         sinograms = self._call(self.radon.forward, images.flip(-2) if self.mirrored else images)
-        return apply_per_axis(self.detector_crops, sinograms).contiguous()
+        for crop in self.detector_crops:
+            sinograms = crop.forward(sinograms)
+        return sinograms.contiguous()
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
-        images = self._call(self.radon.backward, apply_per_axis(_transposed(self.detector_crops), sinograms))
-        return apply_per_axis(self.image_crops, images.flip(-2) if self.mirrored else images).contiguous()
-
-
-def _transposed(crops: list[Tensor | None]) -> list[Tensor | None]:
-    return [None if crop is None else crop.T for crop in crops]
+        if sinograms.shape[1] > _MOST_TORCH_RADON_VIEWS:  # a failed CUDA call of torch-radon ends the process
+            raise ValueError(
+                f"torch-radon back-projects at most {_MOST_TORCH_RADON_VIEWS} views, not {sinograms.shape[1]}; "
+                "use fewer, or backend='torch' or 'astra'"
+            )
+        for crop in self.detector_crops:
+            sinograms = crop.adjoint(sinograms)
+        images = self._call(self.radon.backward, sinograms)
+        images = images.flip(-2) if self.mirrored else images
+        for crop in self.image_crops:
+            images = crop.forward(images)
+        return images.contiguous()
 
 
 def _crops(
     shape: tuple[int, ...], shifts: Array, dtype: torch.dtype, device: torch.device
-) -> tuple[list[Tensor | None], list[int]]:
-    """A crop for each axis, and the shape of the centered array that they read."""
-    crops = [_crop(count, shift, dtype, device) for count, shift in zip(shape, shifts, strict=True)]
-    return crops, [count if crop is None else crop.shape[1] for count, crop in zip(shape, crops, strict=True)]
+) -> tuple[list[Interpolation], list[int]]:
+    """What reads an array that is `shifts` cells off center from a larger centered one, and that one's shape.
 
-
-def _crop(bins: int, shift: float, dtype: torch.dtype, device: torch.device) -> Tensor | None:
-    """Linear interpolation from a centered axis to one that is `shift` bins off. Exact for half and whole bins."""
-    if shift == 0:
-        return None
-    larger = bins + round(2 * abs(shift)) + 2
-    positions = np.arange(bins) + (larger - bins) / 2 + shift
-    return torch.as_tensor(
-        np.maximum(0, 1 - np.abs(positions[:, None] - np.arange(larger))), dtype=dtype, device=device
-    )
+    It is exact for half and whole cells.
+    """
+    crops, larger = [], list(shape)
+    for axis in range(-len(shape), 0):
+        if shifts[axis]:
+            margin = round(2 * abs(shifts[axis])) + 2
+            larger[axis] += margin
+            positions = np.arange(shape[axis]) + margin / 2 + shifts[axis]
+            crops.append(Interpolation(positions, larger[axis], axis, dtype, device))
+    return crops, larger

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from lddmm_torch.tensors import at_least_single
 from lddmm_torch.tomography.arguments import Array
 from lddmm_torch.tomography.geometry import Geometry, _Circular
+from lddmm_torch.tomography.shapes import check_sinogram_shape
 
 _WIDEST_GAP_DEG = 5.0  # between views that are interpolated
 _ENOUGH_VIEWS = 60
@@ -30,12 +32,10 @@ def estimate_detector_offset(sinogram: Any, geometry: Geometry) -> float:
     if not isinstance(geometry, _Circular) or geometry.batch_size is not None:
         raise ValueError("the detector offset can be estimated only for one ParallelBeam, FanBeam or ConeBeam scan")
     if isinstance(sinogram, torch.Tensor):
-        sinogram = sinogram.detach().cpu().double().numpy()
-    if np.shape(sinogram) != geometry.sinogram_shape:
-        raise ValueError(
-            f"the sinogram has shape {np.shape(sinogram)}, but the geometry needs {geometry.sinogram_shape}: "
-            "views first, then the detector"
-        )
+        sinogram = at_least_single(sinogram.detach()).cpu().numpy()
+    check_sinogram_shape(np.shape(sinogram), geometry.sinogram_shape)
+    if np.ndim(sinogram) > geometry.ndim:
+        raise ValueError(f"the sinogram has shape {np.shape(sinogram)}: give one scan, without batch axes")
     profiles = _profiles(np.asarray(sinogram), geometry)
     if np.ptp(profiles, axis=1).max() == 0:
         raise ValueError("the views are constant, so they do not show the rotation axis; give detector_offset")

@@ -3,24 +3,39 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_TRIALS = 3
+from lddmm_torch.tensors import at_least_single
+from lddmm_torch.tomography.arguments import Array
+
+_TRIALS = 6  # one random product can be near zero by chance, but hardly all of these
 
 
 def _noise_like(tensor: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(tensor.shape, generator=generator, dtype=torch.float64, device="cpu").to(tensor)
+    return torch.randn(tensor.shape, generator=generator, dtype=torch.float32, device="cpu").to(tensor)
 
 
-def _relative(errors: list[Tensor], scales: list[Tensor]) -> float:
-    error, scale = torch.stack(errors).norm(), torch.stack(scales).norm()
-    return 0.0 if error == 0 else float(error / scale)
+def _on_host(tensor: Tensor) -> Array:
+    """Sums need float64, which some devices lack."""
+    return at_least_single(tensor.detach()).cpu().numpy().astype(np.float64)
+
+
+def _dot(first: Tensor, second: Tensor) -> float:
+    return float(np.vdot(_on_host(first), _on_host(second)))
+
+
+def _relative(pairs: list[tuple[float, float]]) -> float:
+    """How much the two numbers of the trials differ, beside the larger of their typical sizes."""
+    first, second = np.transpose(pairs)
+    error = np.linalg.norm(first - second)
+    return 0.0 if error == 0 else float(error / max(np.linalg.norm(first), np.linalg.norm(second)))
 
 
 def _require_float(image: Tensor) -> None:
     if not isinstance(image, Tensor) or not image.is_floating_point():
-        raise ValueError("the image must be a floating-point tensor; convert it with torch.as_tensor(image).double()")
+        raise ValueError("the image must be a floating-point tensor; convert it with torch.as_tensor(image).float()")
 
 
 @torch.no_grad()
@@ -34,7 +49,7 @@ def check_adjoint(operator: Any, image_like: Tensor) -> float:
     if not hasattr(operator, "adjoint"):
         raise ValueError(f"{type(operator).__name__} has no adjoint method; use check_derivative for such an operator")
     generator = torch.Generator().manual_seed(0)
-    errors, scales = [], []
+    pairs = []
     for _ in range(_TRIALS):
         image = _noise_like(image_like, generator)
         projected = operator(image)
@@ -42,10 +57,8 @@ def check_adjoint(operator: Any, image_like: Tensor) -> float:
         back = operator.adjoint(data)
         if back.shape != image.shape:
             raise ValueError(f"the adjoint returns shape {tuple(back.shape)}; it must return {tuple(image.shape)}")
-        errors.append((projected.double() * data).sum() - (back.double() * image).sum())
-        # These norms are the typical sizes of the two products. The products themselves can be near zero by chance.
-        scales.append(torch.maximum(projected.double().norm(), back.double().norm()))
-    return _relative(errors, scales)
+        pairs.append((_dot(projected, data), _dot(back, image)))
+    return _relative(pairs)
 
 
 def check_derivative(operator: Callable[[Tensor], Tensor], image: Tensor) -> float:
@@ -56,7 +69,7 @@ def check_derivative(operator: Callable[[Tensor], Tensor], image: Tensor) -> flo
     """
     _require_float(image)
     generator = torch.Generator().manual_seed(0)
-    errors, scales = [], []
+    pairs = []
     with torch.inference_mode(False), torch.enable_grad():
         point = image.detach().clone().requires_grad_()
         step = torch.finfo(image.dtype).eps ** (1 / 3) * (float(point.detach().square().mean().sqrt()) or 1.0)
@@ -67,7 +80,6 @@ def check_derivative(operator: Callable[[Tensor], Tensor], image: Tensor) -> flo
             direction, weights = _noise_like(point, generator), _noise_like(output, generator)
             (gradient,) = torch.autograd.grad(output, point, weights, retain_graph=True, materialize_grads=True)
             with torch.no_grad():
-                change = (operator(point + step * direction) - operator(point - step * direction)).double() / (2 * step)
-            errors.append((change * weights).sum() - (gradient.double() * direction).sum())
-            scales.append(torch.maximum(change.norm(), gradient.double().norm()))
-    return _relative(errors, scales)
+                change = (operator(point + step * direction) - operator(point - step * direction)) / (2 * step)
+            pairs.append((_dot(change, weights), _dot(gradient, direction)))
+    return _relative(pairs)

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.kernels import wants_kernels, warn_of_missing_kernels
 from lddmm_torch.native import open_library, thread_pool
 from lddmm_torch.tomography.rays import Rays
 
-_INTERFACE_VERSION = 3
+_INTERFACE_VERSION = 4
 _FLAT, _UPRIGHT, _FREE = range(3)
+_FORWARD, _ADJOINT, _DERIVATIVES = range(3)
 _LONGEST_SIDE = 1 << 15  # keeps offsets within 32 bits, and rounding of positions far below one pixel
 
 
@@ -23,6 +25,7 @@ class _Scan(ctypes.Structure):
         ("vector_bytes", ctypes.c_int64),
         ("kind", ctypes.c_int64),
         ("divergent", ctypes.c_int64),
+        ("items", ctypes.c_int64),
         ("views", ctypes.c_int64),
         ("detector", ctypes.c_int64 * 2),
         ("shape", ctypes.c_int64 * 3),
@@ -39,6 +42,8 @@ def load_library() -> ctypes.CDLL | None:
         pointer, number = ctypes.c_void_p, ctypes.c_int
         library.trace_from_above.argtypes, library.trace_from_above.restype = (pointer,), None
         library.project.argtypes = (pointer, pointer, pointer, ctypes.c_int64, number, number, pointer)
+    elif wants_kernels():
+        warn_of_missing_kernels()
     return library
 
 
@@ -59,29 +64,34 @@ class Kernel:
         lines = 0 if kind == _FREE else views * rays.detector_shape[-1]
         self.lines = np.empty(lines * library.line_bytes(), dtype=np.uint8)
         sizes = ((1,) * missing + size for size in (rays.detector_shape, rays.image_shape, rays.pixel_size))
-        variant = 8 * dtype.itemsize, library.vector_bytes()
-        self.scan = _Scan(
-            *variant, kind, rays.divergent, views, *sizes, self.frames.ctypes.data, self.lines.ctypes.data
-        )
+        variant = 8 * dtype.itemsize, library.vector_bytes(), kind, rays.divergent
+        self.scan = _Scan(*variant, rays.items, rays.views, *sizes, self.frames.ctypes.data, self.lines.ctypes.data)
         if lines:
             library.trace_from_above(ctypes.addressof(self.scan))
 
     @staticmethod
-    def handles(rays: Rays) -> bool:
-        return load_library() is not None and max(rays.image_shape) <= _LONGEST_SIDE
+    def handles(image_shape: tuple[int, ...], device: torch.device) -> bool:
+        wanted = device.type == "cpu" and wants_kernels() and max(image_shape) <= _LONGEST_SIDE
+        return wanted and load_library() is not None
 
     def forward(self, images: Tensor) -> Tensor:
         sinograms = images.new_empty((images.shape[0], *self.sinogram_shape))
-        self._run(images, sinograms, False)
+        self._run(images, sinograms, _FORWARD)
         return sinograms
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
         images = sinograms.new_empty((sinograms.shape[0], *self.image_shape))
-        self._run(images, sinograms, True)
+        self._run(images, sinograms, _ADJOINT)
         return images
 
-    def _run(self, images: Tensor, sinograms: Tensor, adjoint: bool) -> None:
+    def differentiate(self, images: Tensor) -> Tensor:
+        """(images, 2, d, *sinogram_shape): the derivatives of each ray's sum by its source and by its bin's center."""
+        derivatives = images.new_empty((images.shape[0], 2, len(self.image_shape), *self.sinogram_shape))
+        self._run(images, derivatives, _DERIVATIVES)
+        return derivatives
+
+    def _run(self, images: Tensor, sinograms: Tensor, product: int) -> None:
         arrays = ctypes.addressof(self.scan), images.data_ptr(), sinograms.data_ptr()
-        if self.project(*arrays, images.shape[0], adjoint, torch.get_num_threads(), thread_pool()):
+        if self.project(*arrays, images.shape[0], product, torch.get_num_threads(), thread_pool()):
             size = math.prod(self.image_shape) * images.element_size() / 2**30
             raise MemoryError(f"the projector has no memory for a copy of the image ({size:.1f} GB); use fewer pixels")

@@ -6,32 +6,33 @@ differentiation of any order and in either mode.
 
 import itertools
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from lddmm_torch.tomography.strategy import Plan
+from lddmm_torch.kernels import kernel_mode
+from lddmm_torch.tomography.strategy import Builder, Plan
 
 _handles = itertools.count()
 _maps: "weakref.WeakValueDictionary[int, LinearMap]" = weakref.WeakValueDictionary()
 
 
 class LinearMap:
-    """A map between arrays of two shapes, with any leading axes, that builds one plan for each dtype and device."""
+    """A map between arrays of two shapes, with any leading axes. If it is `batched`, the first one counts the items.
+
+    It builds one plan for each dtype, device and value of `LDDMM_KERNELS`.
+    """
 
     def __init__(
-        self, build: Callable[[torch.dtype, torch.device], Plan], domain: tuple[int, ...], codomain: tuple[int, ...]
+        self, build: Builder, domain: tuple[int, ...], codomain: tuple[int, ...], batched: bool = False
     ) -> None:
-        self.build, self.domain, self.codomain = build, domain, codomain
-        self.plans: dict[tuple[torch.dtype, torch.device], Plan] = {}
+        self.build, self.domain, self.codomain, self.batched = build, domain, codomain, batched
+        self.plans: dict[tuple[torch.dtype, torch.device, str], Plan] = {}
         self.handle = next(_handles)  # an operator in a traced graph cannot take a Python object
         _maps[self.handle] = self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return LinearMap, (self.build, self.domain, self.codomain)
 
     def __call__(self, array: Tensor, adjoint: bool) -> Tensor:
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
@@ -59,9 +60,10 @@ class LinearMap:
         return torch.ops.lddmm_torch.project(array, self.handle, adjoint, self.domain if adjoint else self.codomain)
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Plan:
-        if (dtype, device) not in self.plans:
-            self.plans[dtype, device] = self.build(dtype, device)
-        return self.plans[dtype, device]
+        key = dtype, device, kernel_mode()
+        if key not in self.plans:
+            self.plans[key] = self.build(dtype, device)
+        return self.plans[key]
 
     def compute(self, array: Tensor, adjoint: bool) -> Tensor:
         before, after = (self.codomain, self.domain) if adjoint else (self.domain, self.codomain)
@@ -97,7 +99,8 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def vmap(_: Any, axes: tuple[Any, ...], array: Tensor, linear: LinearMap, adjoint: bool) -> tuple[Tensor, int]:
-        return linear(array.movedim(axes[0], 0), adjoint), 0
+        axis = int(linear.batched)
+        return linear(array.movedim(axes[0], axis), adjoint), axis
 
 
 def _project(array: Tensor, handle: int, adjoint: bool, shape: Sequence[int]) -> Tensor:

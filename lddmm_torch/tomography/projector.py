@@ -12,24 +12,23 @@ from torch import Tensor, nn
 from lddmm_torch.tensors import to_tensor
 from lddmm_torch.tomography.arguments import as_lengths, as_point, as_shape
 from lddmm_torch.tomography.backends import astra_builder, suits_torch_radon, torch_radon_builder
-from lddmm_torch.tomography.geometry import Geometry
+from lddmm_torch.tomography.derivatives import product_along
+from lddmm_torch.tomography.geometry import Geometry, VectorBeam
 from lddmm_torch.tomography.kernel import Kernel
 from lddmm_torch.tomography.linear import LinearMap
 from lddmm_torch.tomography.rays import Rays
-from lddmm_torch.tomography.strategy import choose_plan
+from lddmm_torch.tomography.shapes import check_image_shape, check_items, check_sinogram_shape
+from lddmm_torch.tomography.strategy import Builder, ItemByItem, choose_plan
 
-
-def _torch_builder(geometry: Geometry, rays: Rays, isocenter: tuple[float, ...]) -> Any:
-    return partial(choose_plan, rays)
-
-
-_BACKENDS = {"torch": _torch_builder, "astra": astra_builder, "torch_radon": torch_radon_builder}
+_LIBRARIES = {"astra": astra_builder, "torch_radon": torch_radon_builder}
+_BACKENDS = ("torch", *_LIBRARIES)
 
 
 class Projector(nn.Module):
     """Line integrals of an image along the rays of a geometry, in the unit of `pixel_size`.
 
     It is linear, differentiable to any order in both modes, and follows the dtype and device of its input.
+    A call can take `vectors` in place of the geometry's, and is then differentiable in those too.
     It has no parameters or buffers: what it precomputes is rebuilt after `.to()`, pickling or copying.
 
     Args:
@@ -54,7 +53,7 @@ class Projector(nn.Module):
     isocenter: tuple[float, ...]
     sinogram_shape: tuple[int, ...]
     batch_size: int | None
-    _maps: list[LinearMap]
+    _map: LinearMap
 
     def __init__(
         self,
@@ -75,14 +74,8 @@ class Projector(nn.Module):
                 f"image_shape {shape} does not suit a {geometry.ndim}D {type(geometry).__name__}: "
                 "a 2D image needs a number of bins as detector_shape, a 3D one needs (rows, columns)"
             )
-        sizes, bins, count = (
-            as_lengths(pixel_size, "pixel_size", len(shape)),
-            geometry.sinogram_shape,
-            geometry.batch_size,
-        )
-        center = as_point(isocenter, "isocenter", len(shape))
+        sizes, center = as_lengths(pixel_size, "pixel_size", len(shape)), as_point(isocenter, "isocenter", len(shape))
         _check_source(geometry, [pixels * size for pixels, size in zip(shape, sizes, strict=True)], center)
-        items = [geometry] if count is None else [geometry._select(item) for item in range(count)]
         # Plain attributes all, so `nn.Module.__setattr__` has nothing to register and would only cost time.
         vars(self).update(
             geometry=geometry,
@@ -90,21 +83,22 @@ class Projector(nn.Module):
             pixel_size=sizes,
             backend=backend,
             isocenter=center,
-            sinogram_shape=bins,
-            batch_size=count,
-            _maps=[
-                LinearMap(_BACKENDS[backend](item, Rays.of(item, shape, sizes, center), center), shape, bins)
-                for item in items
-            ],
+            sinogram_shape=geometry.sinogram_shape,
+            batch_size=geometry.batch_size,
         )
+        vars(self).update(_map=self._linear_map())
 
-    def forward(self, image: Tensor) -> Tensor:
-        """(..., *image_shape) to (..., *sinogram_shape)."""
-        return self._product(image, False)
+    def forward(self, image: Tensor, vectors: Tensor | None = None) -> Tensor:
+        """(..., *image_shape) to (..., *sinogram_shape).
 
-    def adjoint(self, sinogram: Tensor) -> Tensor:
+        `vectors`, ([items,] views, 6 or 12) as in a `VectorBeam`, place the views for this call alone.
+        `corrected_vectors` makes them from corrections of each view's angle and of the detector's shift and tilt.
+        """
+        return self._product(image, vectors, False)
+
+    def adjoint(self, sinogram: Tensor, vectors: Tensor | None = None) -> Tensor:
         """The transpose, or back-projection: (..., *sinogram_shape) to (..., *image_shape)."""
-        return self._product(sinogram, True)
+        return self._product(sinogram, vectors, True)
 
     def select(self, item: int) -> "Projector":
         """The projector of one batch item; this one if all items share their views."""
@@ -129,6 +123,11 @@ class Projector(nn.Module):
         names = "geometry", "image_shape", "pixel_size", "backend", "isocenter"
         return Projector(**{name: getattr(self, name) for name in names} | changes)
 
+    def _with_vectors(self, vectors: Tensor) -> "Projector":
+        """The projector whose geometry has these vectors, as constants."""
+        beam = "cone" if self.geometry._divergent else "parallel"
+        return self._with(geometry=VectorBeam(vectors.detach(), self.geometry.detector_shape, beam))
+
     def _take_views(self, views: Any) -> "Projector":
         """The projector of some views, given as a slice, indices or a mask."""
         return self._with(geometry=self.geometry._take_views(views))
@@ -145,42 +144,52 @@ class Projector(nn.Module):
             + (f", isocenter={self.isocenter}" if any(self.isocenter) else "")
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_map"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).update(_map=self._linear_map())
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Projector":
-        for linear in self._maps:
-            linear.plans.clear()  # so that nothing stays behind on the old device
+        self._map.plans.clear()  # so that nothing stays behind on the old device
         return super()._apply(fn, recurse)
 
-    def _product(self, array: Any, adjoint: bool) -> Tensor:
+    def _rays(self) -> Rays:
+        return Rays.of(self.geometry, self.image_shape, self.pixel_size, self.isocenter)
+
+    def _linear_map(self, reused: bool = True) -> LinearMap:
+        rays = self._rays()
+        build: Builder
+        if self.backend == "torch":
+            build = partial(choose_plan, rays, reused=reused)
+        elif self.batch_size is None:
+            build = _LIBRARIES[self.backend](self.geometry, rays, self.isocenter)
+        else:
+            items = ((self.geometry._select(item), rays.select(item)) for item in range(self.batch_size))
+            build = partial(_item_by_item, [_LIBRARIES[self.backend](*item, self.isocenter) for item in items])
+        return LinearMap(build, self.image_shape, self.sinogram_shape, self.batch_size is not None)
+
+    def _product(self, array: Any, vectors: Tensor | None, adjoint: bool) -> Tensor:
         array = to_tensor(array)
         if not array.is_floating_point():
             if array.is_complex():
                 raise ValueError("a projector takes real values; project the real and imaginary parts one by one")
             array = array.float()
-        shape = self.sinogram_shape if adjoint else self.image_shape
-        if array.shape[-len(shape) :] != shape:
-            raise ValueError(self._describe_mismatch(tuple(array.shape), adjoint))
-        if self.batch_size is None:
-            return self._maps[0](array, adjoint)
-        if array.ndim == len(shape) or len(array) != self.batch_size:
-            raise ValueError(
-                f"the geometry has views for {self.batch_size} items, so the first axis must have that length, "
-                f"but the shape is {tuple(array.shape)}; use projector.select(i) for one item"
-            )
-        return torch.stack([linear(item, adjoint) for linear, item in zip(self._maps, array.unbind(), strict=True)])
-
-    def _describe_mismatch(self, given: tuple[int, ...], adjoint: bool) -> str:
-        name, wanted = ("sinogram", self.sinogram_shape) if adjoint else ("image", self.image_shape)
-        last = given[-len(wanted) :]
-        if sorted(last) == sorted(wanted):
-            axes = "views first, then the detector" if adjoint else "([slices,] rows, columns)"
-            cure = f"it looks transposed; the order is {axes}"
-        elif not adjoint:
-            cure = "build the projector with this image's shape"
-        elif last[1:] == wanted[1:]:
-            cure = f"it has {last[0]} views, but the geometry has {wanted[0]}; give one angle for each view"
+        if adjoint:
+            check_sinogram_shape(array.shape, self.sinogram_shape)
         else:
-            cure = "set the geometry's angles and detector_shape to those of the scan"
-        return f"the {name} has shape {given}, but the projector needs {wanted} as its last axes: {cure}"
+            check_image_shape(array.shape, self.image_shape)
+        if vectors is None:
+            check_items(array.shape, len(self.image_shape), self.batch_size)
+            return self._map(array, adjoint)
+        # The host reads the vectors, which no compiled graph can hold.
+        product = torch.compiler.disable(product_along) if torch.compiler.is_compiling() else product_along
+        return product(self, array, vectors, adjoint)
+
+
+def _item_by_item(builders: list[Builder], dtype: torch.dtype, device: torch.device) -> ItemByItem:
+    return ItemByItem([build(dtype, device) for build in builders])
 
 
 def kernel_of(operator: object, dtype: torch.dtype) -> Kernel | None:
@@ -189,7 +198,7 @@ def kernel_of(operator: object, dtype: torch.dtype) -> Kernel | None:
         return None
     if operator._forward_hooks or operator._forward_pre_hooks:
         return None
-    plan = operator._maps[0].plan(dtype, torch.device("cpu"))
+    plan = operator._map.plan(dtype, torch.device("cpu"))
     return plan if isinstance(plan, Kernel) else None
 
 

@@ -13,6 +13,11 @@ from lddmm_torch.tomography.geometry import Geometry
 AXIS_BIAS = 1 + 1e-9 * np.arange(3)
 
 
+def vector_units(pixel_size: tuple[float, ...]) -> tuple[float, ...]:
+    """A step of one pixel along each array axis, in the ([z,] y, x) of a `VectorBeam`."""
+    return pixel_size if len(pixel_size) == 3 else (-pixel_size[0], pixel_size[1])
+
+
 class Lines(NamedTuple):
     """Ray r meets plane i of `axis[r]` at the pixel index `start[:, r] + i * slope[:, r]`, if first ≤ i < stop."""
 
@@ -26,7 +31,10 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True)
 class Rays:
-    """The views of one scan in pixel indices, with components along the array axes."""
+    """The views of a scan in pixel indices, with components along the array axes.
+
+    If several `items` have their own views, those of one item follow those of the other.
+    """
 
     source: Array  # (views, d); the direction if the rays are parallel
     corner: Array  # (views, d); the center of the first bin
@@ -35,6 +43,8 @@ class Rays:
     detector_shape: tuple[int, ...]
     image_shape: tuple[int, ...]
     pixel_size: tuple[float, ...]
+    origin: Array  # (d,); the isocenter
+    items: int
 
     @classmethod
     def of(
@@ -45,12 +55,16 @@ class Rays:
         isocenter: tuple[float, ...] = (0.0,),
     ) -> "Rays":
         ndim = len(image_shape)
-        units = pixel_size if ndim == 3 else (-pixel_size[0], pixel_size[1])
-        frames = geometry._table().reshape(-1, ndim + 1, ndim)[..., ::-1] / units
+        frames = geometry._table().reshape(-1, ndim + 1, ndim)[..., ::-1] / vector_units(pixel_size)
         origin, steps = np.divide(isocenter, pixel_size) + [(size - 1) / 2 for size in image_shape], frames[:, :1:-1]
         source = frames[:, 0] + origin if geometry._divergent else frames[:, 0]
         corner = frames[:, 1] + origin - [(bins - 1) / 2 for bins in geometry.detector_shape] @ steps
-        return cls(source, corner, steps, geometry._divergent, geometry.detector_shape, image_shape, pixel_size)
+        shapes = geometry.detector_shape, image_shape, pixel_size
+        return cls(source, corner, steps, geometry._divergent, *shapes, origin, geometry.batch_size or 1)
+
+    def select(self, item: int) -> "Rays":
+        views = slice(item * self.views, (item + 1) * self.views)
+        return replace(self, source=self.source[views], corner=self.corner[views], steps=self.steps[views], items=1)
 
     def in_pixels(self) -> Array:
         """The vectors of a `VectorBeam` with these rays, for pixels of size 1."""
@@ -63,8 +77,13 @@ class Rays:
         return frames[..., ::-1].reshape(len(frames), -1)
 
     @property
+    def views(self) -> int:
+        """Of each item."""
+        return len(self.source) // self.items
+
+    @property
     def sinogram_shape(self) -> tuple[int, ...]:
-        return (len(self.source), *self.detector_shape)
+        return (self.views, *self.detector_shape)
 
     @property
     def upright(self) -> bool:
@@ -88,6 +107,7 @@ class Rays:
             detector_shape=self.detector_shape[1:],
             image_shape=self.image_shape[1:],
             pixel_size=self.pixel_size[1:],
+            origin=self.origin[1:],
         )
 
     def slice_heights(self) -> Array | None:
@@ -97,14 +117,14 @@ class Rays:
         heights = self.corner[:, :1] + self.steps[:, :1, 0] * np.arange(self.detector_shape[0])
         return heights[0] if (heights == heights[0]).all() else None
 
-    def directions(self, views: slice = slice(None)) -> tuple[Array, Array]:
+    def directions(self, views: slice | NDArray[np.intp] = slice(None)) -> tuple[Array, Array]:
         """The bin centers and the directions of the rays through them, each (d, views, bins)."""
         bins = np.indices(self.detector_shape, dtype=np.float64).reshape(len(self.detector_shape), -1)
         points = self.corner[views].T[..., None] + self.steps[views].transpose(2, 0, 1) @ bins
         source = self.source[views].T[..., None]
         return points, points - source if self.divergent else np.broadcast_to(source, points.shape)
 
-    def lines(self, views: slice = slice(None)) -> Lines:
+    def lines(self, views: slice | NDArray[np.intp] = slice(None)) -> Lines:
         """The rays of some views, in the order of the sinogram."""
         ndim = len(self.image_shape)
         points, directions = (array.reshape(ndim, -1) for array in self.directions(views))

@@ -2,6 +2,7 @@ import copy
 import pickle
 import sys
 import types
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -85,6 +86,28 @@ def test_isocenter(backend, name, device):
     assert error(reference(projector.adjoint(sinogram)), reference(reference.adjoint(sinogram))) < 0.04
 
 
+def test_items_with_their_own_views(backend, device):
+    geometry = FanBeam([ANGLES, (0, 30, 120)], 80, 60, 30, 0.7)
+    image = blob((40, 45), device)
+    images = torch.stack([image, image.flip(0)])
+    projector, reference = (Projector(geometry, (40, 45), 0.5, choice) for choice in (backend, "torch"))
+    sinograms = reference(images)
+    assert error(projector(images), sinograms) < 0.02
+    assert error(reference(projector.adjoint(sinograms)), reference(reference.adjoint(sinograms))) < 0.04
+
+
+@pytest.mark.parametrize(("version", "kind"), [("2.4.1", np.ndarray), ("2.5.0", torch.Tensor)])
+def test_astra_works_in_the_memory_of_tensors_where_it_can(monkeypatch, version, kind):
+    astra = pytest.importorskip("astra", "2.5")
+    monkeypatch.setattr(astra, "__version__", version)
+    image = blob((50, 61), "cpu")
+    with mock.patch.object(astra.data2d, "link", wraps=astra.data2d.link) as link:
+        assert error(Projector(*SCANS["parallel"], "astra")(image), Projector(*SCANS["parallel"])(image)) < 1e-4
+    linked = link.call_args_list[0].args[2]
+    assert isinstance(linked, kind)
+    assert torch.as_tensor(linked).data_ptr() == image.data_ptr()
+
+
 @pytest.mark.parametrize("fan", [False, True])
 def test_agrees_with_astra_called_directly(device, fan):
     astra = pytest.importorskip("astra")
@@ -123,6 +146,15 @@ def test_old_torch_radon_names_the_right_release(monkeypatch):
         Projector(*SCANS["fan"], "torch_radon")
 
 
+def test_torch_radon_without_tkinter_names_it(monkeypatch, tmp_path):
+    (tmp_path / "torch_radon.py").write_text("import tkinter")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "torch_radon", raising=False)
+    monkeypatch.setitem(sys.modules, "tkinter", None)
+    with pytest.raises(ImportError, match="python3-tk"):
+        Projector(*SCANS["fan"], "torch_radon")
+
+
 def test_torch_radon_says_what_it_cannot_do(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch_radon", torch_radon_stand_in)
     geometry = ParallelBeam(ANGLES, 8)
@@ -130,3 +162,6 @@ def test_torch_radon_says_what_it_cannot_do(monkeypatch):
         Projector(geometry, (8, 8), (1, 2), "torch_radon")
     with pytest.raises(ValueError, match="per-view vectors"):
         Projector(geometry.to_vectors(), (8, 8), backend="torch_radon")
+    many = Projector(ParallelBeam(np.linspace(0, 180, 4097), 2), (2, 2), backend="torch_radon")
+    with pytest.raises(ValueError, match="at most 4096 views"):
+        many.adjoint(torch.ones(4097, 2))

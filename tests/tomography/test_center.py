@@ -52,7 +52,11 @@ def test_views_that_do_not_allow_it(device, geometry, message):
 
 @pytest.mark.parametrize(
     ("sinogram", "message"),
-    [(np.ones((9, 2)), "views first"), (np.ones((2, 9)), "constant"), (np.full((2, 9), np.nan), "no finite value")],
+    [
+        (np.ones((9, 2)), "views come first"),
+        (np.ones((2, 9)), "constant"),
+        (np.full((2, 9), np.nan), "no finite value"),
+    ],
 )
 def test_bad_sinograms(sinogram, message):
     with pytest.raises(ValueError, match=message):

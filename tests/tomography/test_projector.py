@@ -225,7 +225,7 @@ def test_results_do_not_depend_on_the_number_of_threads(geometry, shape):
 def test_strategy_follows_the_kernel_and_the_memory(strategy):
     projector = Projector(ParallelBeam(ANGLES, 8), (8, 8))
     projector(torch.ones(8, 8))
-    (plan,) = projector._maps[0].plans.values()
+    (plan,) = projector._map.plans.values()
     assert type(plan).__name__.lower() == strategy
 
 
@@ -269,7 +269,7 @@ def test_coarse_projector_fits_the_averaged_data(device, geometry, shape, coarse
     ("method", "shape", "message"),
     [
         ("adjoint", (12, 7), "transposed"),
-        ("adjoint", (6, 12), "6 views, but the geometry has 7"),
+        ("adjoint", (6, 12), "6 views for 7 angles"),
         ("adjoint", (7, 13), "detector_shape"),
         ("forward", (9, 8), "transposed"),
         ("forward", (72,), r"needs \(8, 9\)"),

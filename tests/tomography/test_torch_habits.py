@@ -80,7 +80,7 @@ def test_compile_without_graph_breaks(device, backend):
 def test_to_leaves_no_cache_behind(projector, image):
     single = projector(image.float().cpu())
     assert projector.to(image.device).double() is projector
-    assert not projector._maps[0].plans
+    assert not projector._map.plans
     torch.testing.assert_close(projector(image).float().cpu(), single)
     assert projector.to("meta")(image.to("meta")).shape == single.shape
 
@@ -138,7 +138,7 @@ def test_products_do_not_wait_for_the_device(projector, image, strategy):
 
     tags, names = set(), set()
     projector.adjoint(projector(image))
-    (plan,) = projector._maps[0].plans.values()
+    (plan,) = projector._map.plans.values()
     with Watch():
         plan.adjoint(plan.forward(image[None]))
     assert names

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch.kernels import wants_kernels
+from lddmm_torch.kernels import wants_kernels, warn_of_missing_kernels
 from lddmm_torch.native import open_library, thread_pool
 
 INTERFACE_VERSION = 1
@@ -67,7 +67,10 @@ def open_build(name: str) -> ctypes.CDLL | None:
 
 @cache
 def load_library() -> ctypes.CDLL | None:
-    return next(filter(None, map(open_build, runnable_builds())), None)
+    library = next(filter(None, map(open_build, runnable_builds())), None)
+    if library is None and wants_kernels():
+        warn_of_missing_kernels()
+    return library
 
 
 def library_for(array: Tensor) -> ctypes.CDLL | None:

@@ -1,11 +1,5 @@
 /* 2D images. A plane is a row (axis 1) or a column (axis 2), and is always held as a contiguous padded line. */
 
-/* The values in one padded plane of `axis`. The odd multiple spreads the planes over the cache's sets. */
-#define PITCH(scan, axis) ((round_up((scan)->shape[3 - (axis)] + 2 * PAD, 16) / 16 | 1) * 16)
-
-/* The volume holds all rows, then all columns. */
-#define PLANES(job, axis) ((real *)(job)->volume + ((axis) - 1) * (job)->scan->shape[1] * PITCH((job)->scan, 1))
-
 /* Some rows and some columns. Only the padding next to the image is ever used, so only that is cleared. */
 TARGET static void NAME(copy_planes)(const Job *job, int64_t task, void *scratch) {
     const int64_t columns = job->scan->shape[2];
@@ -238,19 +232,16 @@ static int NAME(project_images)(Job *job);
 
 /* Some images of a stack, on one thread. */
 static void NAME(project_share)(const Job *job, int64_t task, void *scratch) {
-    const Scan *scan = job->scan;
-    const int64_t first = share(job, task, job->count);
-    Job part = {.scan = scan, .count = share(job, task + 1, job->count) - first, .adjoint = job->adjoint, .threads = 1};
+    Job part = {.stack = job->stack, .scan = {*job->scan}, .adjoint = job->adjoint, .threads = 1};
     (void)scratch;
-    part.image = (real *)job->image + first * scan->shape[1] * scan->shape[2];
-    part.sinogram = (real *)job->sinogram + first * scan->views * scan->detector[1];
+    part.begin = share(job, task, job->end), part.end = share(job, task + 1, job->end);
     if (NAME(project_images)(&part)) ((Job *)job)->failed = 1;
 }
 
 static int NAME(project_images)(Job *job) {
     const Scan *scan = job->scan;
     const int64_t rows = scan->shape[1], columns = scan->shape[2];
-    if (job->threads > 1 && job->count >= 2 * job->threads) {
+    if (job->threads > 1 && job->end >= 2 * job->threads) {
         run(job, NAME(project_share), 2 * job->threads);
         return job->failed;
     }
@@ -258,16 +249,15 @@ static int NAME(project_images)(Job *job) {
     const int64_t volume = job->adjoint ? 0 : rows * PITCH(scan, 1) + columns * PITCH(scan, 2) + SLACK;
     void *memory = allocate(job, job->adjoint * scratch * sizeof(real), volume * sizeof(real));
     if (!memory) return 1;
-    for (int64_t item = 0; item < job->count; item++) {
+    for (int64_t index = job->begin; index < job->end; index++) {
+        select_image(job, index);
         if (job->adjoint) {
             for (job->axis = 1; job->axis < 3; job->axis++)
                 run(job, NAME(back_project_slab), round_up(scan->shape[job->axis], SLAB) / SLAB);
         } else {
             run(job, NAME(copy_planes), job->threads);
-            run(job, NAME(project_views), scan->views);
+            run(job, job->stack->product == FORWARD ? NAME(project_views) : NAME(differentiate), scan->views);
         }
-        job->image = (real *)job->image + rows * columns;
-        job->sinogram = (real *)job->sinogram + scan->views * scan->detector[1];
     }
     free(memory);
     return 0;

@@ -25,8 +25,9 @@ enum {
     SMALL_JOB = 1 << 16,   /* samples; below this, waking threads costs more than it saves */
 };
 enum { FLAT, UPRIGHT, FREE }; /* 2D, a cone with upright detector columns, any other 3D rays */
+enum { FORWARD, ADJOINT, DERIVATIVES };
 
-const int interface_version = 3;
+const int interface_version = 4;
 
 /* The ray meets plane i of `axis` at the padded index start + i * slope of the other axes, if first <= i < stop. */
 typedef struct {
@@ -38,9 +39,10 @@ typedef struct {
 
 int line_bytes(void) { return sizeof(Line); }
 
-/* A 2D scan has one slice and one detector row. Vectors are (slice, row, column), in pixel indices. */
+/* A 2D scan has one slice and one detector row. Vectors are (slice, row, column), in pixel indices.
+ * Each of the items has `views` views of its own, which follow those of the item before. */
 typedef struct {
-    int64_t bits, vector_bytes, kind, divergent, views, detector[2], shape[3];
+    int64_t bits, vector_bytes, kind, divergent, items, views, detector[2], shape[3];
     double pixel_size[3];
     const double (*frames)[4][3]; /* for each view: source or direction, first bin, row step, column step */
     Line *lines;                  /* (views, detector columns), seen from above; unused if FREE */
@@ -49,12 +51,22 @@ typedef struct {
 /* GOMP_parallel of PyTorch's own OpenMP runtime: a second thread pool would compete with its spinning workers. */
 typedef void (*Parallel)(void (*)(void *), void *, unsigned, unsigned);
 
+/* What `project` was asked for. The items share the images equally, in their order. */
+typedef struct {
+    const Scan *scan;
+    char *images, *sinograms;
+    int64_t count;
+    int product;
+} Stack;
+
 typedef struct Job Job;
 typedef void (*Task)(const Job *, int64_t, void *);
 struct Job {
-    const Scan *scan;
+    const Stack *stack;
+    int64_t begin, end; /* the images of the stack that this job covers */
+    Scan scan[1];       /* with the views of the image in work alone */
     void *image, *sinogram, *volume;
-    int64_t count, stride[3]; /* of images, and in the padded volume */
+    int64_t stride[3]; /* in the padded volume */
     int adjoint, axis, threads;
     Parallel parallel;
     Task task;
@@ -107,9 +119,22 @@ INLINE int crosses(const Line *line, int axis, int low, int high) {
 }
 
 void trace_from_above(const Scan *scan) {
-    for (int64_t view = 0; view < scan->views; view++)
+    for (int64_t view = 0; view < scan->items * scan->views; view++)
         for (int64_t column = 0; column < scan->detector[1]; column++)
             scan->lines[view * scan->detector[1] + column] = trace(scan, 1, -1, view, 0, column);
+}
+
+/* Turn to one image of the stack. */
+static void select_image(Job *job, int64_t index) {
+    const Stack *stack = job->stack;
+    Scan *scan = job->scan;
+    *scan = *stack->scan;
+    const int64_t first_view = index * scan->items / stack->count * scan->views, bytes = scan->bits / 8;
+    const int64_t per_ray = stack->product != DERIVATIVES ? 1 : scan->kind == FLAT ? 4 : 6;
+    scan->frames += first_view;
+    if (scan->kind != FREE) scan->lines += first_view * scan->detector[1];
+    job->image = stack->images + index * scan->shape[0] * scan->shape[1] * scan->shape[2] * bytes;
+    job->sinogram = stack->sinograms + index * per_ray * scan->views * scan->detector[0] * scan->detector[1] * bytes;
 }
 
 static void work(void *argument) {
@@ -139,6 +164,11 @@ static void *allocate(Job *job, int64_t scratch_bytes, int64_t volume_bytes) {
     return memory;
 }
 
+/* A padded 2D image is held as all its rows, then all its columns. PITCH counts the values in one such plane of `axis`.
+ * The odd multiple spreads the planes over the cache's sets. */
+#define PITCH(scan, axis) ((round_up((scan)->shape[3 - (axis)] + 2 * PAD, 16) / 16 | 1) * 16)
+#define PLANES(job, axis) ((real *)(job)->volume + ((axis) - 1) * (job)->scan->shape[1] * PITCH((job)->scan, 1))
+
 #define JOIN(name, bits, bytes) name##_##bits##_##bytes
 #define EXPAND(name, bits, bytes) JOIN(name, bits, bytes)
 #define NAME(name) EXPAND(name, BITS, VECTOR_BYTES)
@@ -164,11 +194,13 @@ int vector_bytes(void) {
     return 16;
 }
 
-/* Project `count` images, or back-project as many sinograms. Returns 0, or 1 if memory ran out. */
-int project(const Scan *scan, void *images, void *sinograms, int64_t count, int adjoint, int threads,
+/* Project `count` images, back-project as many sinograms, or write the images' DERIVATIVES in place of their sinograms.
+ * Returns 0, or 1 if memory ran out. */
+int project(const Scan *scan, void *images, void *sinograms, int64_t count, int product, int threads,
             Parallel parallel) {
     const int64_t samples = scan->views * scan->detector[0] * scan->detector[1] * most(scan->shape[1], scan->shape[2]);
-    Job job = {.scan = scan, .image = images, .sinogram = sinograms, .count = count, .adjoint = adjoint};
+    const Stack stack = {scan, images, sinograms, count, product};
+    Job job = {.stack = &stack, .end = count, .scan = {*scan}, .adjoint = product == ADJOINT};
     job.parallel = parallel, job.threads = parallel && count * samples >= SMALL_JOB ? threads : 1;
 #define CALL(name, bytes) (scan->bits == 32 ? JOIN(name, 32, bytes)(&job) : JOIN(name, 64, bytes)(&job))
 #define RUN(bytes) (scan->kind == FLAT ? CALL(project_images, bytes) : CALL(project_volumes, bytes))

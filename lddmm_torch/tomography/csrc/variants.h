@@ -5,6 +5,7 @@
 #define integer int32_t
 #define SQRT sqrtf
 #include "vectors.h"
+#include "derivatives.h"
 #include "images.h"
 #include "volumes.h"
 #undef BITS
@@ -17,6 +18,7 @@
 #define integer int64_t
 #define SQRT sqrt
 #include "vectors.h"
+#include "derivatives.h"
 #include "images.h"
 #include "volumes.h"
 #undef BITS

@@ -153,7 +153,8 @@ static int NAME(project_volumes)(Job *job) {
     if (!memory) return 1;
     /* Several tasks for each thread even out their load. */
     const int64_t tasks = job->threads > 1 ? job->threads * (job->adjoint ? 2 : 8) : 1;
-    for (int64_t item = 0; item < job->count; item++) {
+    for (int64_t index = job->begin; index < job->end; index++) {
+        select_image(job, index);
         run(job, NAME(clear_volume), job->threads);
         if (job->adjoint) {
             for (job->axis = scan->kind == UPRIGHT; job->axis < 3; job->axis++)
@@ -161,10 +162,8 @@ static int NAME(project_volumes)(Job *job) {
             run(job, NAME(copy_rows), job->threads);
         } else {
             run(job, NAME(copy_rows), job->threads);
-            run(job, NAME(volume_task), tasks);
+            run(job, job->stack->product == FORWARD ? NAME(volume_task) : NAME(differentiate), tasks);
         }
-        job->image = (real *)job->image + shape[0] * shape[1] * shape[2];
-        job->sinogram = (real *)job->sinogram + scan->views * scan->detector[0] * scan->detector[1];
     }
     free(memory);
     return 0;

@@ -61,6 +61,8 @@ extern "C" {
 
 extern const int interface_version = 1;
 
+int vector_bytes() { return VECTOR_BYTES; }
+
 // Nothing behind the pointers of `setup` is used afterwards.
 bool create_warp(const Setup *setup, Linearizable **made) {
     return attempt([=] { *made = DISPATCH(new_warp, *setup); });

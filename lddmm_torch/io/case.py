@@ -17,7 +17,7 @@ from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
 
 _NUMERIC = (
-    *("template", "sinogram", "target", "weights", "pixel_size", "angles_deg", "vectors"),
+    *("template", "sinogram", "target", "weights", "pixel_size", "isocenter", "angles_deg", "vectors"),
     *("detector_spacing", "detector_offset", "source_distance", "detector_distance"),
 )
 
@@ -34,6 +34,7 @@ class Case:
         target: The true image, for scoring only.
         weights: Of each squared residual, in the sinogram's shape.
         description: Where the data came from.
+        isocenter: Where the rotation center lies, from the template's center, along its axes; None for that center.
     """
 
     template: np.ndarray
@@ -43,6 +44,7 @@ class Case:
     target: np.ndarray | None = None
     weights: np.ndarray | None = None
     description: str = ""
+    isocenter: tuple[float, ...] | None = None
 
 
 def read_case(path: StrPath) -> Case:
@@ -86,6 +88,9 @@ def _case(arrays: Mapping[str, np.ndarray], beam: str, description: str) -> Case
     size = arrays.get("pixel_size", np.ones(1)).astype(float).ravel()
     if len(size) not in (1, template.ndim) or not np.all(np.isfinite(size) & (size > 0)):
         raise ValueError(f"pixel_size is {size.tolist()}; give one positive number, or one for each axis")
+    isocenter = tuple(arrays["isocenter"].astype(float).ravel().tolist()) if "isocenter" in arrays else None
+    if isocenter is not None and not (len(isocenter) == template.ndim and np.isfinite(isocenter).all()):
+        raise ValueError(f"isocenter is {list(isocenter)}; give one finite number for each axis")
     geometry = _geometry(arrays, beam)
     # Line integrals of an object that is wider than the detector can be largest at the edges too, but the template
     # then shows it: its own border is not empty.
@@ -101,7 +106,7 @@ def _case(arrays: Mapping[str, np.ndarray], beam: str, description: str) -> Case
         weights = valid.astype(sinogram.dtype) if weights is None else weights * valid
         description += f" ({np.count_nonzero(~valid)} NaN or infinite values were masked)"
     pixel_size = size.item() if len(size) == 1 else tuple(size.tolist())
-    return Case(template, sinogram, geometry, pixel_size, target, weights, description)
+    return Case(template, sinogram, geometry, pixel_size, target, weights, description, isocenter)
 
 
 def _geometry(arrays: Mapping[str, np.ndarray], beam: str) -> Geometry:

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.files import StrPath, suffix_of
-from lddmm_torch.io.image import Image, frame_of, output_path
-from lddmm_torch.io.medical import write_itk
+from lddmm_torch.io.image import Image
+from lddmm_torch.io.image_writer import frame_of, output_path
+from lddmm_torch.io.medical import itk_grid, write_itk
 
 _SUFFIXES = (".mha", ".nii", ".nii.gz", ".nrrd")
 
@@ -34,17 +35,17 @@ def write_displacement(
         raise ValueError(f"{path} cannot hold a displacement field; end the name in {', '.join(_SUFFIXES)}")
     if suffix_of(path).startswith(".nii") and frame.shape[0] == 1:
         raise ValueError(f"ITK would read {path}, one slice in 3D space, as a 2D field; end the name in .mha")
-    spacing = np.array(frame.spacing or (1.0,) * rank)[::-1]
-    direction = np.reshape(frame.direction, (rank, rank)) if frame.direction else np.eye(rank)
+    # The field has to lie where ITK puts the template, and ITK converts the unit of NIfTI files only.
+    spacing, origin, direction = itk_grid(frame, unit := frame.unit if frame.format == "itk" else 1.0)
     steps = (direction * spacing).T[::-1]  # one pixel along each stored axis, in space
     field = np.zeros((*frame.shape, rank), dtype=np.result_type(displacement.dtype, np.float32))
     for axis, component in zip(frame.axes, displacement, strict=True):
         field += frame.to_stored(component)[..., None] * steps[axis].astype(field.dtype)
     with atomic_path(path) as scratch:
         if suffix_of(path) == ".mha":
-            _write_metaimage(scratch, field, spacing, np.array(frame.origin or (0.0,) * rank), direction)
+            _write_metaimage(scratch, field, spacing, origin, direction)
         else:
-            write_itk(scratch, field, frame)
+            write_itk(scratch, field, frame, unit)
     return path
 
 

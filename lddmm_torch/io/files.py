@@ -15,6 +15,9 @@ from lddmm_torch.memory import available_memory
 
 StrPath = str | os.PathLike[str]
 
+_MILLIMETERS = {"pm": 1e-9, "angstrom": 1e-7, "nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1e3}
+_MILLIMETERS |= dict.fromkeys(("in", "inch", "inches"), 25.4)
+
 
 def existing(path: StrPath) -> Path:
     """The path of a folder, or of a file that holds something."""
@@ -82,9 +85,10 @@ def listing(names: Sequence[str], limit: int = 8) -> str:
 
 def millimeters(unit: object) -> float | None:
     """The length of a unit in mm, or None if it is not one of length."""
-    name = re.sub(r"(\\u00b5|[µμ]|micro)", "u", str(unit).strip().lower())
+    name = re.sub(r"(\\u00b5|â?[µμ]|micro)", "u", str(unit).strip().lower())
     name = re.sub(r"met(er|re)s?$", "m", name).replace("milli", "m").replace("centi", "c").replace("nano", "n")
-    return {"nm": 1e-6, "um": 1e-3, "un": 1e-3, "uns": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3}.get(name)
+    name = re.sub(r"^(å|\\u00c5|\\u212b|[aå]ngstr[oö]e?ms?)$", "angstrom", re.sub(r"^uns?$", "um", name))
+    return _MILLIMETERS.get(name)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lddmm_torch.io import containers, medical, pictures
+from lddmm_torch.io import containers, dicom, folders, medical, mrc, nifti, pictures, tiff
 from lddmm_torch.io.files import StrPath, existing, suffix_of
 from lddmm_torch.io.stored import Stored, choose
 
@@ -18,22 +18,37 @@ def named_arrays(path: Path, key: str | None) -> dict[str, Stored]:
     return {".npy": containers.npy_arrays, ".npz": containers.npz_arrays}.get(suffix, containers.hdf5_arrays)(path)
 
 
-def open_array(path: StrPath, key: str | None = None, rank: int = 2) -> Stored:
+def open_array(path: StrPath, key: str | None = None, rank: int = 2, is_labels: bool = False) -> Stored:
     """The array at `path`. Among several, `key` names it; without a key it is the only one of at least `rank` axes."""
     path = existing(path)
     suffix = suffix_of(path)
     if path.is_dir():
-        if any(medical.is_dicom(file) for file in path.iterdir()):
-            return medical.dicom_series(path, key)
-        return pictures.folder_array(path, key)
+        return _folder(path, key, is_labels)
+    if path.name.upper() == "DICOMDIR":
+        return _folder(path.parent, key, is_labels)
     if suffix in CONTAINER_SUFFIXES:
         return choose(path, named_arrays(path, key), key, rank)
-    if suffix in pictures.TIFF_SUFFIXES:
-        return pictures.tiff_array(path, key)
+    if suffix in tiff.TIFF_SUFFIXES:
+        return tiff.tiff_array(path, key, is_labels)
     if suffix in pictures.PICTURE_SUFFIXES:
-        return pictures.picture_array(path)
-    if suffix in medical.ITK_SUFFIXES or medical.is_dicom(path):
+        return pictures.picture_array(path, is_labels)
+    if suffix in nifti.NIFTI_SUFFIXES:
+        return nifti.nifti_array(path)
+    if suffix in medical.ITK_SUFFIXES:
         return medical.itk_array(path)
-    raise ValueError(
-        f"{path} is in no known format; save it as .npy, .npz, .tif, .png, .jpg, .mat, .h5, .nii, .nrrd, .mha or DICOM"
-    )
+    if suffix in mrc.MRC_SUFFIXES:
+        return mrc.mrc_array(path)
+    if not dicom.is_dicom(path):
+        known = ".npy, .npz, .tif, .png, .jpg, .mat, .h5, .nii, .nrrd, .mha, .mrc or DICOM"
+        raise ValueError(f"{path} is in no known format; save it as {known}")
+    if stored := dicom.dicom_array(path, [path], key):
+        return stored
+    raise ValueError(f"{path} is a DICOM file that holds no image; give the folder of the slices")
+
+
+def _folder(folder: Path, key: str | None, is_labels: bool) -> Stored:
+    """A folder's DICOM images, else its pictures, else the DICOM images further down, as on a patient's disc."""
+    stored = dicom.dicom_array(folder, dicom.dicom_files(folder), key)
+    if stored is None and sum(map(folders.is_picture, folder.iterdir())) < 2:  # one may be a viewer's logo
+        stored = dicom.dicom_array(folder, dicom.dicom_files(folder, nested=True), key)
+    return stored or folders.folder_array(folder, key, is_labels)

@@ -1,29 +1,21 @@
-"""NIfTI, NRRD, MetaImage and DICOM, through SimpleITK."""
+"""NRRD and MetaImage, through SimpleITK, and the header fields that ITK passes over."""
 
-import gzip
-import math
-import struct
-import uuid
+import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import damaged, listing, parsing, require, suffix_of
+from lddmm_torch.io.files import damaged, millimeters, parsing, require, suffix_of
+from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.stored import Frame, Stored
 
-ITK_SUFFIXES = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")
-MODALITY = "0008|0060"
-_POSITION, _ORIENTATION = "0020|0032", "0020|0037"
-# What ties a derived series to its source: the patient, the study and the frame of reference.
-_KEPT_TAGS = (
-    *("0010|0010", "0010|0020", "0010|0030", "0010|0040", "0018|5100", "0018|0050", MODALITY),
-    *("0008|0005", "0008|0020", "0008|0030", "0008|0050", "0020|000d", "0020|0010", "0020|0052"),
-)
-_SPACING_TOLERANCE = 0.02  # of one slice spacing; positions are stored as rounded decimals
+ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
+_LONGEST_HEADER = 2**20
+_UNIT_NAMES = ("pm", "angstrom", "nm", "um", "mm", "cm", "dm", "m", "inch")
 
 
 @contextmanager
@@ -38,155 +30,111 @@ def _itk(purpose: str) -> Iterator[Any]:
         sitk.ProcessObject.SetGlobalWarningDisplay(shown)
 
 
-def is_dicom(path: Path) -> bool:
-    """Whether a file is a DICOM image; they often have no suffix."""
-    if not path.is_file() or path.name.upper() == "DICOMDIR" or path.name.startswith("."):
-        return False
+def _fields(path: Path) -> dict[str, str]:
+    """The text header, by lower-case names without spaces."""
     with parsing(path), path.open("rb") as file:
-        return suffix_of(path) in (".dcm", ".ima") or file.read(132)[128:] == b"DICM"
+        text = file.read(_LONGEST_HEADER).decode("latin-1")
+    text = re.split("ElementDataFile" if suffix_of(path).startswith(".m") else r"\n\r?\n", text, maxsplit=1)[0]
+    pairs = re.findall(r"^([A-Za-z][\w ]*)[:=]=?(.*)", text, re.MULTILINE)
+    return {name.replace(" ", "").lower(): value.strip() for name, value in pairs}
 
 
-def _header(sitk: Any, path: Path) -> Any:
-    with parsing(path):
-        reader = sitk.ImageFileReader()
-        reader.SetFileName(str(path))
-        reader.ReadImageInformation()
-    if reader.GetNumberOfComponents() != 1:
-        raise ValueError(f"{path} has {reader.GetNumberOfComponents()} values for each pixel; export it in grayscale")
-    return reader
+def _units(path: Path, fields: dict[str, str], rank: int, notes: list[str]) -> np.ndarray:
+    """The length in mm of the unit of x, y and z."""
+    stated = fields.get("spaceunits") or fields.get("units") or fields.get("distanceunits", "")
+    stated = stated.encode("latin-1").decode(errors="replace").replace("\ufffd", "µ")
+    names = re.findall(r'"([^"]*)"', stated) or stated.split() or ["mm"]
+    names = (names * 3 if len(names) == 1 else [*names, *names[-1:] * 3])[:3]
+    lengths = [millimeters(name) for name in names]
+    if unknown := {name for name, length in zip(names[:rank], lengths, strict=False) if not length} - {"", "?"}:
+        notes.append(f"{path.name} gives its lengths in {', '.join(sorted(unknown))}, which are taken as mm")
+    return np.array([length or 1.0 for length in lengths])
 
 
-def _check_nifti_length(path: Path) -> None:
-    """ITK fills the missing end of a NIfTI file with zeros, so compare the length with the header's."""
-    with parsing(path), gzip.open(path) if suffix_of(path) == ".nii.gz" else path.open("rb") as file:
-        header = file.read(348)
-        length = file.seek(0, 2)
-    for order in "<>":
-        if struct.unpack_from(f"{order}i", header) == (348,):
-            rank, *sizes = struct.unpack_from(f"{order}8h", header, 40)
-            (bits,), (start,) = (
-                struct.unpack_from(f"{order}h", header, 72),
-                struct.unpack_from(f"{order}f", header, 108),
-            )
-            expected = int(start) + math.prod(sizes[:rank]) * bits // 8
-            if length < expected:
-                raise damaged(path, f"{length} of {expected} bytes")
+def _unapplied(path: Path, fields: dict[str, str]) -> list[str]:
+    notes = []
+    if "oldmin" in fields and "oldmax" in fields:
+        notes.append(f"{path.name} was quantized from {fields['oldmin']} to {fields['oldmax']}, which is not undone")
+    has_matrix = fields.keys() & {"transformmatrix", "rotation", "orientation"}
+    if not has_matrix and fields.get("anatomicalorientation", "RAI") not in ("RAI", "RA", "???", "??"):
+        orientation = fields["anatomicalorientation"]
+        notes.append(f"{path.name} has no TransformMatrix, and as in ITK its orientation {orientation} is not applied")
+    return notes
 
 
 def itk_array(path: Path) -> Stored:
-    """One NIfTI, NRRD, MetaImage or DICOM file."""
-    dicom = suffix_of(path) not in ITK_SUFFIXES
-    purpose = f"reading {'DICOM' if dicom else suffix_of(path)} files"
-    with _itk(purpose) as sitk:
-        reader = _header(sitk, path)
+    """One NRRD or MetaImage file."""
+    purpose = f"reading {suffix_of(path)} files"
+    with _itk(purpose) as sitk, parsing(path):
+        reader = sitk.ImageFileReader()
+        reader.SetFileName(str(path))
+        reader.ReadImageInformation()
         dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+        fields = _fields(path)
+        slope = float(fields.get("elementtointensityfunctionslope", 1))
+        offset = float(fields.get("elementtointensityfunctionoffset", 0))
+    if reader.GetNumberOfComponents() != 1:
+        raise ValueError(f"{path} has {reader.GetNumberOfComponents()} values for each pixel; export it in grayscale")
+    rank, sizes, notes = reader.GetDimension(), list(reader.GetSize()), _unapplied(path, fields)
+    while len(sizes) > 3 and sizes[-1] == 1:
+        sizes.pop()
+    units, spatial = _units(path, fields, rank, notes), min(rank, 3)
+    axes = np.zeros((spatial + 1, 3))
+    axes[:-1, :spatial] = (np.reshape(reader.GetDirection(), (rank, rank)) * reader.GetSpacing()).T[:spatial, :spatial]
+    axes[-1, :spatial] = reader.GetOrigin()[:spatial]
+    shape = tuple(sizes[::-1])
+    placement = Placement(axes[-1] * units, axes[-2::-1] * units, shape[-spatial:])
+    if not placement.is_sound():
+        raise damaged(path, "its spacing and directions make no grid")
+    if (slope, offset) != (1, 0):
+        dtype = np.result_type(dtype, np.float32)
 
     def load() -> np.ndarray:
-        if suffix_of(path).startswith(".nii"):
-            _check_nifti_length(path)
         with _itk(purpose) as sitk, parsing(path):
-            return sitk.GetArrayFromImage(reader.Execute())
+            values = sitk.GetArrayFromImage(reader.Execute()).reshape(shape)
+        return values if (slope, offset) == (1, 0) else values * dtype.type(slope) + dtype.type(offset)
 
-    tags = {tag: reader.GetMetaData(tag).strip() for tag in _KEPT_TAGS if reader.HasMetaDataKey(tag)}
-    place = reader.GetSpacing()[::-1], reader.GetOrigin(), reader.GetDirection()
-    return Stored(Frame(path, "dicom" if dicom else "itk", reader.GetSize()[::-1], dtype, None, *place, tags), load)
-
-
-def _series_files(folder: Path, key: str | None) -> list[Path]:
-    with _itk("reading DICOM files") as sitk, parsing(folder):
-        finder = sitk.ImageSeriesReader
-        series = {
-            uid: [Path(name) for name in finder.GetGDCMSeriesFileNames(str(folder), uid)]
-            for uid in finder.GetGDCMSeriesIDs(str(folder))
-        }
-    known = {file.name for files in series.values() for file in files}
-    for file in sorted(folder.iterdir()):
-        if file.name not in known and is_dicom(file):
-            raise ValueError(f"{file} is cut off or holds no image; copy it again, or move it out of the folder")
-    if key in series or (key is None and len(series) == 1):
-        return series[key or next(iter(series))]
-    names = listing([f"{uid} ({len(files)} files)" for uid, files in series.items()])
-    cause = "holds several DICOM series" if key is None else f"has no series {key}"
-    raise ValueError(f"{folder} {cause}; set key= to one of: {names}")
+    spacing = (*reader.GetSpacing()[spatial : len(shape)][::-1], *placement.spacing)
+    space = "RAS" if fields.get("space", "").lower().startswith(("ras", "right-anterior")) else "LPS"
+    placed = placement if len(shape) == spatial else None
+    frame = Frame(path, "itk", shape, dtype, None, spacing, placed, float(units[0]), space)
+    return Stored(frame, load, notes=tuple(notes))
 
 
-def dicom_series(folder: Path, key: str | None) -> Stored:
-    """The slices of one series, ordered along their normal; `key` is its SeriesInstanceUID."""
-    slices = [itk_array(file) for file in _series_files(folder, key)]
-    if len(slices) == 1:
-        return slices[0]
-    first = slices[0].frame
-    if first.shape[0] != 1 or any(item.shape != first.shape for item in slices):
-        raise ValueError(f"the files in {folder} are not single slices of one size; give the path of one file")
-    normal = np.reshape(np.array(first.direction), (3, 3))[:, 2]
-    slices.sort(key=lambda item: normal @ np.array(item.frame.origin))
-    positions = np.array([item.frame.origin for item in slices])
-    steps = np.diff(positions @ normal)
-    step = float(steps.mean())
-    if step == 0 or np.abs(steps - step).max() > _SPACING_TOLERANCE * step:
-        raise ValueError(
-            f"the slices in {folder} lie {steps.min():g} to {steps.max():g} mm apart, so some are missing or "
-            "doubled; complete the series, or resample it to even spacing"
-        )
-    if np.linalg.norm(np.cross(positions[-1] - positions[0], normal)) > min(np.array(first.spacing)[1:]) / 2:
-        raise ValueError(f"the slices in {folder} are sheared (gantry tilt); resample them to a rectangular grid")
-    frame = replace(
-        slices[0].frame,
-        path=folder,
-        shape=(len(slices), *first.shape[1:]),
-        dtype=np.result_type(*{item.frame.dtype for item in slices}),  # each slice has its own rescaling
-        spacing=(step, *np.array(first.spacing)[1:].tolist()),
-    )
-    return Stored(frame, lambda: np.concatenate([item.load() for item in slices]))
+def itk_grid(frame: Frame, unit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Spacing, origin and direction matrix in ITK's order (x, y, z), with `unit` mm as the unit of length."""
+    rank = len(frame.shape)
+    grid = frame.placement or Placement.upright(frame.shape, frame.spacing)
+    if rank == 2 and np.abs(grid.steps[:, 2]).max() > 1e-6 * min(grid.spacing):  # ITK has no 2D image in 3D space
+        grid = Placement.upright(frame.shape, grid.spacing)
+    spacing = np.array(grid.spacing[::-1])
+    return spacing / unit, grid.origin[:rank] / unit, grid.steps[::-1, :rank].T / spacing
 
 
-def _placed(sitk: Any, array: np.ndarray, frame: Frame) -> Any:
-    image = sitk.GetImageFromArray(array, isVector=array.ndim > len(frame.shape))
-    if frame.spacing:
-        image.SetSpacing(frame.spacing[::-1])
-    if frame.origin and frame.direction:
-        image.SetOrigin(frame.origin)
-        image.SetDirection(frame.direction)
-    return image
-
-
-def write_itk(path: Path, array: np.ndarray, frame: Frame) -> None:
-    """Write an array of the frame's shape, or with one more axis of components, where the frame lies."""
+def write_itk(path: Path, array: np.ndarray, frame: Frame, unit: float) -> None:
+    """Write an array of the frame's shape, or with one more axis of components, with lengths in `unit` mm."""
+    spacing, origin, direction = itk_grid(frame, unit)
     with _itk(f"writing {suffix_of(path)} files") as sitk:
-        sitk.WriteImage(_placed(sitk, array, frame), str(path))
+        image = sitk.GetImageFromArray(array, isVector=array.ndim > len(frame.shape))
+        image.SetSpacing(spacing.tolist())
+        image.SetOrigin(origin.tolist())
+        image.SetDirection(direction.ravel().tolist())
+        sitk.WriteImage(image, str(path))
+    if unit != 1 and suffix_of(path) in ITK_SUFFIXES:
+        _state_unit(path, next(name for name in _UNIT_NAMES if millimeters(name) == unit), len(spacing))
 
 
-def _decimals(values: Any) -> str:
-    return "\\".join(f"{value:.9g}" for value in values)  # DICOM allows 16 characters for each
-
-
-def write_dicom(paths: list[Path], array: np.ndarray, frame: Frame) -> None:
-    """Write a new series of the template's study, one slice a file, in 16 bits with a slope that covers the range."""
-    largest = float(np.abs(array).max())
-    if largest < 2**15 and np.array_equal(array, np.rint(array)):
-        array, scaling = array.astype(np.int16), {}
-    else:
-        slope = float(f"{largest / 32000:.3g}")
-        array = np.rint(array.astype(np.float64) / slope) * slope
-        scaling = {"0028|1053": _decimals([slope]), "0028|1052": "0"}
-        scaling |= {"0028|0100": "16", "0028|0101": "16", "0028|0102": "15", "0028|0103": "1"}
-    direction = np.reshape(np.array(frame.direction), (3, 3))
-    tags = {"0020|000d": _new_uid(), "0020|0052": _new_uid(), **frame.tags, **scaling}
-    tags |= {"0020|000e": _new_uid(), "0008|0008": "DERIVED\\SECONDARY", "0008|103e": "lddmm_torch reconstruction"}
-    tags[_ORIENTATION] = _decimals(direction[:, :2].T.ravel())
-    with _itk("writing DICOM files") as sitk:
-        volume = _placed(sitk, array, frame)
-        writer = sitk.ImageFileWriter()
-        writer.KeepOriginalImageUIDOn()
-        for index, path in enumerate(paths):
-            image = volume[:, :, index : index + 1]
-            own = {_POSITION: _decimals(image.GetOrigin()), "0020|0013": str(index + 1), "0008|0018": _new_uid()}
-            for tag, value in (tags | own).items():
-                # A name in a legacy code page arrives with surrogates, which SimpleITK does not take back.
-                image.SetMetaData(tag, value.encode(errors="replace").decode())
-            writer.SetFileName(str(path))
-            writer.Execute(image)
-
-
-def _new_uid() -> str:
-    return f"2.25.{uuid.uuid4().int}"
+def _state_unit(path: Path, name: str, rank: int) -> None:
+    """Add the unit, which ITK cannot write, near the end of the header."""
+    is_nrrd = suffix_of(path) == ".nrrd"
+    added = "space units:" + f' "{name}"' * rank if is_nrrd else f"DistanceUnits = {name}"
+    longer = path.with_name(f"{path.name}.part")
+    try:
+        with path.open("rb") as source, longer.open("wb") as result:
+            while not (line := source.readline()).startswith(b"\n" if is_nrrd else b"ElementDataFile") and line:
+                result.write(line)
+            result.write(f"{added}\n".encode() + line)
+            shutil.copyfileobj(source, result)
+        longer.replace(path)
+    finally:
+        longer.unlink(missing_ok=True)

@@ -1,27 +1,34 @@
 """An array in a file, known by its header until its values are asked for."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lddmm_torch.io.files import check_fits, listing
+from lddmm_torch.io.placement import Placement
+
+if TYPE_CHECKING:
+    from lddmm_torch.io.dicom import Identity
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Where an array came from and how it was stored. All but `origin` and `direction` follow the stored axes."""
+    """Where an array came from and how it was stored. Shape, spacing and placement follow the stored axes."""
 
     path: Path
     format: str
     shape: tuple[int, ...]
     dtype: np.dtype
     key: str | None = None
-    spacing: tuple[float, ...] | None = None
-    origin: tuple[float, ...] | None = None  # in ITK's order (x, y, z), like `direction`
-    direction: tuple[float, ...] | None = None
-    tags: Mapping[str, str] = field(default_factory=dict, repr=False)  # of DICOM
+    spacing: tuple[float, ...] | None = None  # in mm
+    placement: Placement | None = None
+    unit: float = 1.0  # the file's unit of length, in mm
+    space: str = "LPS"  # or RAS: how the file itself counts its coordinates
+    nifti_code: int = 1  # what a NIfTI file's coordinates refer to; 1 is the scanner
+    dicom: "Identity | None" = None
     axes: tuple[int, ...] = ()  # the stored axis behind each axis of the image
     hounsfield: bool = False
 
@@ -38,6 +45,10 @@ class Stored:
     load: Callable[[], np.ndarray]
     parts: Callable[[Iterable[int], slice], Iterator[np.ndarray]] | None = None
     notes: tuple[str, ...] = ()
+    slice_origins: np.ndarray | None = None  # (slices, 3), where the file places each slice by itself
+    slice_spacing: float | None = None  # as a TIFF file states it, even one of a single slice
+    black: float | None = None  # where the file shows larger values darker: the value that is shown black
+    has_ct_numbers: bool = False  # as the file says
 
     @classmethod
     def of(cls, array: np.ndarray, path: Path, format: str, key: str | None = None) -> "Stored":

@@ -16,7 +16,8 @@ from lddmm_torch.io.text import Table, is_numbering, read_table
 _AXIS_NAMES = ("z|slices?", "y|rows?", "x|col(umn)?s?")
 
 
-def _table(path: Path, key: str | None, one_column: bool = False) -> Table:
+def open_table(path: Path, key: str | None = None, one_column: bool = False) -> Table:
+    """The finite numbers of a text, JSON or array file. `one_column` is as for `read_table`."""
     if path.is_dir() or suffix_of(path) in (".xls", ".xlsx", ".ods"):
         raise ValueError(f"{path} is not a text or array file; save the table as .csv")
     if suffix_of(path) in CONTAINER_SUFFIXES:
@@ -50,7 +51,7 @@ def read_angles(path: StrPath, unit: Literal["auto", "deg", "rad"] = "auto", key
     if unit not in ("auto", "deg", "rad"):
         raise ValueError(f"the unit of angles is {unit!r}; set it to deg, rad or auto")
     path = existing(path)
-    table = _table(path, key, one_column=True)
+    table = open_table(path, key, one_column=True)
     values, label = table.values, table.title
     if key is not None and suffix_of(path) not in CONTAINER_SUFFIXES:
         if key.lower() not in table.names:
@@ -104,7 +105,7 @@ def angle_range(start_deg: float, stop_deg: float, count: int, endpoint: bool) -
 def read_vectors(path: StrPath, key: str | None = None) -> np.ndarray:
     """Read per-view vectors in ASTRA's layout, `(views, 6)` or `(views, 12)`, for a `VectorBeam`."""
     path = existing(path)
-    table = _table(path, key)
+    table = open_table(path, key)
     values = _without_numbering(table) if table.values.shape[1] in (7, 13) else table.values
     if values.shape[1] not in (6, 12):
         raise ValueError(f"{path} has {values.shape[1]} columns; save one view a row, of 6 numbers in 2D or 12 in 3D")
@@ -123,7 +124,7 @@ def read_points(path: StrPath, key: str | None = None) -> np.ndarray:
     Other columns are then ignored.
     """
     path = existing(path)
-    table = _table(path, key)
+    table = open_table(path, key)
     for patterns in (("axis.?0", "axis.?1", "axis.?2"), _AXIS_NAMES):
         columns = [i for p in patterns for i, name in enumerate(table.names) if re.fullmatch(rf"({p})([ _].*)?", name)]
         if len(columns) in (2, 3):

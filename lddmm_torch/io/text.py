@@ -31,7 +31,8 @@ class Table:
     title: str = ""  # all text above the numbers, and the units among them
 
 
-def _decode(path: Path) -> str:
+def decode(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
     check_fits(path, (path.stat().st_size,), 50, "check that it is the table that you meant")
     with parsing(path):
         raw = path.read_bytes()
@@ -141,7 +142,7 @@ def read_table(path: Path, one_column: bool = False) -> Table:
 
     `one_column` says that a single column is expected, which decides what the comma in `12,5` means.
     """
-    text = unicodedata.normalize("NFKC", _decode(path).translate(_PLAIN))
+    text = unicodedata.normalize("NFKC", decode(path).translate(_PLAIN))
     units = set(_UNIT.findall(text))
     lines, comments = _lines(_UNIT.sub("", text))
     separator = _separator(path, list(lines.values()), one_column)

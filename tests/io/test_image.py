@@ -253,7 +253,9 @@ def test_size_is_checked_from_the_header(tmp_path):
     assert io.read_scan(tmp_path / "a.h5", views=2, rows=7).sinogram.shape == (2, 30_000)
 
 
-@pytest.mark.parametrize(("name", "module"), [("a.h5", "h5py"), ("v73.mat", "pymatreader"), ("a.nii", "SimpleITK")])
+@pytest.mark.parametrize(
+    ("name", "module"), [("a.h5", "h5py"), ("v73.mat", "pymatreader"), ("a.nii", "nibabel"), ("a.mha", "SimpleITK")]
+)
 def test_missing_reader_gives_the_install_command(tmp_path, monkeypatch, name, module):
     FORMATS[name][0](tmp_path / name, noise(4, 5))
     monkeypatch.setitem(sys.modules, module, None)

@@ -113,9 +113,9 @@ def test_faulty_dicom_series(tmp_path):
         io.read_image(folder)
     assert len(io.read_image(folder, key="1.2.4").array) == 4
     (folder / "IM37").unlink()
-    with pytest.raises(ValueError, match="2 to 4 mm apart"):
+    with pytest.warns(UserWarning, match="2 to 4 mm apart"):
         io.read_image(folder, key="1.2.3")
-    with pytest.raises(ValueError, match="gantry tilt"):
+    with pytest.warns(UserWarning, match="gantry tilt"):
         io.read_image(save_series(tmp_path / "tilt", ct_numbers(), shear=0.5))
 
 

@@ -22,6 +22,7 @@ from lddmm_torch.io.stored import Frame
 from lddmm_torch.io.tiff import hyperstack_writer, write_tiff
 
 MEDICAL_FORMATS = ("nifti", "itk", "dicom")  # those that can hold any placement
+_MOST_COMPRESSED_VALUES = 2**25  # gzip takes several seconds for these
 _ONE_FILE = {".mhd": ".mha", ".nhdr": ".nrrd"}  # a header and its data file cannot be replaced in one step
 
 
@@ -129,10 +130,11 @@ def _write_picture(path: Path, array: np.ndarray, frame: Frame, intensities: boo
     return path
 
 
-def series_path(stem: StrPath, like: Image) -> Path:
+def series_path(stem: StrPath, count: int, like: Image) -> Path:
     """Where `series_writer` writes: 4D NIfTI for a template in a medical format, and else an ImageJ TIFF."""
     frame = frame_of(like)
-    return output_path(f"{Path(stem)}{'.nii.gz' if frame.format in MEDICAL_FORMATS else '.tif'}", frame)
+    nifti = ".nii.gz" if count * like.array.size <= _MOST_COMPRESSED_VALUES else ".nii"
+    return output_path(f"{Path(stem)}{nifti if frame.format in MEDICAL_FORMATS else '.tif'}", frame)
 
 
 @contextmanager
@@ -150,7 +152,7 @@ def series_writer(
     The file, at `series_path`, appears once the block ends with every frame written. `intensities` is as for
     `write_image`, and `interval` is the time between frames.
     """
-    path, frame, written = series_path(stem, like), frame_of(like), 0
+    path, frame, written = series_path(stem, count, like), frame_of(like), 0
     if count < 1:
         raise ValueError(f"{path} would have {count} frames; give at least one")
     if frame.format != "nifti":

@@ -13,6 +13,7 @@ from lddmm_torch.datasets.full_scan import deformed_scan
 from lddmm_torch.datasets.hands import draw_hands
 from lddmm_torch.datasets.random_pairs import draw_lesion
 from lddmm_torch.datasets.simulation import add_noise, average, project
+from lddmm_torch.datasets.thorax import thorax_case
 from lddmm_torch.io import Case
 from lddmm_torch.tomography import FanBeam, ParallelBeam
 
@@ -39,7 +40,7 @@ class _Scanner:
 
 @dataclass(frozen=True)
 class _Experiment:
-    draw: Callable[[int], tuple[np.ndarray, np.ndarray]] | None  # None draws from the seed
+    draw: Callable[[int], tuple[np.ndarray, np.ndarray]] | None  # None for the cases that are not the paper's
     last_angle_deg: float
     views: int
     noise: float
@@ -64,6 +65,7 @@ _EXPERIMENTS = {
     "lotus": _Experiment(phantoms.draw_lotus, 165, 12, 0.04, scanner=_LOTUS),
     "walnut": _Experiment(phantoms.draw_walnut, 150, 6, 0.04, scanner=_WALNUT),
     "lesion": _Experiment(None, 165, 12, 0.02),
+    "thorax": _Experiment(None, 162, 10, 0.02, size=96, ndim=3),
 }
 
 
@@ -78,6 +80,7 @@ def load_case(
     """Return an experiment of the paper: "brain", "hands", "hnsp", "disk", "mice3d", "lotus" or "walnut".
 
     "lesion" is one more: a random object, chosen by `seed`, whose target holds a disk that the template lacks.
+    "thorax" is a patient in a linac's cone beam; give the projector the case's `isocenter`.
 
     Args:
         name: The experiment.
@@ -109,6 +112,8 @@ def load_case(
 
     if source == "paper" and experiment.scanner:
         case, usual_noise = _measured(name, experiment.scanner, size, angles), 0.0
+    elif name == "thorax":
+        case, usual_noise = thorax_case(size, angles), experiment.noise
     else:
         case, usual_noise = _simulated(name, source, size, angles, seed), experiment.noise
     origin = f"original by {originals.CREDITS[name]}" if source == "paper" else "stand-in drawn by lddmm_torch"

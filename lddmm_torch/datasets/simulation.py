@@ -1,13 +1,14 @@
 """Simulated measurements."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
 from lddmm_torch.separable import resize
-from lddmm_torch.tomography import FanBeam, ParallelBeam, Projector
+from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, Projector
 
 
 def add_noise(sinogram: np.ndarray, level: float, seed: int = 0) -> np.ndarray:
@@ -27,7 +28,13 @@ def average(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return resize(torch.from_numpy(np.ascontiguousarray(array)), shape).numpy()
 
 
-def project(image: np.ndarray, geometry: ParallelBeam | FanBeam, pixel_size: float, rays: int = 1) -> np.ndarray:
+def project(
+    image: np.ndarray,
+    geometry: ParallelBeam | FanBeam | ConeBeam,
+    pixel_size: float | Sequence[float],
+    rays: int = 1,
+    isocenter: Sequence[float] | None = None,
+) -> np.ndarray:
     """Project an image, averaging `rays` rays along each axis of a detector bin."""
     bins = geometry.sinogram_shape[1:]
     finer = replace(
@@ -35,4 +42,5 @@ def project(image: np.ndarray, geometry: ParallelBeam | FanBeam, pixel_size: flo
         detector_shape=tuple(rays * count for count in bins),
         detector_spacing=(np.asarray(geometry.detector_spacing) / rays).tolist(),
     )
-    return average(Projector(finer, image.shape, pixel_size)(torch.from_numpy(image)).numpy(), bins)
+    projector = Projector(finer, image.shape, pixel_size, isocenter=isocenter)
+    return average(projector(torch.from_numpy(image)).numpy(), bins)

@@ -1,0 +1,80 @@
+"""A simulated patient as the files that a clinic has."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lddmm_torch.atomic import atomic_path
+from lddmm_torch.datasets import thorax
+from lddmm_torch.datasets.cases import load_case
+from lddmm_torch.io import Case
+from lddmm_torch.io.dicom import new_uid, write_ct_series
+from lddmm_torch.io.files import StrPath, atomic_slices
+from lddmm_torch.io.formats import open_array
+from lddmm_torch.io.placement import Placement
+from lddmm_torch.io.radiotherapy.objects import item, without_images
+from lddmm_torch.io.radiotherapy.plan import Plan, write_plan
+from lddmm_torch.io.radiotherapy.regions import Region, trace
+from lddmm_torch.io.radiotherapy.structure_writer import write_structures
+from lddmm_torch.io.radiotherapy.structures import Structure
+
+_CENTER = np.array([0.0, -150.0, 40.0])  # of the CT in patient coordinates; off zero, as a scanner's is
+
+
+def outlined(number: int, name: str, share: np.ndarray, kind: str = "ORGAN") -> Structure:
+    """The structure around the voxels whose `share` is over a half."""
+    return Structure(number, name, tuple(trace(Region((0, 0, 0), share), 0)), kind=kind)
+
+
+def thorax_structures(shape: tuple[int, ...]) -> list[Structure]:
+    """The contours of the drawn thorax, for an image of `shape`."""
+    return [
+        outlined(number, name, share, thorax.STRUCTURES[name][0])
+        for number, (name, share) in enumerate(thorax.shares(shape).items(), 1)
+    ]
+
+
+def seen_from_gantry(case: Case) -> Case:
+    """The views as RT Images at gantry angles, for a centered panel and the patient of `write_patient_files`.
+
+    Our angle 0 has the source under the couch, and our rows and columns run the other way.
+    """
+    geometry: Any = case.geometry
+    turned = replace(geometry, angles_deg=(180 - np.array(geometry.angles_deg)) % 360)
+    return replace(case, sinogram=case.sinogram[:, ::-1, ::-1].copy(), geometry=turned)
+
+
+def write_patient_files(folder: Path, case: Case, structures: Sequence[Structure]) -> None:
+    """Write a cone-beam case as a patient who lies head first and supine, with slices ascending to the head."""
+    upright = Placement.upright(case.template.shape, np.broadcast_to(case.pixel_size, 3).tolist())
+    placement = replace(upright, origin=_CENTER - upright.center)
+    uids = {"StudyInstanceUID": new_uid(), "FrameOfReferenceUID": new_uid()}
+    patient = without_images(item(PatientName="Phantom^Thorax", PatientID="lddmm_torch", PatientPosition="HFS", **uids))
+    numbers = np.rint(case.template * (1000 / thorax.WATER) - 1000)
+    with atomic_slices(folder / "ct", len(numbers), ".dcm") as paths:
+        write_ct_series(paths, numbers, placement, patient, "simulated planning CT")
+    images: Any = open_array(folder / "ct").frame.dicom
+    drawn = write_structures(folder / "structures.dcm", structures, placement, images, "Planning")
+    write_plan(folder / "plan.dcm", Plan(_CENTER + np.flip(case.isocenter or 0.0), "HFS"), images, drawn)
+
+    measured: Any = seen_from_gantry(case)
+    with atomic_path(folder / "views.npy") as scratch:
+        np.save(scratch, measured.sinogram)
+    with atomic_path(folder / "angles.txt") as scratch:
+        np.savetxt(scratch, measured.geometry.angles_deg, "%.10g")
+
+
+def write_thorax(folder: StrPath, size: int | None = None) -> None:
+    """Write the case "thorax" into a new folder: `ct/`, `structures.dcm`, `plan.dcm`, `views.npy` and `angles.txt`.
+
+    The views are line integrals on a panel 400 mm wide, with the source 1000 mm and the panel 500 mm from the
+    isocenter. The angles are gantry angles.
+    """
+    folder = Path(folder).expanduser()
+    if folder.exists() and any(folder.iterdir()):
+        raise ValueError(f"{folder} is not empty, and nothing is overwritten; choose a new folder.")
+    case = load_case("thorax", size=size)
+    write_patient_files(folder, case, thorax_structures(case.template.shape))

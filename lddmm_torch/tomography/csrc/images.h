@@ -34,8 +34,10 @@ TARGET INLINE Vector NAME(integrate)(const Job *job, int axis, int first, int st
         NAME(windows)(starts[lowest] + low * slopes[lowest], slopes[lowest], 1, top, from);
         const int64_t ahead = AHEAD * pitch + (int)(AHEAD * slopes[lowest]);
         for (int i = 0; i < least(SLAB, stop - low); i++, plane += 1, line += pitch) {
-            for (int k = 0; large && k < 3; k++) __builtin_prefetch(line + ahead + from[i] + k * WIDTH);
             const Vector x = NAME(clamp)(AT(starts) + plane * AT(slopes), 1, top);
+            if (large && VECTOR_BYTES == 16) __builtin_prefetch(line + ahead + (int)x[0]);
+            else if (large)
+                for (int k = 0; k < 3; k++) __builtin_prefetch(line + ahead + from[i] + k * WIDTH);
             sum += NAME(interpolate)(line, NULL, 0, x, narrow, from[i]);
         }
     }
@@ -62,19 +64,20 @@ TARGET static void NAME(project_views)(const Job *job, int64_t task, void *scrat
                 if (line->axis != axis || line->reach * lines->reach < 0 || line->first >= line->stop) break;
                 first = least(first, line->first), stop = most(stop, line->stop);
             }
-            real starts[WIDTH], slopes[WIDTH], sums[WIDTH];
+            real starts[WIDTH], slopes[WIDTH], lengths[WIDTH], sums[WIDTH];
             for (int lane = 0; lane < WIDTH; lane++) {
                 const Line *line = lines + least(lane, count - 1);
-                starts[lane] = line->start[0], slopes[lane] = line->slope[0];
+                starts[lane] = line->start[0], slopes[lane] = line->slope[0], lengths[lane] = line->length;
             }
             const double apart = lines[count - 1].start[0] - lines->start[0];
             const double opening = lines[count - 1].slope[0] - lines->slope[0];
             const double near = apart + first * opening, far = apart + (stop - 1) * opening;
             const int lowest = near + far < 0 ? WIDTH - 1 : 0;
-            AT(sums) = near * far >= 0 && NAME(fits)(near) && NAME(fits)(far)
-                           ? NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 1)
-                           : NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 0);
-            for (int lane = 0; lane < count; lane++) sinogram[lane] = sums[lane] * (real)lines[lane].length;
+            const Vector sum = near * far >= 0 && NAME(fits)(near) && NAME(fits)(far)
+                                   ? NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 1)
+                                   : NAME(integrate)(job, axis, first, stop, starts, slopes, lowest, 0);
+            AT(sums) = sum * AT(lengths); /* if `sum` itself were stored, GCC would keep it in memory throughout */
+            for (int lane = 0; lane < count; lane++) sinogram[lane] = sums[lane];
         }
 }
 
@@ -89,7 +92,7 @@ TARGET INLINE void NAME(spread_parallel)(const Job *job, int64_t view, int low, 
     const double *to_next = scan->frames[view][3];
     Comb comb = NAME(comb)(0, to_next[across] - to_next[job->axis] * line->slope[0], bins);
     const int64_t pitch = PITCH(scan, job->axis);
-    if (fabs(comb.step) < ALMOST_ONE || WIDTH < 8) {
+    if (fabs(comb.step) < ALMOST_ONE) {
         for (int i = low; i < high; i++, slab += pitch) {
             comb.first = line->start[0] + i * line->slope[0];
             for (int cell = PAD; cell < cells; cell += WIDTH) AT(slab + cell) += NAME(spread)(values, comb, cell, 0, 0);
@@ -117,7 +120,8 @@ TARGET INLINE void NAME(spread_parallel)(const Job *job, int64_t view, int low, 
 }
 
 /* Add one view of a fan. Its rays are dealt out to combs in which they are a cell or more apart, and a cell takes the
- * two of each comb on its sides. Returns 0, and adds nothing, if the source is too close for that to pay. */
+ * two of each comb on its sides. Returns 0, and adds nothing, if the source is too close for that to pay.
+ * Only AVX-512 shuffles fast enough to gain from this. */
 TARGET INLINE int NAME(spread_fan)(const Job *job, int64_t view, int low, int high, real *slab, real *values) {
     const Scan *scan = job->scan;
     const int axis = job->axis, across = 3 - axis, cells = scan->shape[across] + PAD;
@@ -219,7 +223,7 @@ TARGET static void NAME(back_project_slab)(const Job *job, int64_t task, void *s
     memset(slab, 0, (high - low) * pitch * sizeof(real));
     for (int64_t view = 0; view < scan->views; view++)
         if (!scan->divergent) NAME(spread_parallel)(job, view, low, high, slab, values);
-        else if (WIDTH < 8 || !NAME(spread_fan)(job, view, low, high, slab, values))
+        else if (VECTOR_BYTES < 64 || !NAME(spread_fan)(job, view, low, high, slab, values))
             NAME(spread_rays)(job, view, low, high, slab);
     if (job->axis == 1)
         for (int r = low; r < high; r++)

@@ -11,6 +11,8 @@
 #include <string.h>
 #ifdef __x86_64__
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
@@ -169,6 +171,8 @@ static void *allocate(Job *job, int64_t scratch_bytes, int64_t volume_bytes) {
 #define PITCH(scan, axis) ((round_up((scan)->shape[3 - (axis)] + 2 * PAD, 16) / 16 | 1) * 16)
 #define PLANES(job, axis) ((real *)(job)->volume + ((axis) - 1) * (job)->scan->shape[1] * PITCH((job)->scan, 1))
 
+#define GLUE(a, b) a##b
+#define PASTE(a, b) GLUE(a, b)
 #define JOIN(name, bits, bytes) name##_##bits##_##bytes
 #define EXPAND(name, bits, bytes) JOIN(name, bits, bytes)
 #define NAME(name) EXPAND(name, BITS, VECTOR_BYTES)

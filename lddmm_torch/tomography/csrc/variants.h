@@ -4,6 +4,7 @@
 #define real float
 #define integer int32_t
 #define SQRT sqrtf
+#define X86_TYPE ps
 #include "vectors.h"
 #include "derivatives.h"
 #include "images.h"
@@ -12,11 +13,13 @@
 #undef real
 #undef integer
 #undef SQRT
+#undef X86_TYPE
 
 #define BITS 64
 #define real double
 #define integer int64_t
 #define SQRT sqrt
+#define X86_TYPE pd
 #include "vectors.h"
 #include "derivatives.h"
 #include "images.h"
@@ -25,6 +28,7 @@
 #undef real
 #undef integer
 #undef SQRT
+#undef X86_TYPE
 
 #undef VECTOR_BYTES
 #undef TARGET

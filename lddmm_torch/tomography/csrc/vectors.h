@@ -1,6 +1,7 @@
 /* Linear interpolation and its transpose on vectors of neighboring rays.
  *
- * Such rays read neighboring cells, so a load and a shuffle replace a gather, which is many times slower. */
+ * Such rays read neighboring cells, so a load and a shuffle replace a gather, which is many times slower. With 16-byte
+ * vectors there are so few lanes that each loads its own two cells. */
 
 #define WIDTH (VECTOR_BYTES * 8 / BITS)
 #define Vector NAME(Vector)
@@ -11,14 +12,25 @@
 #define CONVERT __builtin_convertvector
 #define ALMOST_ONE (real)(1 - (BITS == 32 ? 3e-7 : 1e-15))
 #undef INTRINSIC
-#if VECTOR_BYTES == 64 && BITS == 32
-#define INTRINSIC(name) _mm512_##name##_ps
-#elif VECTOR_BYTES == 64
-#define INTRINSIC(name) _mm512_##name##_pd
-#elif BITS == 32
-#define INTRINSIC(name) _mm256_##name##_ps
+#undef LEAST
+#undef MOST
+#if VECTOR_BYTES == 64
+#define INTRINSIC(name) PASTE(_mm512_##name##_, X86_TYPE)
+#elif VECTOR_BYTES == 32
+#define INTRINSIC(name) PASTE(_mm256_##name##_, X86_TYPE)
+#elif defined(__x86_64__)
+#define INTRINSIC(name) PASTE(_mm_##name##_, X86_TYPE)
+#endif
+/* MOST gives b where a is NaN. */
+#if defined(__x86_64__)
+#define LEAST INTRINSIC(min)
+#define MOST INTRINSIC(max)
+#elif defined(__aarch64__)
+#define LEAST PASTE(vminnmq_f, BITS)
+#define MOST PASTE(vmaxnmq_f, BITS)
 #else
-#define INTRINSIC(name) _mm256_##name##_pd
+#define LEAST(a, b) NAME(choose)((Index)((a) < (b)), a, b)
+#define MOST(a, b) NAME(choose)((Index)((a) > (b)), a, b)
 #endif
 #ifdef __clang__
 #define PICK __builtin_shufflevector
@@ -41,35 +53,28 @@ TARGET INLINE Vector NAME(choose)(Index mask, Vector yes, Vector no) {
 
 /* NaN becomes `low`. */
 TARGET INLINE Vector NAME(clamp)(Vector x, real low, real high) {
-    const Vector zero = {0};
-#if VECTOR_BYTES > 16
-    return INTRINSIC(min)(INTRINSIC(max)(x, low - zero), high - zero);
-#else
-    x = NAME(choose)((Index)(x > low), x, low - zero);
-    return NAME(choose)((Index)(x < high), x, high - zero);
-#endif
+    const Vector zero = {0}, above = MOST(x, low - zero);
+    return LEAST(above, high - zero);
 }
 
 /* max(0, x) */
-TARGET INLINE Vector NAME(positive)(Vector x) {
-#if VECTOR_BYTES > 16
-    return INTRINSIC(max)(x, (Vector){0});
-#else
-    return (Vector)((Index)x & (Index)(x > 0));
-#endif
-}
+TARGET INLINE Vector NAME(positive)(Vector x) { return MOST(x, (Vector){0}); }
 
 /* max(0, 1 - |x|) */
 TARGET INLINE Vector NAME(hat)(Vector x) { return NAME(positive)(1 - (Vector)((Index)x & ~(Index)-(Vector){0})); }
 
-/* Element `index`, modulo 2 WIDTH, of the two vectors in a row. */
+#define WINDOW (2 * WIDTH - 2)
+#if VECTOR_BYTES > 16
+/* Element `index`, modulo 2 WIDTH, of the two vectors in a row. Clang has no portable way to say so. */
 TARGET INLINE Vector NAME(shuffle)(Vector first, Vector second, Index index) {
-#if defined(__clang__) || VECTOR_BYTES == 16
-    const union { Vector vectors[2]; real values[2 * WIDTH]; } both = {{first, second}};
-    for (int lane = 0; lane < WIDTH; lane++) first[lane] = both.values[index[lane] & (2 * WIDTH - 1)];
-    return first;
+#if VECTOR_BYTES == 64
+    return INTRINSIC(permutex2var)(first, (__m512i)index, second);
 #else
-    return __builtin_shuffle(first, second, index);
+    /* AVX2 permutes 32-bit lanes, of which a double takes two. */
+    const __m256i lanes = (__m256i)(BITS == 32 ? index : (index & 3) * (integer)0x200000002 + (integer)0x100000000);
+    const Vector low = (Vector)_mm256_permutevar8x32_ps((__m256)first, lanes);
+    const Vector high = (Vector)_mm256_permutevar8x32_ps((__m256)second, lanes);
+    return INTRINSIC(blendv)(low, high, (Vector)(index << (BITS == 32 ? 28 : 61)));
 #endif
 }
 
@@ -90,7 +95,6 @@ TARGET INLINE void NAME(look_up)(const real *a, const real *b, real part, Cells 
 
 /* The same for cells that lie from `from` to `from` + WINDOW, in any order. If `from` is known early, the loads need
  * not wait for the cells. */
-#define WINDOW (2 * WIDTH - 2)
 TARGET INLINE void NAME(look_near)(const real *a, const real *b, real part, int from, Cells cells, Vector *here,
                                    Vector *next) {
     Vector first = AT(a + from), second = AT(a + from + WIDTH);
@@ -98,6 +102,43 @@ TARGET INLINE void NAME(look_near)(const real *a, const real *b, real part, int 
     const Index index = CONVERT(cells - from, Index);
     *here = NAME(shuffle)(first, second, index), *next = NAME(shuffle)(first, second, index + 1);
 }
+
+/* Whether positions that lie within `span` of each other fit in a window. */
+TARGET INLINE int NAME(fits)(double span) { return fabs(span) < WINDOW - 2.1; }
+#else
+/* The values at `cells`, none of which is negative, and at the cells after them. */
+TARGET INLINE void NAME(load_pairs)(const real *a, Cells cells, Vector *here, Vector *next) {
+#if BITS == 32
+    typedef double Pair __attribute__((aligned(4), may_alias));
+    typedef double Pairs __attribute__((vector_size(16)));
+    typedef uint64_t Halves __attribute__((vector_size(16)));
+    /* Two moves out of the vector. Without the swap GCC takes movhlps, which waits for its register's last value. */
+    const uint64_t low = ((Halves)cells)[0], high = ((Halves)PICK(cells, cells, 2, 3, 0, 1))[0];
+    const Vector first = (Vector)(Pairs){*(const Pair *)(a + (uint32_t)low), *(const Pair *)(a + (low >> 32))};
+    const Vector second = (Vector)(Pairs){*(const Pair *)(a + (uint32_t)high), *(const Pair *)(a + (high >> 32))};
+    *here = PICK(first, second, 0, 2, 4, 6), *next = PICK(first, second, 1, 3, 5, 7);
+#else
+    *here = (Vector){a[cells[0]], a[cells[1]]}, *next = (Vector){a[cells[0] + 1], a[cells[1] + 1]};
+#endif
+}
+
+TARGET INLINE void NAME(look_up)(const real *a, const real *b, real part, Cells cells, Vector *here, Vector *next) {
+    NAME(load_pairs)(a, cells, here, next);
+    if (!b) return;
+    Vector other_here, other_next;
+    NAME(load_pairs)(b, cells, &other_here, &other_next);
+    *here += part * (other_here - *here), *next += part * (other_next - *next);
+}
+
+/* There are no windows here, so any cells will do. */
+TARGET INLINE void NAME(look_near)(const real *a, const real *b, real part, int from, Cells cells, Vector *here,
+                                   Vector *next) {
+    (void)from;
+    NAME(look_up)(a, b, part, cells, here, next);
+}
+
+TARGET INLINE int NAME(fits)(double span) { return (void)span, 1; }
+#endif
 
 /* For SLAB values of i, the cell before the one that holds start + i * slope, within `low` and `high`. */
 TARGET INLINE void NAME(windows)(real start, real slope, real low, real high, int32_t *from) {
@@ -164,6 +205,3 @@ TARGET INLINE Vector NAME(spread)(const real *values, Comb comb, int cell, const
     }
     return total;
 }
-
-/* Whether positions that lie within `span` of each other fit in a window. */
-TARGET INLINE int NAME(fits)(double span) { return fabs(span) < WINDOW - 2.1; }

@@ -3,9 +3,11 @@ defaults:
   - lddmm_torch_schema
   - data: drawn
   - geometry: file
+  - series: null
   - projector: torch
   - pde: transport
   - distance: ncc
+  - corrections: auto
   - regularizer: curvature
   - solver: gauss_newton
   - discretization: default

@@ -1,4 +1,6 @@
 # @package _global_
 # A lotus root from 12 fan-beam views.
+defaults:
+  - override /corrections: paper
 data:
   case: lotus

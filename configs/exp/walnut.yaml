@@ -1,4 +1,6 @@
 # @package _global_
 # A walnut from 6 fan-beam views.
+defaults:
+  - override /corrections: paper
 data:
   case: walnut

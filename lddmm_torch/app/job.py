@@ -1,6 +1,7 @@
 """One run, from its options to its folder."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import lddmm_torch as lt
@@ -8,38 +9,62 @@ from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.metrics import heading, report
 from lddmm_torch.app.outputs import collect_warnings, protect_inputs, write_outputs
-from lddmm_torch.app.problem import load_problem
+from lddmm_torch.app.problem import Problem, load_problem
 from lddmm_torch.app.schema import Config
+from lddmm_torch.app.series.outputs import write_series_outputs
+from lddmm_torch.app.series.problem import check_series_settings, load_series
+from lddmm_torch.app.series.solve import solve_series
 from lddmm_torch.app.settings import check_settings
-from lddmm_torch.app.sizing import choose_extras
+from lddmm_torch.app.sizing import Extras, choose_extras
 from lddmm_torch.app.solve import solve
 from lddmm_torch.tensors import using_threads
 
 
-def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result:
+def _announce(problem: Problem, extras: Extras, warned: Sequence[str]) -> None:
+    lines = heading(problem.case.description, [*problem.notes, *extras.notes]), *(f"warning: {text}" for text in warned)
+    print(*lines, sep="\n", flush=True)
+
+
+def _one_scan(config: Config, folder: Path) -> lt.Result:
+    warned: list[str] = []
+    with collect_warnings(warned):
+        problem = load_problem(config)
+        _announce(problem, choose_extras(config, problem.case.template.shape), warned)
+        checkpoints = Checkpoints(config, problem.case, folder)
+        solution = solve(config, problem.case, checkpoints)
+    print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
+    if solution.result.status != "interrupted":
+        checkpoints.discard()
+        if config.baselines.enabled:
+            print(compare(config, problem.case, solution, folder))
+    return solution.result
+
+
+def _series(config: Config, folder: Path) -> lt.Series:
+    warned: list[str] = []
+    with collect_warnings(warned):
+        problem = load_series(config)
+        case = problem.whole.case
+        extras = choose_extras(config, case.template.shape, len(problem.counts))
+        _announce(problem.whole, extras, warned)
+        checkpoints = Checkpoints(config, case, folder, (problem.counts, problem.times, problem.signal))
+        solution = solve_series(config, problem, extras.refine, checkpoints)
+    print(report(write_series_outputs(folder, config, problem, solution, extras, warned)), flush=True)
+    if solution.series.status != "interrupted":
+        checkpoints.discard()
+    return solution.series
+
+
+def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result | lt.Series:
     """Do what the program does: read the data, reconstruct, fill `folder`, and print the report."""
     folder = Path(folder).expanduser()
     check_settings(config)
+    check_series_settings(config)
     protect_inputs(config, folder)
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
-    warned: list[str] = []
     with using_threads(config.threads):
-        with collect_warnings(warned):
-            problem = load_problem(config)
-            checkpoints = Checkpoints(config, problem.case, folder)
-            notes = [*problem.notes, *choose_extras(config, problem.case.template.shape).notes]
-            print(
-                heading(problem.case.description, notes), *(f"warning: {text}" for text in warned), sep="\n", flush=True
-            )
-            if checkpoints.found is not None:
-                print(f"resuming from {checkpoints.found}", flush=True)
-            solution = solve(config, problem.case, checkpoints)
-        print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
-        if solution.result.status != "interrupted":
-            checkpoints.discard()
-            if config.baselines.enabled:
-                print(compare(config, problem.case, solution, folder))
+        result = _one_scan(config, folder) if config.series.name is None else _series(config, folder)
     print(f"Folder: {folder.resolve()}", flush=True)
-    return solution.result
+    return result

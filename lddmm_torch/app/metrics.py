@@ -6,8 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
+import lddmm_torch as lt
+from lddmm_torch.app.patient.outputs import patient_lines
 from lddmm_torch.app.report import Preview, write_page
-from lddmm_torch.app.tables import Table, write_text
+from lddmm_torch.app.tables import write_text
+from lddmm_torch.kernels import describe_kernels
 
 
 def heading(description: str, notes: Sequence[str]) -> str:
@@ -15,25 +20,46 @@ def heading(description: str, notes: Sequence[str]) -> str:
     return "\n".join([description, *(f"note: {note}" for note in notes)])
 
 
+def solve_metrics(result: lt.Result | lt.Series, seconds: float, resumed: bool, device: torch.device) -> dict[str, Any]:
+    """How the solve went."""
+    return {
+        "status": str(result.status),
+        "solve_seconds": seconds,
+        "resumed": resumed,
+        "steps": len(result.history),
+        "device": str(device),
+        "kernels": describe_kernels(device),
+    }
+
+
 def _outcome(metrics: Mapping[str, Any]) -> list[str]:
+    is_series = "frames" in metrics
+    model = f"motion of rank {metrics['rank']}, mean" if is_series else f"weight {metrics['weight']:.3g},"
     lines = [
         f"{metrics['status']} after {metrics['steps']} steps "
         f"and {metrics['solve_seconds']:.2f} s on {metrics['device']}",
-        f"weight {metrics['weight']:.3g}, misfit {metrics['misfit']:.2%}, intensity scale "
+        f"{model} misfit {metrics['misfit']:.2%}, intensity scale "
         f"{metrics['intensity_scale']:.3g}, least Jacobian determinant {metrics['min_jacobian']:.3g}",
     ]
     if "psnr" in metrics:
-        lines.append(
-            f"PSNR {metrics['psnr']:.2f} dB and SSIM {metrics['ssim']:.3f}; "
-            f"the template has {metrics['template_psnr']:.2f} dB and {metrics['template_ssim']:.3f}"
-        )
+        others = {"refined_": "the refined image", "template_": "the template"}
+        parts = [f"{'mean ' * is_series}PSNR {metrics['psnr']:.2f} dB and SSIM {metrics['ssim']:.3f}"]
+        parts += [
+            f"{name} has {metrics[prefix + 'psnr']:.2f} dB and {metrics[prefix + 'ssim']:.3f}"
+            for prefix, name in others.items()
+            if prefix + "psnr" in metrics
+        ]
+        lines.append("; ".join(parts))
+    if "image_time" in metrics:
+        lines.append(f"the sharp image shows the time {metrics['image_time']:.12g}")
     return lines
 
 
 def report(metrics: Mapping[str, Any]) -> str:
     """The short summary of a run."""
     findings = [f"found: {finding['text']}" for finding in metrics["findings"]]
-    return "\n".join([*_outcome(metrics), *findings, *(f"warning: {text}" for text in metrics["warnings"])])
+    warned = [f"warning: {text}" for text in metrics["warnings"]]
+    return "\n".join([*_outcome(metrics), *patient_lines(dict(metrics)), *findings, *warned])
 
 
 def _finite(value: Any) -> Any:
@@ -51,8 +77,10 @@ def mark_unfinished(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
-def write_reports(folder: Path, metrics: Mapping[str, Any], preview: Preview, tables: Mapping[str, Table]) -> None:
+def write_reports(folder: Path, metrics: Mapping[str, Any], preview: Preview) -> None:
     """`metrics.json` comes last, and so marks a whole folder."""
+    couch = [metrics["couch_shift"]] if "couch_shift" in metrics else []
+    tables = {"Couch shift": couch, "Structures": metrics.get("structures", [])}
     write_page(folder / "report.html", metrics, _outcome(metrics), preview, tables)
     write_text(folder / "report.txt", f"{heading(metrics['description'], metrics['notes'])}\n{report(metrics)}")
     write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2))

@@ -11,11 +11,13 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import io
-from lddmm_torch.app.metrics import mark_unfinished, write_reports
+from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
+from lddmm_torch.app.patient.outputs import write_patient
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import best_factor, quality
 from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, SOURCE, TRUTH, Preview
 from lddmm_torch.app.schema import Config
+from lddmm_torch.app.series.curves import strain_components
 from lddmm_torch.app.settings import given
 from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import Solution, as_array
@@ -27,6 +29,8 @@ _STEMS = (
     *("reconstruction", "source", "uncertainty", "jacobian", "displacement", "inverse_displacement"),
     *("warped_labels", "warped_points", "result", "summary", "metrics", "report", "error", "baselines"),
     *("warped_structures", "registration", "structures", "contours"),
+    *("refined", "refined_geometry", "series", "sharp", "curves", "tracks", "animation"),
+    *strain_components(3),
 )
 _INPUTS = (
     *("file", "sinogram", "flats", "darks", "mask", "weights", "angles"),
@@ -38,7 +42,15 @@ def protect_inputs(config: Config, folder: Path) -> None:
     """Refuse a folder in which an output could take the place of an input, or join a folder of slices."""
     names = [value for option, value in given(config.data).items() if option in _INPUTS]
     folder = folder.resolve()
-    for name in (*names, config.geometry.vectors, config.patient.plan, config.patient.structures, config.initial):
+    for name in (
+        *names,
+        config.geometry.vectors,
+        config.patient.plan,
+        config.patient.structures,
+        config.series.times,
+        config.series.signal,
+        config.initial,
+    ):
         if not isinstance(name, str):
             continue
         path = Path(name).expanduser().resolve()
@@ -82,7 +94,7 @@ def _has_unit(image: io.Image | None) -> bool:
     return image is not None and image.frame is not None and image.frame.spacing is not None
 
 
-def _write_result_image(stem: Path, image: Tensor, like: io.Image) -> Path:
+def write_result_image(stem: Path, image: Tensor, like: io.Image) -> Path:
     """In the template's format, and always as `.npy`."""
     written = io.write_image(stem, as_array(image), like)
     if written.suffix != ".npy":
@@ -101,9 +113,10 @@ def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
         io.write_displacement(folder / f"{name}{suffix}", field, like, solution.projector.pixel_size)
 
 
-def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.Image) -> None:
+def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.Image) -> Path:
+    """Return the path of the reconstruction."""
     result, deformation = solution.result, solution.result.deformation
-    _write_result_image(folder / "reconstruction", result.image, like)
+    written = write_result_image(folder / "reconstruction", result.image, like)
     result.save(folder / "result.npz")
     if result.source is not None:
         io.write_image(folder / "source", as_array(result.source), like, intensities=False)
@@ -112,6 +125,7 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.I
         io.write_image(folder / "warped_labels", labels, problem.labels, intensities=False)
     if problem.points is not None:
         io.write_points(folder / "warped_points.csv", as_array(deformation.points_to_result(problem.points)))
+    return written
 
 
 def _scores(case: io.Case, result: lt.Result) -> dict[str, float]:
@@ -146,9 +160,12 @@ def write_outputs(
     case, result, texts = problem.case, solution.result, list(earlier_warnings)
     like = frame_to_write_in(problem, solution.projector.pixel_size)
     extras, uncertainty = choose_extras(config, case.template.shape), None
+    of_patient: dict[str, Any] = {}
     mark_unfinished(folder)
     with collect_warnings(texts):
-        _write_images(folder, problem, solution, like)
+        written = _write_images(folder, problem, solution, like)
+        if (patient := getattr(problem, "patient", None)) is not None:
+            of_patient = write_patient(folder, patient, solution, written, as_array(result.image))
         if extras.fields:
             _write_fields(folder, solution, like)
         if result.status != "interrupted":
@@ -160,17 +177,14 @@ def write_outputs(
     scores = _scores(case, result)
     metrics: dict[str, Any] = {
         "description": case.description,
-        "status": str(result.status),
-        "solve_seconds": solution.seconds,
-        "resumed": solution.resumed,
-        "steps": len(result.history),
-        "device": str(result.image.device),
+        **solve_metrics(result, solution.seconds, solution.resumed, result.image.device),
         **{name: float(getattr(result, name)) for name in ("weight", "misfit", "intensity_scale", "min_jacobian")},
         **scores,
+        **of_patient,
         "findings": [],
         "notes": [*problem.notes, *extras.notes],
         "warnings": texts,
     }
     draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, uncertainty)
-    write_reports(folder, metrics, _preview(problem, solution, uncertainty), {})
+    write_reports(folder, metrics, _preview(problem, solution, uncertainty))
     return metrics

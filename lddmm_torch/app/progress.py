@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Iterator
 
 import lddmm_torch as lt
 
@@ -10,6 +11,16 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 def _describe(step: lt.Step) -> str:
     return f"{'x'.join(map(str, step.shape))}, weight {step.weight:.3g}, misfit {step.misfit:.2%}"
+
+
+def counting(indices: range, what: str) -> Iterator[int]:
+    """Yield the indices, and print how far they are whenever a while has passed."""
+    last_line = time.monotonic()
+    for index in indices:
+        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            print(f"{what} {index + 1}/{len(indices)}", flush=True)
+            last_line = time.monotonic()
+        yield index
 
 
 class ProgressDisplay:

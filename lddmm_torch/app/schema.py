@@ -5,6 +5,7 @@ from typing import Any
 
 from lddmm_torch.app.data_options import DataConfig, GeometryConfig
 from lddmm_torch.app.patient.options import PatientConfig
+from lddmm_torch.app.series.options import SeriesConfig
 
 
 @dataclass
@@ -22,6 +23,21 @@ class PdeConfig:
 @dataclass
 class DistanceConfig:
     name: str = "ncc"
+
+
+@dataclass
+class CorrectionsConfig:
+    """`name` says which corrections are on to begin with, and each other field switches one of `lt.Corrections`."""
+
+    name: str = "auto"
+    noise: bool | None = None
+    intensity: bool | None = None
+    scatter: bool | None = None
+    exposure: bool | None = None
+    hardening: bool | None = None
+    couch: bool | None = None
+    cut_ends: bool | None = None
+    geometry: bool | None = None
 
 
 @dataclass
@@ -70,13 +86,16 @@ class Config:
     data: DataConfig = field(default_factory=DataConfig)
     geometry: GeometryConfig = field(default_factory=GeometryConfig)
     patient: PatientConfig = field(default_factory=PatientConfig)
+    series: SeriesConfig = field(default_factory=SeriesConfig)
     projector: ProjectorConfig = field(default_factory=ProjectorConfig)
     pde: PdeConfig = field(default_factory=PdeConfig)
     distance: DistanceConfig = field(default_factory=DistanceConfig)
+    corrections: CorrectionsConfig = field(default_factory=CorrectionsConfig)
     regularizer: RegularizerConfig = field(default_factory=RegularizerConfig)
     solver: SolverConfig = field(default_factory=SolverConfig)
     discretization: DiscretizationConfig = field(default_factory=DiscretizationConfig)
     baselines: BaselinesConfig = field(default_factory=BaselinesConfig)
+    refine: bool | None = None
     affine: bool = True
     source: bool = False
     uncertainty: bool = False

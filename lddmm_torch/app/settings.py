@@ -65,6 +65,16 @@ def _pde(config: Config) -> lt.Transport | lt.Continuity:
     raise ValueError(f"pde must be transport or continuity, not {name}.")
 
 
+def _corrections(config: Config) -> lt.Corrections | None:
+    name, switches = config.corrections.name, given(config.corrections)
+    if name not in ("auto", "standard", "paper"):
+        raise ValueError(f"corrections must be auto, standard or paper, not {name}.")
+    if name == "auto" and not switches:
+        return None
+    is_standard = name == "standard" or (name == "auto" and config.regularizer.weight == "auto")
+    return replace(lt.Corrections() if is_standard else lt.Corrections.only(), **switches)
+
+
 def model_arguments(config: Config, image_shape: tuple[int, ...]) -> dict[str, Any]:
     """The keyword arguments of `lt.reconstruct` that hold no data."""
     discretization = lt.Discretization.paper(image_shape) if config.discretization.paper else lt.Discretization()

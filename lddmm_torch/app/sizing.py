@@ -9,28 +9,39 @@ from lddmm_torch.app.schema import Config
 
 # Up to here the extras take about a minute in all. A clinical CT, with over twice the voxels, is wanted sooner.
 _LARGE_SIDE = 256
+_MOST_STACKED_VOXELS = 2**29  # 2 GB for each 4D file
 
 
 @dataclass(frozen=True)
 class Extras:
-    """The options of these names, decided; and the `notes` on what the size of the image ruled out."""
+    """The options of these names, decided; and the `notes` on what the size of the run ruled out."""
 
+    refine: bool
     fields: bool
+    every: int
     notes: tuple[str, ...]
 
 
-def choose_extras(config: Config, shape: Sequence[int]) -> Extras:
-    """An option that is set holds. Else the extra is made, unless the image has more than 256³ voxels."""
-    usual = {"fields": True}
-    names = {"fields": "the displacement and Jacobian images (result.npz holds the deformation)"}
-    is_large = math.prod(shape) > _LARGE_SIDE**3
-    chosen, notes = {}, []
-    for option, wanted in usual.items():
-        asked = getattr(config, option)
-        chosen[option] = wanted and not is_large if asked is None else asked
-        if asked is None and wanted and is_large:
-            notes.append(f"above {_LARGE_SIDE}³ voxels a run leaves out {names[option]}; {option}=true asks for that")
-    return Extras(**chosen, notes=tuple(notes))
+def choose_extras(config: Config, shape: Sequence[int], frames: int = 1) -> Extras:
+    """An option that is set holds. By default a run with more than 256³ voxels, over all frames, has no extras."""
+    voxels, notes = frames * math.prod(shape), []
+    is_own = config.data.sinogram is not None or config.data.file is not None
+
+    def decide(option: str, usual: bool, what: str) -> bool:
+        if (asked := getattr(config, option)) is not None:
+            return bool(asked)
+        if usual and voxels > _LARGE_SIDE**3:
+            notes.append(f"above {_LARGE_SIDE}³ voxels in all, a run leaves out {what}; {option}=true asks for that")
+            return False
+        return usual
+
+    refine = decide("refine", is_own, "the refined image")
+    images = "displacement" if config.series.name is None else "strain"
+    fields = decide("fields", True, f"the {images} and Jacobian images")
+    every = config.series.every or min(frames, math.ceil(voxels / _MOST_STACKED_VOXELS))
+    if every > 1 and config.series.every is None:
+        notes.append(f"the 4D files hold one frame in {every}, to stay near 2 GB each; series.every=1 writes all")
+    return Extras(refine, fields, every, tuple(notes))
 
 
 def coarsened(deformation: lt.Deformation, shape: Sequence[int]) -> lt.Deformation:

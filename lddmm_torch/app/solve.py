@@ -59,33 +59,50 @@ def _ctrl_c() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
+class Watch:
+    """The callback of a solve, which saves its checkpoints and shows its progress, and its clock."""
+
+    def __init__(self, checkpoints: Checkpoints | None, display: ProgressDisplay, pressed: threading.Event) -> None:
+        self._checkpoints, self._display, self._pressed = checkpoints, display, pressed
+        self._start = time.perf_counter()
+
+    def __call__(self, progress: lt.Progress) -> bool:
+        paused = time.perf_counter()
+        if self._checkpoints and progress.checkpoint is not None:
+            self._checkpoints.save(progress.checkpoint)
+        self._display.update(progress)
+        self._start += time.perf_counter() - paused
+        return self._pressed.is_set()
+
+    def seconds(self, device: torch.device) -> float:
+        """Since the start, without the time spent in this callback."""
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        return time.perf_counter() - self._start
+
+
+@contextmanager
+def watching(checkpoints: Checkpoints | None) -> Iterator[Watch]:
+    """Progress is shown only with `checkpoints`."""
+    with _ctrl_c() as pressed, closing(ProgressDisplay(shown=checkpoints is not None)) as display:
+        yield Watch(checkpoints, display, pressed)
+
+
+def projector_of(config: Config, case: Case) -> lt.Projector:
+    return lt.Projector(case.geometry, case.template.shape, case.pixel_size, config.projector.name, case.isocenter)
+
+
 def solve(config: Config, case: Case, checkpoints: Checkpoints | None = None) -> Solution:
     """Reconstruct `case` without its target. With `checkpoints` the solve also shows its progress."""
     arguments = model_arguments(config, case.template.shape)
     template, sinogram = as_tensor(case.template, config), as_tensor(case.sinogram, config)
     weights = None if case.weights is None else as_tensor(case.weights, config)
-    initial: lt.Checkpoint | lt.Result | None = checkpoints.load() if checkpoints else None
+    initial: lt.Checkpoint | lt.Result | None = checkpoints.load(lt.Checkpoint) if checkpoints else None
     if initial is None and config.initial is not None:
         initial = lt.Result.load(config.initial)
-    paused = 0.0
-
-    with _ctrl_c() as pressed, closing(ProgressDisplay(shown=checkpoints is not None)) as display:
-
-        def callback(progress: lt.Progress) -> bool:
-            nonlocal paused
-            paused -= time.perf_counter()
-            if checkpoints and progress.checkpoint is not None:
-                checkpoints.save(progress.checkpoint)
-            display.update(progress)
-            paused += time.perf_counter()
-            return pressed.is_set()
-
-        start = time.perf_counter()
-        projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size, backend=config.projector.name)
+    with watching(checkpoints) as watch:
+        projector = projector_of(config, case)
         result = lt.reconstruct(
-            template, sinogram, projector, data_weights=weights, initial=initial, callback=callback, **arguments
+            template, sinogram, projector, data_weights=weights, initial=initial, callback=watch, **arguments
         )
-        if template.device.type != "cpu":
-            torch.accelerator.synchronize(template.device)
-        seconds = time.perf_counter() - start - paused
-    return Solution(result, projector, seconds, resumed=isinstance(initial, lt.Checkpoint))
+        return Solution(result, projector, watch.seconds(template.device), isinstance(initial, lt.Checkpoint))

@@ -22,9 +22,9 @@ _POINTS_PER_LINE = 65
 _JACOBIAN_CELLS = 128**3  # the determinant is smooth, so a panel would show no more of a finer one
 
 
-def _grid_lines(deformation: lt.Deformation, shape: tuple[int, ...], slice_index: int) -> np.ndarray:
+def grid_lines(deformation: lt.Deformation, shape: tuple[int, ...], slice_index: int, count: int) -> np.ndarray:
     """Where a regular grid on (one slice of) the template goes: (lines, points, 2), as row and column indices."""
-    across, along = np.meshgrid(np.linspace(0, 1, _GRID_LINES), np.linspace(0, 1, _POINTS_PER_LINE), indexing="ij")
+    across, along = np.meshgrid(np.linspace(0, 1, count), np.linspace(0, 1, _POINTS_PER_LINE), indexing="ij")
     lines = np.concatenate([np.stack([across, along], -1), np.stack([along, across], -1)]) * (np.array(shape[-2:]) - 1)
     if len(shape) == 3:
         lines = np.insert(lines, 0, slice_index, axis=-1)
@@ -98,7 +98,7 @@ def draw_summary(
     plane = image[point[0]] if image.ndim == 3 else image
     title = "Deformed grid" + (f" of slice {point[0]}" if image.ndim == 3 else "")
     axes = sheet.image(title, plane, (gray[0], 1.5 * gray[1] - 0.5 * gray[0]), aspect=pixel_size[-2] / pixel_size[-1])
-    lines = _grid_lines(result.deformation, image.shape, point[0])[..., ::-1]
+    lines = grid_lines(result.deformation, image.shape, point[0], _GRID_LINES)[..., ::-1]
     axes.add_collection(LineCollection(list(lines), colors="gold", linewidths=0.6), autolim=False)
     title = f"Jacobian determinant, least {result.min_jacobian:.2f}\nblue ¼, red 4, on the template"
     sheet.image(title, _growth(result.deformation, pixel_size, point), (-2, 2), "RdBu_r")

@@ -9,7 +9,8 @@ from lddmm_torch.atomic import atomic_path
 
 Table = Sequence[Mapping[str, Any]]
 
-_FORMATS = {"psnr": ".2f", "ssim": ".3f", "seconds": ".2f"}  # by a word in the column's name
+# By a word in the column's name.
+_FORMATS = {"psnr": ".2f", "ssim": ".3f", "seconds": ".2f", "_mm": "z.2f", "_cc": ".2f", "_deg": "z.2f"}
 
 
 def write_text(path: Path, text: str) -> None:
@@ -30,14 +31,17 @@ def rounded(column: str, value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def write_table(stem: Path, rows: Table) -> str:
-    """Write `stem.csv` in full precision and `stem.md` rounded; return the Markdown."""
-    columns = columns_of(rows)
-    with atomic_path(stem.with_suffix(".csv")) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns)
+def write_csv(path: Path, rows: Table) -> None:
+    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns_of(rows))
         writer.writeheader()
         writer.writerows(rows)
 
+
+def write_table(stem: Path, rows: Table) -> str:
+    """Write `stem.csv` in full precision and `stem.md` rounded; return the Markdown."""
+    write_csv(stem.with_suffix(".csv"), rows)
+    columns = columns_of(rows)
     lines = [columns, *([rounded(column, row.get(column)).replace("|", "\\|") for column in columns] for row in rows)]
     widths = [max(3, *map(len, texts)) for texts in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])

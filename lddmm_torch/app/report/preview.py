@@ -41,7 +41,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 class Preview:
     """What the page shows of a run with `frames` frames, each of which brings `images` images.
 
-    Call `add` for each index in `shown`. `unit` names the unit of `pixel_size`.
+    Call `add` for each index in `shown`. `unit` names the unit of `pixel_size`. `images` then holds each image's
+    frames by its name, and `frames` their indices, times and views.
     """
 
     def __init__(self, template: Tensor, pixel_size: Sequence[float], unit: str, images: int, frames: int = 1) -> None:
@@ -53,10 +54,10 @@ class Preview:
         self._cells = fit(self._full, pixel_size, min(_FIELD_BYTES / (_FIELDS * count), _MOST_FIELD_CELLS[ndim]))
         self._template = resize(template, self._shape)
         self._air = air_level(_array(self._template))
-        self._images: dict[str, list[np.ndarray]] = defaultdict(list, {TEMPLATE: [_array(self._template)]})
+        self.images: dict[str, list[np.ndarray]] = defaultdict(list, {TEMPLATE: [_array(self._template)]})
         self._fields: dict[str, list[np.ndarray]] = defaultdict(list)
         self._views: dict[str, list[np.ndarray]] = defaultdict(list)
-        self._frames: list[dict[str, Any]] = []
+        self.frames: list[dict[str, Any]] = []
         self._curves: list[dict[str, Any]] = []
         self._detector: Sequence[float] = (1, 1)
         self.notes = []
@@ -67,9 +68,9 @@ class Preview:
 
     def add(self, images: Mapping[str, Tensor], deformation: lt.Deformation, index: int = 0, time: float = 0.0) -> None:
         """The next frame, with its images by the names above. `add_views` must follow."""
-        self._frames.append({"index": index, "time": time, "views": [0]})
+        self.frames.append({"index": index, "time": time, "views": [0]})
         for name, image in images.items():
-            self._images[name].append(_array(resize(image, self._shape)))
+            self.images[name].append(_array(resize(image, self._shape)))
         coarse = coarsened(deformation, self._cells)
         for axis, steps in enumerate(coarse.displacement(inverse=True)):
             self._fields[f"motion {axis}"].append(_array(steps) * float(self._extent[axis] / self._cells[axis]))
@@ -81,12 +82,12 @@ class Preview:
         self, sinogram: Tensor | None, weights: Tensor | None, projector: lt.Projector | None, scale: float
     ) -> None:
         """The last frame's views, if it has any, and what each image leaves of them at the intensity `scale`."""
-        names = [name for name in (REFINED, DEFORMED, TEMPLATE) if name in self._images]
+        names = [name for name in (REFINED, DEFORMED, TEMPLATE) if name in self.images]
         if sinogram is None or projector is None:
             for name in ("Measured", *names):
                 self._views[name].append(np.full((1,) * len(self._full), np.nan))
             return
-        views = self._frames[-1]["views"] = spread(len(sinogram), _MOST_VIEWS[sinogram.ndim])
+        views = self.frames[-1]["views"] = spread(len(sinogram), _MOST_VIEWS[sinogram.ndim])
         projector, measured = projector._take_views(views), sinogram[views]
         if self._shape != self._full:
             projector = projector.coarsen(self._shape)
@@ -103,7 +104,7 @@ class Preview:
         measured = torch.where(share > 0.5, resize(torch.where(known, measured, 0), shape) / share, torch.nan)
         self._views["Measured"].append(_array(measured))
         for name in names:
-            predicted = projector(torch.as_tensor(self._images[name][-1]).to(measured))
+            predicted = projector(torch.as_tensor(self.images[name][-1]).to(measured))
             self._views[name].append(_array(measured - scale * resize(predicted, shape)))
 
     def add_curve(self, title: str, times: Sequence[float], values: Sequence[float]) -> None:
@@ -113,6 +114,11 @@ class Preview:
         if points.size:
             kept_times, kept_values = points[:, spread(points.shape[1], _MOST_CURVE_POINTS)].tolist()
             self._curves.append({"title": title, "times": kept_times, "values": kept_values})
+
+    def gray_range(self) -> tuple[float, float]:
+        """Black and white, for all images alike."""
+        both = self.images[TEMPLATE], self.images.get(REFINED, self.images[DEFORMED])
+        return min(quantile(each, _OUTLIERS) for each in both), max(quantile(each, 1 - _OUTLIERS) for each in both)
 
     def content(self) -> dict[str, Any]:
         """All that viewer.js needs."""
@@ -128,7 +134,7 @@ class Preview:
             "template": TEMPLATE,
             "air": self._air,
             "components": [f"motion {axis}" for axis in range(len(self._full))],
-            "frames": self._frames,
+            "frames": self.frames,
             "curves": self._curves,
             "colors": ramps,
             "panels": panels,
@@ -136,11 +142,9 @@ class Preview:
         }
 
     def _image_panels(self, layers: dict[str, Any]) -> dict[str, Any]:
-        images = self._images
+        images = self.images
         names = [name for name in (REFINED, DEFORMED, TRUTH, TEMPLATE) if name in images]
-        extremes = [images[TEMPLATE], images[names[0]]]
-        low = min(quantile(frames, _OUTLIERS) for frames in extremes)
-        high = max(quantile(frames, 1 - _OUTLIERS) for frames in extremes)
+        low, high = self.gray_range()
         layers |= {name: encode(images[name], low, high, "gray") for name in names}
         least = _LEAST_DIFFERENCE * (high - low or 1.0)
 

@@ -4,7 +4,8 @@
 const content = JSON.parse(document.getElementById("content").textContent);
 const byId = (id) => document.getElementById(id);
 const number = (id) => Number(byId(id).value);
-const rounded = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(3))) : "");
+const rounded = (value, digits = 3) => (Number.isFinite(value) ? String(Number(value.toPrecision(digits))) : "");
+const clock = (time) => rounded(time, Math.max(5, String(Math.trunc(time)).length + 2));
 
 const TOP = 254; // the highest byte; the next is NaN
 const SIDE = 640; // of a canvas, in pixels
@@ -194,17 +195,17 @@ function makeCurve({ title, times, values }) {
   const [least, most] = [Math.min(0, ...values), Math.max(0, ...values)];
   const x = (time) => left + (width * (time - first)) / (last - first || 1);
   const y = (value) => top + (height * (most - value)) / (most - least || 1);
-  const label = (value, x, y, anchor) => svg("text", { x, y, "text-anchor": anchor }, rounded(value));
+  const label = (text, x, y, anchor) => svg("text", { x, y, "text-anchor": anchor }, text);
   const mark = svg("line", { y1: top, y2: top + height });
   const chart = svg("svg", { viewBox: "0 0 340 160", role: "img", "aria-label": title });
   chart.append(
     svg("rect", { x: left, y: top, width, height }),
     svg("polyline", { points: times.map((time, index) => `${x(time)},${y(values[index])}`).join(" ") }),
     mark,
-    label(most, left - 4, top + 8, "end"),
-    label(least, left - 4, top + height, "end"),
-    label(first, left, top + height + 14, "start"),
-    label(last, left + width, top + height + 14, "end"),
+    label(rounded(most), left - 4, top + 8, "end"),
+    label(rounded(least), left - 4, top + height, "end"),
+    label(clock(first), left, top + height + 14, "start"),
+    label(clock(last), left + width, top + height + 14, "end"),
   );
   byId("curves").append(element("figure", {}, element("figcaption", { textContent: title }), chart));
   return () => ["x1", "x2"].forEach((end) => mark.setAttribute(end, x(content.frames[number("frame")].time)));
@@ -221,7 +222,7 @@ function nameControls() {
   const frame = content.frames[number("frame")];
   byId("view").max = frame.views.length - 1;
   byId("view-name").textContent = frame.views[number("view")];
-  byId("frame-name").textContent = `${frame.index}, time ${Number(frame.time.toPrecision(6))}`;
+  byId("frame-name").textContent = `${frame.index}, time ${clock(frame.time)}`;
   byId("slice-name").textContent = Math.floor(placeOf("slice") * content.shape[number("axis")]);
 }
 

@@ -1,0 +1,2 @@
+# None: the paper's model.
+name: paper

@@ -1,0 +1,2 @@
+# All corrections but that of the geometry, whatever the weight. Each acts only where the data show it.
+name: standard

@@ -1,0 +1,2 @@
+# A moving object that the project draws itself; no network.
+name: drawn

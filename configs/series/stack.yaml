@@ -1,0 +1,2 @@
+# data.sinogram is one array (frames, views, ...).
+name: stack

@@ -1,0 +1,1 @@
+"""The program's series: a moving object, from a few views a frame."""

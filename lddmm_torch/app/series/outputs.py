@@ -1,0 +1,162 @@
+"""The files of a series' run folder. One frame's images are in memory at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import lddmm_torch as lt
+from lddmm_torch import io
+from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
+from lddmm_torch.app.outputs import collect_warnings, frame_to_write_in, length_unit, write_result_image
+from lddmm_torch.app.progress import counting
+from lddmm_torch.app.quality import best_factor, quality
+from lddmm_torch.app.report.preview import DEFORMED, REFINED, TRUTH, Preview
+from lddmm_torch.app.schema import Config
+from lddmm_torch.app.series.curves import curves, strain_components
+from lddmm_torch.app.series.pictures import draw_animation, draw_summary
+from lddmm_torch.app.series.problem import SeriesProblem
+from lddmm_torch.app.series.solve import SeriesSolution
+from lddmm_torch.app.sizing import Extras
+from lddmm_torch.app.solve import as_array
+from lddmm_torch.app.tables import write_csv
+from lddmm_torch.io.image_writer import series_writer
+
+Append = Callable[[np.ndarray], None]
+
+_SCORED = ("psnr", "ssim")
+_EVEN = 0.01  # intervals that differ by less than this share count as one
+
+
+def _stacked(frame: lt.Frame, problem: SeriesProblem, fields: bool) -> dict[str, np.ndarray]:
+    """A frame's share of each 4D file, by the file's stem."""
+    arrays = {"reconstruction": frame.image, "refined": frame.refined}
+    if problem.whole.labels is not None:
+        arrays["warped_labels"] = frame.deformation.warp_labels(problem.whole.labels.array.astype(np.int64))
+    if fields:
+        strain = frame.strain()
+        arrays |= {name: strain[entry] for name, entry in strain_components(len(strain)).items()}
+        arrays["jacobian"] = frame.deformation.jacobian_determinant()
+    return {stem: as_array(array) for stem, array in arrays.items() if array is not None}
+
+
+def _writer(stem: Path, first: np.ndarray, times: Sequence[float], like: io.Image) -> AbstractContextManager[Append]:
+    """The formats have room for one interval only, so uneven times stand in curves.csv alone."""
+    steps = np.diff(times)
+    interval = float(steps.mean()) if steps.size and np.allclose(steps, steps.mean(), rtol=_EVEN, atol=0) else None
+    is_image = stem.name in ("reconstruction", "refined")
+    dtype = np.float32 if first.dtype.kind == "f" else first.dtype
+    return series_writer(stem, len(times), like, intensities=is_image, dtype=dtype, interval=interval)
+
+
+def _scores(frame: lt.Frame, template: np.ndarray, target: np.ndarray) -> dict[str, float]:
+    images = {"": as_array(frame.image), "template_": template}
+    if frame.refined is not None:
+        images["refined_"] = as_array(frame.refined)
+    scores = {prefix: quality(image, target) for prefix, image in images.items() if target.any()}
+    return {prefix + name: scores[prefix][name] for prefix in scores for name in _SCORED}
+
+
+def _shown(frame: lt.Frame, target: np.ndarray | None) -> dict[str, Tensor]:
+    images = {DEFORMED: frame.image} | ({} if frame.refined is None else {REFINED: frame.refined})
+    if target is not None:
+        truth = target / (best_factor(as_array(frame.image), target) or 1.0)
+        images[TRUTH] = torch.tensor(truth).to(frame.image)
+    return images
+
+
+def _write_frames(
+    folder: Path, problem: SeriesProblem, solution: SeriesSolution, extras: Extras, like: io.Image
+) -> tuple[Preview, list[dict[str, float]]]:
+    """Write the 4D files; return what the page shows, and each frame's scores."""
+    series, targets, scores = solution.series, problem.targets, []
+    count = 1 + extras.refine + (targets is not None)
+    preview = Preview(series.template, solution.pixel_size, length_unit(problem.whole), count, len(series))
+    writers: dict[str, Append] = {}
+    times = series.times[:: extras.every]
+    with ExitStack() as files:
+        for index in counting(range(len(series)), "writing frame"):
+            frame, target = series[index], None if targets is None else targets[index]
+            for stem, array in _stacked(frame, problem, extras.fields).items() if index % extras.every == 0 else ():
+                if stem not in writers:
+                    writers[stem] = files.enter_context(_writer(folder / stem, array, times, like))
+                writers[stem](array)
+            if index in preview.shown:
+                preview.add(_shown(frame, target), frame.deformation, index, frame.time)
+                views = solution.sinograms[index], solution.weights[index], solution.projectors[index]
+                preview.add_views(*views, float(frame.intensity_scale))
+            scores.append({} if target is None else _scores(frame, problem.whole.case.template, target))
+    return preview, scores
+
+
+def _sharp_time(config: Config, times: Sequence[float]) -> float | None:
+    if config.series.image_time is None and config.series.name == "scan":
+        return (times[0] + times[-1]) / 2
+    return config.series.image_time
+
+
+def _plotted(rows: Sequence[dict[str, float]], unit: str, ndim: int) -> dict[str, list[float]]:
+    titles = {
+        "mean_motion": (f"Mean motion in {unit}", 1),
+        "volume_change": (f"{'Volume' if ndim == 3 else 'Area'} change in %", 100),
+        "misfit": ("Misfit in %", 100),
+    }
+    return {title: [factor * row[column] for row in rows] for column, (title, factor) in titles.items()}
+
+
+def _mean(rows: Sequence[dict[str, float]], column: str) -> float:
+    """Over the frames that have a value."""
+    return float(np.mean([row[column] for row in rows if not math.isnan(row.get(column, math.nan))]))
+
+
+def write_series_outputs(
+    folder: Path,
+    config: Config,
+    problem: SeriesProblem,
+    solution: SeriesSolution,
+    extras: Extras,
+    earlier_warnings: Sequence[str],
+) -> dict[str, Any]:
+    """Write the run folder and return its metrics."""
+    series, whole, texts = solution.series, problem.whole, list(earlier_warnings)
+    like, sharp_time = frame_to_write_in(whole, solution.pixel_size), _sharp_time(config, series.times)
+    mark_unfinished(folder)
+    with collect_warnings(texts):
+        series.save(folder / "series.npz")
+        if sharp_time is not None:
+            sharp = series.at(sharp_time)
+            write_result_image(folder / "sharp", sharp.image if sharp.refined is None else sharp.refined, like)
+        preview, scores = _write_frames(folder, problem, solution, extras, like)
+        if whole.points is not None:
+            pass
+        texts += series.diagnose()
+    rows = [row | score for row, score in zip(curves(series, problem.counts, solution.pixel_size), scores, strict=True)]
+    write_csv(folder / "curves.csv", rows)
+
+    metrics = {
+        "description": whole.case.description,
+        **solve_metrics(series, solution.seconds, solution.resumed, series.template.device),
+        "frames": len(series),
+        "rank": series.rank,
+        "misfit": _mean(rows, "misfit"),
+        "intensity_scale": _mean(rows, "intensity_scale"),
+        "min_jacobian": min(series.min_jacobians),
+        **({} if sharp_time is None else {"image_time": sharp_time}),
+        **{name: _mean(scores, name) for name in max(scores, key=len)},
+        "findings": [],
+        "notes": [*whole.notes, *extras.notes],
+        "warnings": texts,
+    }
+    plotted = _plotted(rows, length_unit(whole), series.template.ndim)
+    for title, values in plotted.items():
+        preview.add_curve(title, series.times, values)
+    extent = np.multiply(series.template.shape, solution.pixel_size).tolist()
+    draw_summary(folder / "summary.png", whole.case.description, preview, extent, series.times, plotted)
+    draw_animation(folder / "animation.gif", preview, series, problem.counts, extent)
+    write_reports(folder, metrics, preview)
+    return metrics

@@ -1,0 +1,52 @@
+"""One timed solve of a series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+import lddmm_torch as lt
+from lddmm_torch.app.checkpoints import Checkpoints
+from lddmm_torch.app.schema import Config
+from lddmm_torch.app.series.problem import SeriesProblem
+from lddmm_torch.app.solve import as_tensor, projector_of, watching
+
+
+@dataclass(frozen=True)
+class SeriesSolution:
+    """A series, and what it was made from. The lists hold None for a frame without views."""
+
+    series: lt.Series
+    sinograms: list[Tensor | None]
+    weights: list[Tensor | None]
+    projectors: list[lt.Projector | None]
+    pixel_size: tuple[float, ...]
+    seconds: float
+    resumed: bool
+
+
+def solve_series(config: Config, problem: SeriesProblem, refine: bool, checkpoints: Checkpoints) -> SeriesSolution:
+    case = problem.whole.case
+    template, sinogram = as_tensor(case.template, config), as_tensor(case.sinogram, config)
+    weighting = None if case.weights is None else as_tensor(case.weights, config)
+    cuts = [cut if cut.stop > cut.start else None for cut in problem.cuts]
+    sinograms: Any = [None if cut is None else sinogram[cut] for cut in cuts]
+    weights: Any = [None if cut is None or weighting is None else weighting[cut] for cut in cuts]
+    initial = checkpoints.load(lt.SeriesCheckpoint)
+    with watching(checkpoints) as watch:
+        whole = projector_of(config, case)
+        projectors = [None if cut is None else whole._take_views(cut) for cut in cuts]
+        series = lt.reconstruct_series(
+            template,
+            sinograms,
+            projectors,
+            problem.times,
+            refine,
+            signal=problem.signal,
+            data_weights=weights,
+            pde=config.pde.name,
+            initial=initial,
+            callback=watch,
+        )
+        seconds = watch.seconds(template.device)
+    return SeriesSolution(series, sinograms, weights, projectors, whole.pixel_size, seconds, initial is not None)

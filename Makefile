@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --constraint constraints.txt --editable
 RECIPE = pyproject.toml setup.py constraints.txt $(wildcard lddmm_torch/tomography/csrc/* lddmm_torch/objective/compiled/csrc/*)
 
-.PHONY: hands test lint
+.PHONY: hands test lint wheel
 
 hands: $(VENV)/.installed
 	$(BIN)/python -m experiments.run +exp=hands $(ARGS)
@@ -16,6 +16,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+wheel: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install auditwheel patchelf
+	$(BIN)/python -m build --outdir build/wheel
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

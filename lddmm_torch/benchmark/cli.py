@@ -23,8 +23,7 @@ from lddmm_torch.benchmark import accuracy, scaling
 from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.projectors import compare_projectors
 from lddmm_torch.benchmark.solvers import compare_solvers
-from lddmm_torch.objective.compiled import library
-from lddmm_torch.tomography import kernel
+from lddmm_torch.kernels import describe_kernels
 
 
 @dataclass
@@ -42,10 +41,9 @@ def hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
-    built = [name for name, module in (("projector", kernel), ("model", library)) if module.load_library()]
-    kernels = f"with the compiled {' and '.join(built)}" if built else "without compiled kernels"
+    kernels = "; ".join(f"{part} {how}" for part, how in describe_kernels(torch.device("cpu")).items())
     gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
-    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {kernels}{gpu}"
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}; {kernels}{gpu}"
 
 
 def run(options: Options) -> None:

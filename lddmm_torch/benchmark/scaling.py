@@ -2,7 +2,6 @@
 
 import json
 import math
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
-from lddmm_torch.benchmark.timing import in_turns, least_seconds
+from lddmm_torch.benchmark.timing import in_turns, least_seconds, peak_gb
 from lddmm_torch.tensors import using_threads
 
 
@@ -49,18 +48,11 @@ class Job:
         return template, datasets.add_noise(self.projector()(target).numpy(), 0.02), target
 
 
-def _peak_gb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's ru_maxrss starts from the parent's
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
 def _solve(job: Job) -> dict[str, Any]:
     template, sinogram, target = job.data()
     start = time.perf_counter()
     result = lt.reconstruct(template, sinogram, job.projector(), pde=job.pde or "transport")
-    seconds, peak = time.perf_counter() - start, _peak_gb()
+    seconds, peak = time.perf_counter() - start, peak_gb()
     gain = 20 * np.log10(np.linalg.norm(template - target) / np.linalg.norm(result.image.numpy() - target))
     labels = {"image": "×".join([str(job.size)] * job.ndim), "views": job.views, "pde": job.pde}
     figures = {"seconds": seconds, "peak_gb": peak, "psnr_gain": float(gain), "status": result.status}

@@ -31,6 +31,7 @@ def test_the_wheel_is_whole_and_runs_from_any_folder(checkout, tmp_path):
     with tarfile.open(*source.glob("dist/*.tar.gz")) as sdist:
         assert {path.name for path in source.rglob("csrc/*")} <= {name.split("/")[-1] for name in sdist.getnames()}
     (wheel,) = source.glob("dist/*.whl")
+    assert "-py3-none-" in wheel.name
     names = set(zipfile.ZipFile(wheel).namelist())
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"lddmm_torch"}
     assert not any(name.endswith(".so") for name in names)

@@ -15,9 +15,11 @@ class DataConfig:
     sinogram: str | None = None
     sinogram_key: str | None = None
     transpose: Any = None
+    flip: str | None = None
     values: str | None = None
     flats: Any = None
     darks: Any = None
+    normalize: bool | None = None
     mask: str | None = None
     weights: str | None = None
     rows: Any = None
@@ -53,6 +55,8 @@ class GeometryConfig:
     detector_offset: Any = None
     source_distance: float | None = None
     detector_distance: float | None = None
+    reverse: bool | None = None
+    angle_offset: float | None = None
     vectors: str | None = None
     beam: str | None = None
     circle: bool | None = None

@@ -1,6 +1,7 @@
 """From the `data` options to a problem: a preset, a case file or the user's own scan."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,12 @@ import numpy as np
 
 from lddmm_torch import datasets, io
 from lddmm_torch.app.errors import naming_options
-from lddmm_torch.app.scans import CIRCULAR, READER_OPTIONS, field_of_view, read_angles, read_scan
+from lddmm_torch.app.patient.preset import drawn_patient
+from lddmm_torch.app.patient.reading import Patient, load_patient, with_labels_as_structures
+from lddmm_torch.app.raw_counts import refuse_raw_counts
+from lddmm_torch.app.scan_frames import around_patient
+from lddmm_torch.app.scanner import CIRCULAR, LARGEST_FIELD_RATIO, field_of_view
+from lddmm_torch.app.scans import READER_OPTIONS, read_angles, read_scan
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
 from lddmm_torch.io.selection import view_indices
@@ -18,7 +24,8 @@ _ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "poin
 _ANGLES = ("angles", "angles_key", "angles_unit")
 _SCAN = (*_ALWAYS, *_ANGLES, *READER_OPTIONS, "sinogram", "sinogram_key", "pixel_size")
 _LARGEST_DEFAULT_SIDE = {2: 256, 3: 128}
-_LARGEST_FIELD_RATIO = 3.0
+
+ScanReader = Callable[[Config, str, io.Image | None, Any], io.Scan]
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Problem:
     notes: tuple[str, ...] = ()
     labels: io.Image | None = None
     points: np.ndarray | None = None
+    patient: Patient | None = None
 
 
 def _per_axis(value: Any, ndim: int, option: str) -> tuple[float, ...]:
@@ -93,11 +101,11 @@ def _template_from_file(data: DataConfig, path: str) -> io.Image:
     return replace(image, pixel_size=_per_axis(data.pixel_size, image.array.ndim, "pixel_size"))
 
 
-def _own_scan(config: Config, path: str) -> Problem:
+def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
     data = config.data
     if data.template_scan is not None:
         only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
-        scan = read_scan(config, path, None, data.views)
+        scan = reader(config, path, None, data.views)
         template, origin = (
             _template_from_scan(config, data.template_scan),
             f"all views of {Path(data.template_scan).name}",
@@ -105,7 +113,7 @@ def _own_scan(config: Config, path: str) -> Problem:
     elif data.template is not None:
         only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
         template, origin = _template_from_file(data, data.template), Path(data.template).name
-        scan = read_scan(config, path, template, data.views)
+        scan = reader(config, path, template, data.views)
     else:
         raise ValueError("The template is missing; set data.template=IMAGE, data.template_scan=SCAN or data=full_scan.")
     geometry: Any = scan.geometry
@@ -114,12 +122,16 @@ def _own_scan(config: Config, path: str) -> Problem:
         raise ValueError(f"The template is {template.array.ndim}D and the scan {scan.sinogram.ndim}D; {cure}.")
     pixel_size = template.pixel_size or (1.0,) * template.array.ndim
     width, seen = template.array.shape[-1] * pixel_size[-1], field_of_view(geometry)[-1]
-    if max(width / seen, seen / width) > _LARGEST_FIELD_RATIO:
+    if max(width / seen, seen / width) > LARGEST_FIELD_RATIO:
         message = f"The template is {width:.4g} wide and the detector sees {seen:.4g}"
         warnings.warn(f"{message}; are data.pixel_size and the geometry in the same unit?", stacklevel=1)
     description = f"{len(scan.sinogram)} views of {Path(path).name}; template from {origin}"
     case = io.Case(template.array, scan.sinogram, geometry, pixel_size, None, scan.weights, description)
-    return Problem(case, template, template.notes + scan.notes)
+    case, patient = load_patient(config.patient, case, template, scan.frame == "gantry")
+    case = around_patient(case, scan, template)
+    if data.values is None and data.flats is None:
+        refuse_raw_counts(case, Path(path).name)
+    return Problem(case, template, template.notes + scan.notes + (patient.notes if patient else ()), patient=patient)
 
 
 def _ready_made(config: Config) -> Problem:
@@ -136,7 +148,11 @@ def _ready_made(config: Config) -> Problem:
     if given(config.geometry) or not (name == "file" or isinstance(case.geometry, CIRCULAR.get(name, ()))):
         raise ValueError("A preset or a case file brings its own geometry; leave out the geometry options.")
     kept: Any = io.Scan(case.sinogram, weights=case.weights).with_geometry(case.geometry).select_views(data.views)
-    return Problem(replace(case, sinogram=kept.sinogram, geometry=kept.geometry, weights=kept.weights))
+    case = replace(case, sinogram=kept.sinogram, geometry=kept.geometry, weights=kept.weights)
+    if data.file is None and data.case == "thorax":
+        case, template, patient = drawn_patient(case)
+        return Problem(case, template, patient=patient)
+    return Problem(case)
 
 
 def _with_noise(case: io.Case, data: DataConfig) -> io.Case:
@@ -168,14 +184,18 @@ def _with_companions(problem: Problem, data: DataConfig) -> Problem:
     return problem
 
 
-def load_problem(config: Config) -> Problem:
-    """Read and check all that the options name."""
+def load_problem(config: Config, reader: ScanReader = read_scan) -> Problem:
+    """Read and check all that the options name; `reader` reads `data.sinogram`."""
+    config = with_labels_as_structures(config)
     data = config.data
+    if data.template is None:
+        only(given(config.patient), (), "patient", "a run without data.template")
     if data.sinogram is None:
         if data.source == "full_scan" or data.template is not None or data.template_scan is not None:
             raise ValueError("The projections are missing; set data.sinogram=FILE.")
         problem = _ready_made(config)
     else:
-        problem = (_rehearsal if data.source == "full_scan" else _own_scan)(config, data.sinogram)
+        is_rehearsal = data.source == "full_scan"
+        problem = _rehearsal(config, data.sinogram) if is_rehearsal else _own_scan(config, data.sinogram, reader)
         problem = replace(problem, case=_with_noise(problem.case, data))
     return _with_companions(problem, data)

@@ -6,7 +6,7 @@ import numpy as np
 
 _DEAD_GAIN = 0.02  # of the open beam; a pixel below this shows only noise
 _SAMPLED_LINES = 500
-_THICKEST = 20.0  # no detector measures a larger line integral
+THICKEST = 20.0  # no detector measures a larger line integral
 
 
 def guess_values(sample: np.ndarray) -> str:
@@ -29,7 +29,7 @@ def guess_values(sample: np.ndarray) -> str:
     is_bright_outside = low >= -0.05 * high and brightness.mean() > 0.7
     # The object may cover one edge, or both. Line integrals would then still come near 0 somewhere.
     is_never_dark = low > 0.1 * high and (brightness.max() > 0.8 or sample.dtype.kind in "iu")
-    if high > _THICKEST and (is_bright_outside or is_never_dark):
+    if high > THICKEST and (is_bright_outside or is_never_dark):
         return "counts"
     return "transmission" if is_bright_outside and 0.9 <= air <= 1.1 else "line_integrals"
 

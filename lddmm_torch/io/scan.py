@@ -19,6 +19,9 @@ class Scan:
         geometry: If known.
         weights: Of each squared residual, in the sinogram's shape and 0 where masked; None if all are 1.
         notes: What was changed or assumed while reading, for the user.
+        frame: What the geometry's axes are tied to, if the file says. "gantry": the angles are gantry angles of
+            IEC 61217, and the views are stored as RT Images. "patient": the slices, rows and columns run towards
+            the head, the back and the left.
     """
 
     sinogram: np.ndarray
@@ -26,6 +29,7 @@ class Scan:
     geometry: Geometry | None = None
     weights: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    frame: str | None = None
 
     def with_geometry(self, geometry: Geometry) -> "Scan":
         """This scan with a geometry that describes its sinogram as it is now."""
@@ -45,6 +49,7 @@ class Scan:
             None if self.geometry is None else geometry_of_views(self.geometry, indices),
             None if self.weights is None else self.weights[indices],
             self.notes,
+            self.frame,
         )
 
     def select_rows(self, rows: Rows) -> "Scan":
@@ -65,4 +70,4 @@ class Scan:
             own = None if self.weights is None else self.weights[index, window.rows]
             sinogram[index], weights[index] = window.bin(view[window.rows], own)
         geometry = None if self.geometry is None else window.apply(self.geometry)
-        return Scan(sinogram, self.angles_deg, geometry, None if self.weights is None else weights, self.notes)
+        return replace(self, sinogram=sinogram, geometry=geometry, weights=None if self.weights is None else weights)

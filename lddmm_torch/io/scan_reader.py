@@ -2,41 +2,37 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lddmm_torch.io.air import check_air, normalize_air
+from lddmm_torch.io.calibration import Calibration, calibrate
 from lddmm_torch.io.files import StrPath, check_fits, existing
 from lddmm_torch.io.formats import open_array
-from lddmm_torch.io.preprocess import FlatField, fill_in, guess_values
+from lddmm_torch.io.preprocess import FlatField, fill_in
 from lddmm_torch.io.scan import Scan
-from lddmm_torch.io.scan_formats import Recording, open_recording
-from lddmm_torch.io.selection import (
-    Rows,
-    Views,
-    Window,
-    check_matches,
-    check_views,
-    geometry_of_views,
-    view_indices,
-)
+from lddmm_torch.io.scan_formats import open_recording
+from lddmm_torch.io.scan_geometry import GeometryMaker, acquisition, reduced_geometry
+from lddmm_torch.io.scanners.orbit import poses
+from lddmm_torch.io.scanners.recording import Recording
+from lddmm_torch.io.selection import Rows, Views, Window, geometry_of_views, view_indices
 from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import Geometry
 
 Values = Literal["auto", "line_integrals", "transmission", "counts"]
-_SAMPLED_VIEWS = 8
 
 
 def read_scan(
-    path: StrPath,
+    path: StrPath | Recording,
     key: str | None = None,
     *,
     angles_deg: ArrayLike | None = None,
-    geometry: Geometry | Callable[[Any, Any], Geometry] | None = None,
+    geometry: Geometry | GeometryMaker | None = None,
     values: Values = "auto",
     flats: StrPath | ArrayLike | None = None,
     darks: StrPath | ArrayLike | None = None,
@@ -46,6 +42,8 @@ def read_scan(
     views: Views = None,
     rows: Rows = None,
     binning: int | Sequence[int] = 1,
+    flip: Literal["rows", "columns", "both"] | None = None,
+    normalize: bool | None = None,
 ) -> Scan:
     """Read projections and turn them into line integrals, -log((counts - dark) / (flat - dark)).
 
@@ -53,9 +51,10 @@ def read_scan(
     then reduce it. NaN, infinite, dead and masked values get weight 0 and their neighbors' value.
 
     Args:
-        path: An array or image file, a folder of projections, Data Exchange, NXtomo or a Helsinki `CtData` struct.
+        path: A scanner's file or description, an array or image file, or a folder of projections; docs/scanners.md
+            lists the layouts.
         key: Which of several arrays or scans; for a folder, a pattern of file names.
-        angles_deg: One for each stored view.
+        angles_deg: One for each stored view, counted as the scanner counts them.
         geometry: A geometry, or a function of `(angles_deg, detector_shape)` that makes one, such as `ParallelBeam`.
         values: What the numbers are. "auto" takes them as counts if there are flats, and else goes by the air.
         flats: Readings without the object: a file, a folder, a pattern such as `scan/flat_*`, an array or a number.
@@ -67,111 +66,124 @@ def read_scan(
         views: See `Scan.select_views`.
         rows: See `Scan.select_rows`.
         binning: See `Scan.binned`.
+        flip: Reverses each view, with its flats, darks, weights and mask, after any flip that the file asks for.
+            The geometry and `rows` describe the flipped views.
+        normalize: Whether to scale each view so that the air beside the object has the line integral 0. By default
+            that is done for a scanner's counts without flats, and air that is not 0 otherwise gives a warning.
     """
-    path = existing(path)
-    recording = open_recording(path, key)
-    axes = _axes(recording.projections, transpose)
-    stored = recording.projections
-    stored = stored if axes == tuple(sorted(axes)) else stored.transposed(axes)
-    angles, whole = _acquisition(recording, stored.shape, angles_deg, geometry)
-    indices = view_indices(views, stored.shape[0], angles)
-    window = Window.of(stored.shape[1:], rows, binning)
+    if isinstance(geometry, Geometry) and angles_deg is None:
+        own_angles = getattr(geometry, "angles_deg", None)
+    else:
+        own_angles = angles_deg
+    own_angles = None if own_angles is None else np.array(own_angles, dtype=float, ndmin=1)
+    recording = path if isinstance(path, Recording) else open_recording(existing(path), key, own_angles)
+    path = recording.projections.frame.path
+    axes, orientation = _axes(recording, transpose), recording.orientation.flipped(flip)
+    as_stored = recording.projections if axes == tuple(sorted(axes)) else recording.projections.transposed(axes)
+    full = orientation.apply(as_stored).shape
+    angles, whole = acquisition(recording, full, angles_deg, geometry)
+    indices = view_indices(views, full[0], angles)
+    window = Window.of(full[1:], rows, binning)
     kept = None if whole is None else window.apply(geometry_of_views(whole, indices))
-    shape, dtype = (
-        (len(indices), *window.shape(whole)),
-        np.dtype(np.float64 if stored.frame.dtype == float else np.float32),
-    )
+    shape = (len(indices), *window.shape(whole))
+    dtype = np.dtype(np.float64 if as_stored.frame.dtype == float else np.float32)
     check_fits(path, shape, 2 * dtype.itemsize, "keep fewer views or rows, or raise the binning")
-    stored = stored.sliceable()
+    stored = orientation.apply(as_stored.sliceable())
 
     def beside(source: Stored | StrPath | ArrayLike | None, name: str) -> Stored | None:
-        return None if source is None else _companion(source, name, stored.shape, axes)
+        return (
+            None if source is None else orientation.apply(_companion(source, name, as_stored.shape, axes).sliceable())
+        )
 
-    recording = replace(
+    oriented = replace(
         recording,
         projections=stored,
         flats=beside(recording.flats if flats is None else flats, "flats"),
         darks=beside(recording.darks if darks is None else darks, "darks"),
     )
-    flat_field, notes = _flat_field(recording, values, indices, window.rows)
+    calibration = calibrate(oriented, values, indices, window.rows)
     by_counts = isinstance(weights, str) and weights == "counts"
-    given = _per_view(beside(None if by_counts else weights, "weights"), stored.shape[0], indices, window.rows)
-    allowed = _per_view(beside(mask, "mask"), stored.shape[0], indices, window.rows)
-    dead = np.False_ if flat_field is None else flat_field.dead()
-
+    given = _per_view(beside(None if by_counts else weights, "weights"), full[0], indices, window.rows)
+    allowed = _per_view(beside(mask, "mask"), full[0], indices, window.rows)
     sinogram, weighting = np.empty(shape, dtype), np.empty(shape, dtype)
+    notes = stored.notes + recording.notes + _unused_pixel(recording, axes, whole) + calibration.notes
+    notes += _read_views(
+        stored, indices, window, calibration, None if by_counts else given, allowed, sinogram, weighting
+    )
+
+    if normalize or (normalize is None and calibration.guesses_beam):
+        notes += normalize_air(sinogram, must=bool(normalize))
+    elif normalize is None and calibration.flat_field is not None:
+        check_air(sinogram)
+    if whole is not None:
+        kept, remarks = reduced_geometry(recording, whole, indices, window, sinogram)
+        notes += remarks
+    elif recording.translations:
+        notes += (f"{path.name} has sample/{', '.join(recording.translations)}, which only a geometry can follow",)
+    weights = None if np.all(weighting == 1) else weighting
+    return Scan(sinogram, None if angles is None else angles[indices], kept, weights, notes, recording.frame)
+
+
+def _unused_pixel(recording: Recording, axes: tuple[int, ...], geometry: Geometry | None) -> tuple[str, ...]:
+    pixel, name = recording.detector_pixel(axes), recording.projections.frame.path.name
+    if pixel is None or (geometry and np.isclose(np.linalg.norm(poses(geometry)[0, 2]) / pixel[1], 1)):
+        return ()
+    return (f"{name} gives a detector pixel of {pixel[1]:g} mm, which is not used; see detector_spacing",)
+
+
+def _read_views(
+    stored: Stored,
+    indices: np.ndarray,
+    window: Window,
+    calibration: Calibration,
+    given: Iterator[np.ndarray] | None,
+    allowed: Iterator[np.ndarray],
+    sinogram: np.ndarray,
+    weighting: np.ndarray,
+) -> tuple[str, ...]:
+    """Fill `sinogram` and `weighting`, and say what was masked. Without `given` weights, the counts give them."""
+    path, flat_field = stored.frame.path, calibration.flat_field
+    dead = np.False_ if flat_field is None else flat_field.dead()
     invalid = masked = total = 0
     for index, reading in enumerate(stored.each(indices, window.rows)):
-        view = reading.astype(float) if flat_field is None else flat_field.line_integrals(reading)
+        view = calibration.line_integrals(reading)
         valid, wanted = np.isfinite(view) & ~dead, np.broadcast_to(next(allowed) != 0, view.shape)
         invalid += int(np.count_nonzero(~valid & ~dead))
         masked += int(np.count_nonzero(~wanted))
         total += view.size
         valid &= wanted
         fill_in(view, valid)
-        weight = next(given) * valid
-        if by_counts:
-            weight = np.where(valid, _counts(path, view, flat_field), 0.0)
+        weight = np.where(valid, _counts(path, view, flat_field), 0.0) if given is None else next(given) * valid
         sinogram[index], weighting[index] = window.bin(view, weight)
 
     if not weighting.any():
         raise ValueError(f"every value of {path} is NaN, infinite, dead or masked; check the flats, darks and mask")
-    if by_counts:
+    if given is None:
         weighting /= weighting.mean(where=weighting > 0, dtype=np.float64)
-    for count, what in (
+    when = " after the logarithm" if flat_field else ""
+    counts = (
         (np.count_nonzero(dead), "dead detector pixels were masked in every view"),
-        (
-            invalid,
-            f"of {total} values were NaN or infinite{' after the logarithm' * bool(flat_field)}, and were masked",
-        ),
+        (invalid, f"of {total} values were NaN or infinite{when}, and were masked"),
         (masked, f"of {total} values are left out by the mask"),
-    ):
-        notes += (f"{count} {what}",) if count else ()
-    return Scan(
-        sinogram,
-        None if angles is None else angles[indices],
-        kept,
-        None if np.all(weighting == 1) else weighting,
-        stored.notes + recording.notes + notes,
     )
+    return tuple(f"{count} {what}" for count, what in counts if count)
 
 
-def _axes(stored: Stored, transpose: bool | Sequence[int]) -> tuple[int, ...]:
+def _axes(recording: Recording, transpose: bool | Sequence[int]) -> tuple[int, ...]:
+    stored = recording.projections
     stored.check_real()
-    rank = len(stored.shape)
+    rank, path, series = len(stored.shape), stored.frame.path, "for a series (frames, views, ...) set series=stack"
     if rank not in (2, 3):
         raise ValueError(
-            f"{stored.frame.path} holds an array of shape {stored.shape}; save (views, bins) or (views, rows, columns)"
+            f"{path} holds an array of shape {stored.shape}; save (views, bins) or (views, rows, columns), or {series}"
         )
+    if recording.geometry is not None and rank > recording.geometry.ndim:
+        raise ValueError(f"{path} holds {stored.shape[0]} channels; set key= to the number of one, from 0, or {series}")
     if isinstance(transpose, int | np.bool_):
         return ((1, 0, 2) if transpose else (0, 1, 2))[:rank]
     if sorted(transpose) != list(range(rank)):
         raise ValueError(f"transpose is {transpose}; set it to true, false or an order of the axes 0 to {rank - 1}")
     return tuple(transpose)
-
-
-def _acquisition(
-    recording: Recording,
-    shape: tuple[int, ...],
-    angles_deg: ArrayLike | None,
-    geometry: Geometry | Callable[[Any, Any], Geometry] | None,
-) -> tuple[np.ndarray | None, Geometry | None]:
-    """The angles and the geometry of the whole stored scan."""
-    if isinstance(geometry, Geometry) and angles_deg is None:
-        angles_deg = getattr(geometry, "angles_deg", None)
-    angles = recording.angles_deg if angles_deg is None else np.array(angles_deg, dtype=float, ndmin=1)
-    if angles is not None:
-        if angles.ndim != 1 or not np.isfinite(angles).all():
-            raise ValueError("the angles are not one list of finite numbers; give one angle for each view")
-        check_views(shape, len(angles), "angles")
-    if callable(geometry):
-        geometry = geometry(angles, shape[1] if len(shape) == 2 else shape[1:])
-    else:
-        known: Any = geometry or recording.geometry
-        geometry = replace(known, angles_deg=angles) if hasattr(known, "angles_deg") else known
-    if geometry is not None:
-        check_matches(geometry, shape)
-    return angles, geometry
 
 
 def _companion(source: Stored | StrPath | ArrayLike, name: str, scan: tuple[int, ...], axes: tuple[int, ...]) -> Stored:
@@ -205,41 +217,6 @@ def _per_view(stored: Stored | None, count: int, indices: np.ndarray, rows: slic
         if not np.all(np.isfinite(frame) & (frame >= 0)):
             raise ValueError(f"{stored.frame.path} holds negative, NaN or infinite values; use 0 to leave a value out")
         yield frame
-
-
-def _flat_field(
-    recording: Recording, values: Values, indices: np.ndarray, rows: slice
-) -> tuple[FlatField | None, tuple[str, ...]]:
-    """What to divide by before the logarithm, or None for line integrals; and a note that says so."""
-    stored, flats, darks = recording.projections, recording.flats, recording.darks
-    if values not in ("auto", "line_integrals", "transmission", "counts"):
-        raise ValueError(f"values is {values!r}; set it to auto, line_integrals, transmission or counts")
-    kind: str = values
-    if values == "auto" and (flats or darks):
-        kind = "counts"
-    elif values == "auto" and recording.is_logged:
-        kind = "line_integrals"
-    elif values == "auto":
-        kind = guess_values(np.stack(list(stored.each(indices[:: -(-len(indices) // _SAMPLED_VIEWS)], rows))))
-    if kind == "line_integrals":
-        return None, ()
-    if kind == "transmission":
-        note = "the values are about 1 in the air, so their logarithm was taken; values=line_integrals prevents that"
-        return FlatField(np.ones(()), np.zeros(())), (note,) if values == "auto" else ()
-    if flats is None:
-        raise ValueError(
-            f"{stored.frame.path} seems to hold raw counts, and has no flats; set flats= to a file or to the count of "
-            "the open beam, or values=line_integrals if the logarithm has been taken"
-        )
-
-    def mean(frames: Stored) -> np.ndarray:
-        return (
-            sum((frame.astype(float) for frame in frames.each(range(frames.shape[0]), rows)), np.zeros(()))
-            / frames.shape[0]
-        )
-
-    note = f"took the logarithm, with {flats.shape[0]} flat and {darks.shape[0] if darks else 0} dark frames"
-    return FlatField(mean(flats), mean(darks) if darks else np.zeros(())), (note,)
 
 
 def _counts(path: Path, view: np.ndarray, flat_field: FlatField | None) -> np.ndarray:

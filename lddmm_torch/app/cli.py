@@ -59,7 +59,7 @@ def _job(composed: DictConfig) -> None:
         write_text(folder / "error.txt", f"{message}\n\n{traceback.format_exc()}")
         print(f"error in job {context.job.num}: {message}", file=sys.stderr)
         return
-    if result.status == "interrupted":
+    if result is not None and result.status == "interrupted":
         raise KeyboardInterrupt
 
 
@@ -73,6 +73,11 @@ class Sweep(Callback):
             if "max_batch_size" in sweeper and sweeper.max_batch_size is None:
                 with read_write(sweeper):
                     sweeper.max_batch_size = cores()
+            # It also hides all GPUs unless gpus_per_node is set, and with that it ignores which ones the user chose.
+            gpus = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(torch.cuda.device_count()))))
+            if gpus and not config.hydra.launcher.gpus_per_node:
+                with read_write(config.hydra.overrides.hydra):
+                    config.hydra.overrides.hydra.insert(0, f"++hydra.job.env_set.CUDA_VISIBLE_DEVICES='{gpus}'")
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         rows = gather(Path(config.hydra.sweep.dir))

@@ -1,5 +1,6 @@
 """Turning a user's mistake into one line and a non-zero exit."""
 
+import io
 import os
 import re
 import sys
@@ -26,7 +27,8 @@ INTERRUPTED = 130  # the shell's code for SIGINT
 
 # Hydra and OmegaConf end their messages with internals, and advise a "+" that would only hide a typing mistake.
 _NOISE = re.compile(r"Config search path:.*|To append to your config use[^\n]*|(reference|object)_type=[^\n]*", re.S)
-_READER_ARGUMENT = re.compile(r"(?<= )(key|transpose|values|flats|darks|weights)=")
+_READER_ARGUMENT = re.compile(r"(?<= )(key|transpose|values|flats|darks|weights|flip|normalize)=")
+_GEOMETRY_FIELD = re.compile(r"(?:(?<=see )|(?<=; ))(detector_spacing|detector_offset|source_distance)\b")
 
 
 def one_line(error: BaseException) -> str:
@@ -44,6 +46,7 @@ def one_line(error: BaseException) -> str:
 
 def as_options(text: str, key: str = "key") -> str:
     """Name the readers' arguments in `text` as the command line does; `key` is the option for this file's key."""
+    text = _GEOMETRY_FIELD.sub(r"geometry.\1", text)
     return _READER_ARGUMENT.sub(lambda found: f"data.{key if found[1] == 'key' else found[1]}=", text)
 
 
@@ -59,6 +62,8 @@ def naming_options(key: str) -> Iterator[None]:
 @contextmanager
 def one_line_errors() -> Iterator[None]:
     """End the program on a user's mistake. With HYDRA_FULL_ERROR=1 the traceback is shown instead."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows redirects output in a legacy code page
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         yield
         return

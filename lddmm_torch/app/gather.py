@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.tables import write_table
 
-_COLUMNS = ("status", "weight", "misfit", "min_jacobian", "psnr", "ssim", "solve_seconds")
+_COLUMNS = ("status", "weight", "misfit", "min_jacobian", "psnr", "ssim", "refined_psnr", "solve_seconds")
 
 
 def _row(run: Path, sweep: Path) -> dict[str, Any]:
@@ -22,7 +22,7 @@ def _row(run: Path, sweep: Path) -> dict[str, Any]:
     if (run / "error.txt").exists():
         return row | {"status": "failed", "message": (run / "error.txt").read_text(encoding="utf-8").splitlines()[0]}
     if not (run / "metrics.json").exists():
-        return row | {"status": "unfinished"}
+        return row | {"status": "dry run" if (run / "dry_run.png").exists() else "unfinished"}
     metrics = json.loads((run / "metrics.json").read_text(encoding="utf-8"))
     row |= {column: metrics[column] for column in _COLUMNS if column in metrics}
     return row | {"message": " ".join(metrics.get("warnings", ()))}

@@ -7,6 +7,7 @@ from pathlib import Path
 import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
+from lddmm_torch.app.dry_run import dry_run
 from lddmm_torch.app.metrics import heading, report
 from lddmm_torch.app.outputs import collect_warnings, protect_inputs, write_outputs
 from lddmm_torch.app.problem import Problem, load_problem
@@ -25,11 +26,14 @@ def _announce(problem: Problem, extras: Extras, warned: Sequence[str]) -> None:
     print(*lines, sep="\n", flush=True)
 
 
-def _one_scan(config: Config, folder: Path) -> lt.Result:
+def _one_scan(config: Config, folder: Path) -> lt.Result | None:
     warned: list[str] = []
     with collect_warnings(warned):
         problem = load_problem(config)
         _announce(problem, choose_extras(config, problem.case.template.shape), warned)
+        if config.dry_run:
+            print(dry_run(problem, folder))
+            return None
         checkpoints = Checkpoints(config, problem.case, folder)
         solution = solve(config, problem.case, checkpoints)
     print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
@@ -40,13 +44,16 @@ def _one_scan(config: Config, folder: Path) -> lt.Result:
     return solution.result
 
 
-def _series(config: Config, folder: Path) -> lt.Series:
+def _series(config: Config, folder: Path) -> lt.Series | None:
     warned: list[str] = []
     with collect_warnings(warned):
         problem = load_series(config)
         case = problem.whole.case
         extras = choose_extras(config, case.template.shape, len(problem.counts))
         _announce(problem.whole, extras, warned)
+        if config.dry_run:
+            print(dry_run(problem.whole, folder))
+            return None
         checkpoints = Checkpoints(config, case, folder, (problem.counts, problem.times, problem.signal))
         solution = solve_series(config, problem, extras.refine, checkpoints)
     print(report(write_series_outputs(folder, config, problem, solution, extras, warned)), flush=True)
@@ -55,8 +62,11 @@ def _series(config: Config, folder: Path) -> lt.Series:
     return solution.series
 
 
-def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result | lt.Series:
-    """Do what the program does: read the data, reconstruct, fill `folder`, and print the report."""
+def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result | lt.Series | None:
+    """Do what the program does: read the data, reconstruct, fill `folder`, and print the report.
+
+    A dry run returns None.
+    """
     folder = Path(folder).expanduser()
     check_settings(config)
     check_series_settings(config)

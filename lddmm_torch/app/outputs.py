@@ -29,7 +29,7 @@ _STEMS = (
     *("reconstruction", "source", "uncertainty", "jacobian", "displacement", "inverse_displacement"),
     *("warped_labels", "warped_points", "result", "summary", "metrics", "report", "error", "baselines"),
     *("warped_structures", "registration", "structures", "contours"),
-    *("refined", "refined_geometry", "series", "sharp", "curves", "tracks", "animation"),
+    *("refined", "refined_geometry", "series", "sharp", "curves", "tracks", "animation", "dry_run"),
     *strain_components(3),
 )
 _INPUTS = (
@@ -164,8 +164,8 @@ def write_outputs(
     mark_unfinished(folder)
     with collect_warnings(texts):
         written = _write_images(folder, problem, solution, like)
-        if (patient := getattr(problem, "patient", None)) is not None:
-            of_patient = write_patient(folder, patient, solution, written, as_array(result.image))
+        if problem.patient is not None:
+            of_patient = write_patient(folder, problem.patient, solution, written, as_array(result.image))
         if extras.fields:
             _write_fields(folder, solution, like)
         if result.status != "interrupted":

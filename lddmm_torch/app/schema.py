@@ -101,6 +101,7 @@ class Config:
     uncertainty: bool = False
     fields: bool | None = None
     initial: str | None = None
+    dry_run: bool = False
     resume: bool = True
     device: str = "auto"
     dtype: str = "float32"

@@ -1,4 +1,5 @@
 import csv
+import os
 import shlex
 import subprocess
 import sys
@@ -24,7 +25,8 @@ def test_a_cohort_survives_a_failed_job(tmp_path, documented, launcher):
     write_case(tmp_path / "cases/b.npz", datasets.load_case("hands", size=16))
     (line,) = (line for _, line in documented("clusters.md") if "cohort" in line)
     command = [sys.executable, "-m", "experiments.run", *shlex.split(line.replace("joblib", launcher))]
-    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0"}
+    ended = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
     assert ended.returncode == 1
     assert "1 of 2 jobs failed" in ended.stderr
     assert "Traceback" not in ended.stderr
@@ -34,6 +36,7 @@ def test_a_cohort_survives_a_failed_job(tmp_path, documented, launcher):
     assert float(finished["psnr"]) > 10
     if launcher == "submitit_local":
         assert f"max_batch_size: {cli.cores()}" in (tmp_path / "cohort/multirun.yaml").read_text()
+        assert "CUDA_VISIBLE_DEVICES: '0'" in (tmp_path / "cohort/1/.hydra/hydra.yaml").read_text()
 
 
 def test_gather_lists_every_job(program, documented):

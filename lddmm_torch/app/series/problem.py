@@ -23,7 +23,7 @@ _OPTIONS = {
 }
 # A series chooses its own model and grids.
 _FOR_ONE_SCAN = (
-    *("distance", "regularizer", "solver", "discretization", "corrections", "patient"),
+    *("distance", "regularizer", "solver", "discretization", "corrections"),
     *("affine", "source", "uncertainty", "initial"),
 )
 
@@ -69,7 +69,8 @@ def check_series_settings(config: Config) -> None:
 def _drawn(config: Config) -> tuple[Problem, list[int], np.ndarray]:
     data, series = config.data, config.series
     only(given(data), ("source", "size", "noise", "seed", "angles_endpoint"), "data", "series=drawn")
-    only(given(config.geometry), (), "geometry", "series=drawn")
+    for group in ("geometry", "patient"):
+        only(given(getattr(config, group)), (), group, "series=drawn")
     for option, value in (("data.size", data.size), ("series.views_per_frame", series.views_per_frame)):
         if not isinstance(value, int | None):
             raise ValueError(f"{option} must be one whole number for series=drawn, not {value}.")
@@ -116,6 +117,8 @@ def _read(config: Config) -> tuple[Problem, list[int], np.ndarray | None]:
         reader = FrameReader()
         whole = load_problem(config, reader.stack if series.name == "stack" else reader.folders)
         counts = reader.counts
+    if whole.patient is not None and whole.patient.structures is not None:
+        raise ValueError("A series does not move an RT Structure Set; give the structures as an image, data.labels.")
     return whole, counts, None if target is None else _read_targets(target, (len(counts), *whole.case.template.shape))
 
 
@@ -133,4 +136,6 @@ def load_series(config: Config) -> SeriesProblem:
     if series.image_time is not None and not times.min() <= series.image_time <= times.max():
         raise ValueError(f"series.image_time is {series.image_time:g}; choose one from {times[0]:g} to {times[-1]:g}.")
     case = replace(whole.case, target=None, description=f"{len(counts)} frames; {whole.case.description}")
-    return SeriesProblem(replace(whole, case=case), counts, times, signal, targets)
+    views = " to ".join(map(str, sorted({min(counts), max(counts)})))
+    note = f"the frames have {views} views each, and the times {times[0]:.12g} to {times[-1]:.12g}"
+    return SeriesProblem(replace(whole, case=case, notes=(*whole.notes, note)), counts, times, signal, targets)

@@ -23,7 +23,7 @@ _BESIDE_THE_VIEWS = ("angles", "flats", "darks")  # options that may name a file
 _NO_FRAMES = (".txt", ".csv", ".json", ".log", ".md", ".ini", ".db", ".xml", ".yaml")
 
 
-def _with_data(config: Config, angles: np.ndarray | None, **options: Any) -> Config:
+def _with_data(config: Config, angles: np.ndarray | None, /, **options: Any) -> Config:
     if angles is not None:
         options |= {"angles": angles.tolist(), "angles_unit": "deg", "angles_key": None}
     return replace(config, data=replace(config.data, **options))
@@ -43,7 +43,9 @@ def _in_a_row(stack: Stored) -> Stored:
             yield frame[index % views, rows]
 
     shape = (frames * views, *detector)
-    return Stored(replace(stack.frame, shape=shape), lambda: stack.load().reshape(shape), parts, stack.notes)
+    return replace(
+        stack, frame=replace(stack.frame, shape=shape), load=lambda: stack.load().reshape(shape), parts=parts
+    )
 
 
 def _transposed(stack: Stored, transpose: Any) -> Stored:
@@ -160,7 +162,7 @@ def _joined(scans: dict[Path, io.Scan]) -> io.Scan:
     if any(scan.weights is not None for scan in parts):
         weights = np.concatenate([np.ones_like(s.sinogram) if s.weights is None else s.weights for s in parts])
     notes = tuple(dict.fromkeys(note for scan in parts for note in scan.notes))
-    joined = io.Scan(np.concatenate([scan.sinogram for scan in parts]), weights=weights, notes=notes)
+    joined = replace(first, sinogram=np.concatenate([scan.sinogram for scan in parts]), weights=weights, notes=notes)
     return joined.with_geometry(_joined_geometry([scan.geometry for scan in parts]))
 
 

@@ -5,38 +5,46 @@ import warnings
 import numpy as np
 
 _RIM = 1 / 16  # of the detector's width
-_LEVEL = 0.03  # of the object's contrast: a slope that air may have, and an error in the air that matters
+_LEVEL = 0.01  # of the object's contrast: how uneven air may be
+_MATTERS = 0.03  # of the object's contrast: an error in the air that changes the image
 _LEAST = 0.015  # an error of the beam's intensity that every real scan has
-_SURE = 5.0  # standard deviations
+_SURE = 4.0  # standard deviations
 _MEND = "set normalize=true to scale each view by its air"
 
 
 def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float] | None:
     """Each view's line integral in the air, and the least change of it that counts; None if no air is in sight.
 
-    A side of the detector shows air if the views run level there, and are nowhere much lower.
+    A side of the detector shows air if the views run level there and are nowhere lower. An object that is wider than
+    the detector may pass for that on one side, so the other must agree, or else lie deep in the object.
     """
     lines = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1])
     profiles = np.stack([np.median(view, axis=0) for view in lines]).astype(float)
-    count = profiles.shape[1]
+    views, count = profiles.shape
     width = max(1, round(count * _RIM / 2))
     if count < 8 * width:
         return None
-    lowest, highest = np.percentile(profiles, [2, 98], axis=1)
-    contrast = float(np.mean(highest - lowest))
-    found = []
-    for side in (profiles, profiles[:, ::-1]):
+    blocks = np.median(np.lib.stride_tricks.sliding_window_view(profiles, width, axis=1)[:, ::width], axis=-1)
+    lowest, contrast = blocks.min(axis=1), float(np.ptp(blocks, axis=1).mean())
+
+    def rim(side: np.ndarray) -> tuple[np.ndarray, float, bool]:
         outer, inner = np.median(side[:, :width], axis=1), np.median(side[:, width : 2 * width], axis=1)
-        noise = float(np.median(np.abs(np.diff(side[:, : 2 * width]))))
-        is_level = np.median(np.abs(inner - outer)) <= _LEVEL * contrast + 2 * noise / np.sqrt(width)
-        if is_level and np.median(outer - lowest) <= _LEVEL * contrast + 3 * noise:
-            found.append(((outer + inner) / 2, noise / np.sqrt(2 * width)))
-    if not found:
+        # The median of a second difference is 1.65 standard deviations, and a median is 1.25 times as noisy as a mean.
+        noise = float(np.median(np.abs(np.diff(side[:, : 2 * width + 1], 2)))) / 1.65 * 1.25 / np.sqrt(width)
+        slope, allowed = inner - outer, _LEVEL * contrast
+        is_level = abs(np.median(slope)) <= allowed + _SURE * noise / np.sqrt(views)
+        is_level &= np.median(np.abs(slope)) <= allowed + 2 * noise
+        return outer, noise, bool(is_level and np.percentile(outer - lowest, 75) <= 3 * allowed + _SURE * noise)
+
+    (left, left_noise, left_is_air), (right, right_noise, right_is_air) = rim(profiles), rim(profiles[:, ::-1])
+    noise, apart = max(left_noise * left_is_air, right_noise * right_is_air), np.abs(left - right)
+    agree = apart <= 3 * _LEVEL * contrast + _SURE * noise
+    is_half_fan = (left_is_air or right_is_air) and np.median(apart) > contrast / 3 and noise < _LEVEL * contrast
+    if not (is_half_fan or (left_is_air and right_is_air and agree.mean() > 0.5)):
         return None
-    levels, noise = np.array([level for level, _ in found]), max(noise for _, noise in found)
     # The object may reach one side in some views.
-    agree = np.ptp(levels, axis=0) <= _SURE * noise
-    return np.where(agree, levels.mean(0), levels.min(0)), max(_LEAST, _LEVEL * contrast, _SURE * noise)
+    levels = np.where(apart <= _SURE * noise, (left + right) / 2, np.minimum(left, right))
+    return levels, max(_LEAST, _MATTERS * contrast, _SURE * noise)
 
 
 def check_air(sinogram: np.ndarray) -> None:

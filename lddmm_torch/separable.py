@@ -3,8 +3,11 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from lddmm_torch.tensors import constant, from_host
 
 
 def apply_per_axis(matrices: Sequence[Tensor | None], array: Tensor) -> Tensor:
@@ -24,12 +27,20 @@ def apply_per_axis(matrices: Sequence[Tensor | None], array: Tensor) -> Tensor:
 
 def resize(array: Tensor, shape: Sequence[int]) -> Tensor:
     """Average the last axes over the cells of another grid that covers the same box."""
+    sizes = zip(shape, array.shape[-len(shape) :], strict=True)
+    return apply_per_axis([None if new == old else _overlap(new, old, array) for new, old in sizes], array)
 
-    def overlap(new: int, old: int) -> Tensor:
-        edges = torch.arange(new + 1, dtype=array.dtype, device=array.device) * (old / new)
-        covered = (edges[:, None] - torch.arange(old, dtype=array.dtype, device=array.device)).clamp(0, 1)
-        return covered.diff(dim=0) * (new / old)
 
-    sizes = list(zip(shape, array.shape[-len(shape) :], strict=True))
-    matrices = {(new, old): overlap(new, old) for new, old in dict.fromkeys(sizes) if new != old}
-    return apply_per_axis([matrices.get(pair) for pair in sizes], array)
+@constant
+def _overlap(new: int, old: int, like: Tensor) -> Tensor:
+    edges = torch.arange(new + 1, dtype=like.dtype, device=like.device) * (old / new)
+    covered = (edges[:, None] - torch.arange(old, dtype=like.dtype, device=like.device)).clamp(0, 1)
+    return covered.diff(dim=0) * (new / old)
+
+
+@constant
+def cosines(size: int, count: int, like: Tensor) -> Tensor:
+    """The first `count` vectors of the orthonormal cosine basis on `size` cells, as columns."""
+    modes = np.arange(count)
+    waves = np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, modes))
+    return from_host(waves * np.sqrt(np.where(modes, 2, 1) / size), like)

@@ -1,9 +1,10 @@
 """Small tensor habits that several packages share."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache, wraps
 from itertools import zip_longest
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from lddmm_torch.kernels import tuned_for_cpu
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 CPU_CHUNK, GPU_CHUNK = 2**16, 2**21
+KEPT_CONSTANTS = 64  # of each kind; a solve needs about 20
+
+P = ParamSpec("P")
 
 
 def to_tensor(array: ArrayLike, device: torch.device | None = None) -> Tensor:
@@ -24,20 +28,59 @@ def to_tensor(array: ArrayLike, device: torch.device | None = None) -> Tensor:
     return array if device is None else array.to(device)
 
 
+def constant(build: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """Keep what `build(*settings, like)` makes for each dtype and device, so that it is built and uploaded once.
+
+    Nothing may change such a tensor in place.
+    """
+
+    @lru_cache(KEPT_CONSTANTS)
+    def kept(settings: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        with torch.inference_mode(False), torch.no_grad():
+            return build(*settings, torch.empty((), dtype=dtype, device=device))  # type: ignore[arg-type,call-arg]
+
+    @wraps(build)
+    def get(*arguments: Any) -> Tensor:
+        like = arguments[-1]
+        # What is made while PyTorch traces or transforms a function belongs to that call alone.
+        if torch.compiler.is_compiling() or type(like) is not Tensor or torch._C._are_functorch_transforms_active():
+            return build(*arguments)  # type: ignore[call-arg]
+        return kept(arguments[:-1], like.dtype, like.device)
+
+    return get  # type: ignore[return-value]
+
+
+def from_host(values: np.ndarray | Sequence[Any], like: Tensor) -> Tensor:
+    """Numbers that Python or NumPy worked out, with the dtype and device of `like`."""
+    array = np.array(values, dtype=np.float64 if like.dtype == torch.float64 else np.float32, order="C")
+    return torch.from_numpy(array).to(like.device)
+
+
+def to_host(array: Tensor) -> np.ndarray:
+    """A small tensor in double precision, which not every device has."""
+    return np.array(array.tolist(), dtype=np.float64).reshape(array.shape)
+
+
 def column(values: Sequence[float], like: Tensor) -> Tensor:
     """One number for each vector component, shaped to act on points (..., d, N)."""
+    return _column(tuple(values), like)
+
+
+@constant
+def _column(values: tuple[float, ...], like: Tensor) -> Tensor:
     return torch.tensor(values, dtype=like.dtype, device=like.device)[:, None]
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """The inner products (B, 1) of the rows of two (B, n), in one operation."""
+    if len(first) == 1:  # a matrix product is several times slower on the CPU
+        return torch.dot(first[0], second[0]).view(1, 1)
+    return torch.bmm(first[:, None], second[:, :, None])[:, 0]
 
 
 def at_least_single(array: Tensor) -> Tensor:
     """Half precision cannot place a point within a pixel, and integers cannot be interpolated."""
     return array if array.dtype in (torch.float32, torch.float64) else array.float()
-
-
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
 
 
 @contextmanager

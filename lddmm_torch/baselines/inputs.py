@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lddmm_torch.tensors import ArrayLike, at_least_single, broadcast, to_tensor, without_autocast
+from lddmm_torch.precision import full_precision
+from lddmm_torch.tensors import ArrayLike, at_least_single, broadcast, to_tensor
 from lddmm_torch.tomography import Projector
 
 
@@ -36,7 +37,7 @@ def solve_each(solve: Callable[..., Tensor], projector: Projector, *arrays: Tens
     if projector.batch_size is not None and batch[:1] != (projector.batch_size,):
         raise ValueError(f"The geometry has views for {projector.batch_size} items: give the sinogram that first axis.")
     flat = [array.expand(*batch, *array.shape[-ndim:]).reshape(-1, *array.shape[-ndim:]) for array in arrays]
-    with without_autocast(arrays[0].device):
+    with full_precision(arrays[0].device):
         images = [
             solve(projector.select(index // math.prod(batch[1:])), *items)
             for index, items in enumerate(zip(*flat, strict=True))

@@ -1,7 +1,6 @@
 """Indirect metamorphosis (Gris, Chen and Öktem): a flow, and a change of intensity along it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -10,11 +9,10 @@ from torch import Tensor
 
 from lddmm_torch.baselines.inputs import check_positive, checked, solve_each, typical_intensity
 from lddmm_torch.deformation import Flow, Grid, Transport
-from lddmm_torch.objective.imaging import fast_imaging
-from lddmm_torch.objective.linear import Linear, with_transpose
-from lddmm_torch.objective.paths import Paths
+from lddmm_torch.objective.linear import Linear
+from lddmm_torch.objective.motion import Layout, Motion
 from lddmm_torch.objective.regularizers import Regularizer
-from lddmm_torch.objective.unknowns import Layout, Unknowns
+from lddmm_torch.objective.warp import fast_warp
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.separable import resize
 from lddmm_torch.tensors import ArrayLike
@@ -73,7 +71,7 @@ def _solve(
         )
         solution, _ = solver.minimize(level.evaluate, level.evaluate(level.pack(velocity, source)))
         modes, source = level.split(solution.point)
-        velocity = level.velocity(modes)
+        velocity = level.motion.velocity(modes)
     return intensity * solution.image
 
 
@@ -91,48 +89,44 @@ class _Level:
         particles = [min(n, max(2, round(_PARTICLES * side))) for n, side in zip(grid.shape, grid.extent, strict=True)]
         cells = tuple(round(n * (1 + 2 * _PADDING)) for n in particles)
         layout = Layout(grid, cells, tuple(particles), nodes=2, padding=_PADDING, steps=2)
-        self.unknowns = Unknowns(layout, Regularizer(), affine=False, like=template)
-        self.paths, self.imaging = Paths(self.unknowns, forward=False), fast_imaging(Transport(), template[None])
+        self.motion = Motion(layout, Regularizer(), affine=False, like=template)
+        self.warp = fast_warp(self.motion, Transport(), template[None, None])
         self.particles, self.flow = grid.with_shape(particles), Flow(layout.velocity, steps=1)
 
     def pack(self, velocity: Tensor, source: Tensor) -> Tensor:
-        modes = self.unknowns.pack(velocity, self.unknowns.generator(velocity.new_zeros(0)))
+        modes = self.motion.join(self.motion.blocks_of(velocity, velocity.new_zeros(0)))
         return torch.cat([modes, resize(source, self.projector.image_shape).flatten() / self.source_unit])
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the modes and z, of x (..., size)."""
-        count = self.unknowns.size
+        count = self.motion.size
         return x[..., :count], self.source_unit * x[..., count:].unflatten(-1, self.projector.image_shape)
-
-    def velocity(self, modes: Tensor) -> Tensor:
-        return self.unknowns.basis.synthesize(self.unknowns.coefficients(modes))
 
     def evaluate(self, x: Tensor) -> "_Iterate":
         modes, source = self.split(x)
-        positions, path_jacobian = self.paths.linearize(modes)
-        moved, image_jacobian = self.imaging(positions)  # type: ignore[misc]
-        image = moved[0] + source
+        moved, build_jacobian = self.warp.linearize(modes[None])  # type: ignore[union-attr]
+        image, warp_jacobian = moved[0, 0] + source, cache(build_jacobian)
 
-        @cache
-        def jacobian() -> Linear:
-            shifts = path_jacobian()
+        def apply(direction: Tensor) -> Tensor:
+            modes, source = self.split(direction)
+            return self.projector(warp_jacobian().apply(modes[None, None])[0, 0, 0] + source) / self.data_norm
 
-            def apply(directions: Tensor) -> Tensor:
-                modes, source = self.split(directions)
-                return self.projector(image_jacobian(shifts(modes))[:, 0] + source) / self.data_norm
-
-            return with_transpose(apply, x)
+        def transpose(residual: Tensor) -> Tensor:
+            pull = self.projector.adjoint(residual) / self.data_norm
+            return torch.cat(
+                [warp_jacobian().transpose(pull[None, None, None])[0, 0], self.source_unit * pull.flatten()]
+            )
 
         with torch.enable_grad():
             leaf = x.detach().requires_grad_()
             prices = torch.cat([torch.ones_like(modes), self._source_price(self.split(leaf)[0]).flatten()])
             penalty = self.weight * (prices * leaf.square()).sum() / 2
         residual = (self.projector(image) - self.data) / self.data_norm
-        return _Iterate(x, image, residual, jacobian, leaf, penalty, self.weight * prices.detach())
+        return _Iterate(x, image, residual, Linear(apply, transpose), leaf, penalty, self.weight * prices.detach())
 
     def _source_price(self, modes: Tensor) -> Tensor:
         """Return 1 / ∫ 1/J dt at each pixel, by Simpson's rule."""
-        velocity = self.velocity(modes)
+        velocity = self.motion.velocity(modes)
         halfway = self.flow(velocity, self.particles.centers(modes), 1.0, 0.5)
         origins = self.flow(velocity, halfway, 0.5, 0.0)
         price = 6 / (1 + 4 / self._determinant(halfway) + 1 / self._determinant(origins))
@@ -151,7 +145,7 @@ class _Iterate:
     point: Tensor
     image: Tensor
     residual: Tensor
-    jacobian: Callable[[], Linear]
+    jacobian: Linear  # on single vectors
     leaf: Tensor  # `point`, as the source of the penalty's graph
     penalty: Tensor
     metric: Tensor
@@ -162,11 +156,7 @@ class _Iterate:
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self.jacobian().transpose(self.residual[None])[0] + torch.autograd.grad(self.penalty, self.leaf)[0]
+        return self.jacobian.transpose(self.residual) + torch.autograd.grad(self.penalty, self.leaf)[0]
 
     def hessian(self, direction: Tensor) -> Tensor:
-        jacobian = self.jacobian()
-        return jacobian.transpose(jacobian.apply(direction[None]))[0] + self.metric * direction
-
-    def own_solution(self, rhs: Tensor, request: object) -> None:
-        return None
+        return self.jacobian.transpose(self.jacobian.apply(direction)) + self.metric * direction

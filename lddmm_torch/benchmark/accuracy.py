@@ -15,7 +15,7 @@ import lddmm_torch as lt
 from lddmm_torch import baselines, datasets, io
 from lddmm_torch.app.quality import quality
 from lddmm_torch.benchmark.timing import in_turns
-from lddmm_torch.objective.unknowns import Unknowns
+from lddmm_torch.objective.motion import Motion
 from lddmm_torch.reconstruction.discretization import plan_levels
 from lddmm_torch.separable import resize
 
@@ -34,8 +34,8 @@ def dice(found: Tensor, truth: Tensor) -> float:
 def drawn_from_prior(shape: tuple[int, ...], seed: int, spread: float = 0.15) -> lt.Deformation:
     """A deformation from the default regulariser's Gaussian; 0.15 moves points by about 1 % of the field."""
     layout = plan_levels(lt.Discretization(), lt.Grid.of_image(shape), coarsens=False)[0]
-    unknowns = Unknowns(layout, lt.Regularizer(), False, torch.zeros(()))
-    return unknowns.deformation(spread * torch.randn(unknowns.size, generator=torch.Generator().manual_seed(seed)))
+    motion = Motion(layout, lt.Regularizer(), False, torch.zeros(()))
+    return motion.deformation(spread * torch.randn(motion.size, generator=torch.Generator().manual_seed(seed)))
 
 
 def simulated(template: np.ndarray, target: np.ndarray, views: int, span: float, noise: float, seed: int) -> io.Case:

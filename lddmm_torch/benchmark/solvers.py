@@ -15,11 +15,11 @@ from torch import Tensor
 import lddmm_torch as lt
 from lddmm_torch import datasets
 from lddmm_torch.benchmark.timing import in_turns, least_seconds, timed
-from lddmm_torch.objective.penalty import Smoothness
+from lddmm_torch.objective.priors import Gaussian, Penalty
 from lddmm_torch.objective.problem import Problem
 from lddmm_torch.reconstruction.affine_start import start_of
 from lddmm_torch.reconstruction.discretization import plan_levels
-from lddmm_torch.reconstruction.multilevel import Multilevel
+from lddmm_torch.reconstruction.solving import solve
 from lddmm_torch.reconstruction.task import Task
 
 CASES = {"hands": 100.0, "brain": 30.0, "walnut": 30.0}  # with weights near their best
@@ -54,17 +54,22 @@ class Rival:
 Run = Callable[[], float]  # gives the objective that it reached
 
 
+def _penalty(problem: Problem, weight: float) -> Penalty:
+    unknowns = problem.model.unknowns
+    return Penalty(unknowns, dict.fromkeys(unknowns.shapes, Gaussian([weight], problem.model.template)))
+
+
 @torch.no_grad()
 def _scaling(problem: Problem, x: Tensor, weight: float, balance: float) -> Tensor:
     """Our Jacobi preconditioner, in which the data term's estimated diagonal counts with the factor `balance`."""
     if not balance:
         return torch.ones_like(x)
-    return (1 + balance * problem.data_diagonal(problem.evaluate(x, Smoothness(weight))) / weight).rsqrt()
+    return (1 + balance * problem.data_diagonal(problem.evaluate(x, _penalty(problem, weight))) / weight).rsqrt()
 
 
 def _descend(problem: Problem, x: Tensor, stage: Stage, rival: Rival, deadline: float) -> tuple[Tensor, float]:
     """The best point and value, once the stage's value is reached, progress has ended or time is up."""
-    scale, penalty = _scaling(problem, x, stage.weight, rival.balance), Smoothness(stage.weight)
+    scale, penalty = _scaling(problem, x, stage.weight, rival.balance), _penalty(problem, stage.weight)
     y = (x / scale).requires_grad_()
     method, best, stale = rival.optimizer([y]), (x, math.inf), 0
 
@@ -73,9 +78,9 @@ def _descend(problem: Problem, x: Tensor, stage: Stage, rival: Rival, deadline: 
         x = (y.detach() if rival.our_gradient else y) * scale
         if rival.our_gradient:
             iterate = problem.evaluate(x, penalty)
-            value = iterate.value
+            value = iterate.values[0]
         else:
-            objective = problem.residual(x).square().sum() / 2 + penalty.value(x)
+            objective = problem.residual(x).square().sum() / 2 + penalty.value(x).sum()
             value = objective.item()
         stale = 0 if value < best[1] * (1 - 1e-5) else stale + 1
         if value < best[1]:
@@ -102,17 +107,17 @@ def _first_order(task: Task, stages: list[Stage], rival: Rival, seconds: float) 
         if coarser is not None:
             problem.inherit(coarser)
         coarser = problem
-        x = problem.unknowns.pack(guess.velocity, guess.affine)
+        x = problem.model.unknowns.join(problem.model.motion.blocks_of(guess.velocity, guess.affine))
         for stage in (stage for stage in stages if stage.level == level):
             x, value = _descend(problem, x, stage, rival, deadline)
-        guess = problem.unknowns.deformation(x)
+        guess = problem.model.deformation(x)
     return value
 
 
 @torch.no_grad()
 def _gauss_newton(task: Task, weight: float) -> list[Stage]:
     layouts = plan_levels(lt.Discretization(), task.grid, True)
-    history = Multilevel(task, layouts, lt.GaussNewton(), weight, None).run(None).history
+    history = solve(task, layouts, lt.GaussNewton(), [weight]).histories[0]
     return list({(s.level, s.weight): Stage(s.level, s.weight, s.objective) for s in history}.values())
 
 
@@ -180,7 +185,7 @@ def compare_solvers(quick: bool) -> list[dict[str, Any]]:
     torch.optim.Adam([torch.zeros(1, requires_grad=True)])  # its imports are not part of its time
     for name, weight in list(CASES.items())[: 1 if quick else None]:
         case = datasets.load_case(name, size=32 if quick else None)
-        template, data = torch.from_numpy(case.template)[None], torch.from_numpy(case.sinogram)[None]
+        template, data = torch.from_numpy(case.template)[None, None], torch.from_numpy(case.sinogram)[None, None]
         projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
         grid = lt.Grid.of_image(case.template.shape)
         task = Task(template, data, None, projector, grid, lt.Transport(), lt.NCC(), lt.Regularizer(), affine=True)

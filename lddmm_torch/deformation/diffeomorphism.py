@@ -1,6 +1,7 @@
 """The map that a reconstruction finds, and what it does to images, labels and points."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,11 +10,11 @@ from torch import Tensor
 from lddmm_torch.deformation.affine import affine_matrix, apply_affine
 from lddmm_torch.deformation.flow import Flow
 from lddmm_torch.deformation.grid import Grid
-from lddmm_torch.deformation.interpolation import upsampling_matrix
+from lddmm_torch.deformation.interpolation import shifted_pixels, upsample
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.deformation.warp import resolve_pde
-from lddmm_torch.separable import apply_per_axis
-from lddmm_torch.tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor, without_autocast
+from lddmm_torch.precision import full_precision
+from lddmm_torch.tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Deformation:
     particles: tuple[int, ...]
     smooth: bool = False
 
-    def __getitem__(self, index: int | tuple[int, ...]) -> "Deformation":
+    def __getitem__(self, index: int | slice | tuple[int, ...]) -> "Deformation":
         """One item of a batch."""
         if self.affine.ndim == 2:
             raise TypeError("This deformation is not a batch.")
@@ -68,44 +69,56 @@ class Deformation:
 
     def displacement(self, inverse: bool = False) -> Tensor:
         """u (..., d, *shape) in pixels, such that `warp_image(image, inverse)` at x is the image at x + u(x)."""
-        pixels = self.grid.to_index(self.grid.centers(self.velocity))
-        return self._positions(forward=inverse) - pixels.unflatten(-1, self.grid.shape)
+        return self._shifts(forward=inverse)
 
     def jacobian_determinant(self, inverse: bool = False) -> Tensor:
         """The factor (..., *shape) by which each pixel of the template grows, by finite differences."""
-        ndim = self.grid.ndim
+        return torch.cat(list(self._determinants(inverse)), -self.grid.ndim)
+
+    def _least_determinants(self) -> Tensor:
+        """(2, ...): of the map, and of its inverse."""
+        axes = list(range(-self.grid.ndim, 0))
+        each = [torch.stack([slab.amin(axes) for slab in self._determinants(way)]).amin(0) for way in (False, True)]
+        return torch.stack(each)
+
+    def _determinants(self, inverse: bool) -> Iterator[Tensor]:
+        """In slabs, with a neighbour on either side, so that the temporaries of a volume stay small."""
+        ndim, size = self.grid.ndim, self.grid.shape[0]
         positions = self._positions(forward=not inverse)
-        size, slabs = self.grid.shape[0], []
-        # In slabs, with a neighbour on either side, so that the temporaries of a volume stay small.
         thickness = max(8, 4 * chunk_size(positions.device) // math.prod(self.grid.shape[1:]))
         for start in range(0, size, thickness):
             low, high = max(start - 1, 0), min(start + thickness + 1, size)
             slab = _determinant(positions.narrow(-ndim, low, high - low), ndim)
-            slabs.append(slab.narrow(-ndim, start - low, min(thickness, size - start)))
-        return torch.cat(slabs, -ndim)
+            yield slab.narrow(-ndim, start - low, min(thickness, size - start))
 
-    def _map(self, points: Tensor, forward: bool) -> Tensor:
+    def _mapping(self, forward: bool) -> Callable[[Tensor], Tensor]:
+        """φ, or its inverse, on points (..., d, N) in box units."""
         flow = Flow(self.grid.padded(self.padding, self.velocity.shape[-self.grid.ndim :]), self.steps, self.smooth)
-        middle = column(self.grid.middle, points)
-        with without_autocast(points.device):
-            if forward:
-                return flow(self.velocity, apply_affine(affine_matrix(self.affine), points, middle))
-            return apply_affine(affine_matrix(-self.affine), flow(self.velocity, points, 1.0, 0.0), middle)
+        matrix, middle = affine_matrix(self.affine if forward else -self.affine), column(self.grid.middle, self.affine)
+        if forward:
+            return lambda points: flow(self.velocity, apply_affine(matrix, points, middle))
+        return lambda points: apply_affine(matrix, flow(self.velocity, points, 1.0, 0.0), middle)
+
+    def _shifts(self, forward: bool) -> Tensor:
+        """By how many pixels (..., d, *shape) φ, or its inverse, moves the cell centres."""
+        starts = self.grid.with_shape(self.particles).centers(self.velocity)
+        with full_precision(starts.device):
+            move = self._mapping(forward)
+            ends = join([move(starts[:, part]) for part in chunks(starts.shape[1], starts.device)])
+            shifts = (ends - starts) / column(self.grid.spacing, ends)
+            return upsample(shifts.unflatten(-1, self.particles), self.grid.shape)
 
     def _positions(self, forward: bool) -> Tensor:
         """The pixel indices (..., d, *shape) to which φ, or its inverse, takes the cell centres."""
-        starts = self.grid.with_shape(self.particles).centers(self.velocity)
-        ends = join([self._map(starts[:, part], forward) for part in chunks(starts.shape[1], starts.device)])
-        sizes = zip(self.grid.shape, self.particles, strict=True)
-        with without_autocast(ends.device):
-            matrices = [upsampling_matrix(new, old, 3, ends) for new, old in sizes]
-            return apply_per_axis(matrices, self.grid.to_index(ends).unflatten(-1, self.particles))
+        shifts = self._shifts(forward)
+        return shifted_pixels(shifts.reshape(-1, self.grid.ndim, *self.grid.shape)).view(shifts.shape)
 
     def _move_points(self, points: ArrayLike, forward: bool) -> Tensor:
         indices = to_tensor(points, self.velocity.device).to(self.velocity.dtype)
         if indices.ndim == 0 or indices.shape[-1] != self.grid.ndim:
             raise ValueError(f"Points must be (N, {self.grid.ndim}) pixel indices, not {tuple(indices.shape)}.")
-        moved = self.grid.to_index(self._map(self.grid.from_index(torch.atleast_2d(indices).mT), forward)).mT
+        with full_precision(indices.device):
+            moved = self.grid.to_index(self._mapping(forward)(self.grid.from_index(torch.atleast_2d(indices).mT))).mT
         return moved[..., 0, :] if indices.ndim == 1 else moved
 
     def _on_grid(self, array: ArrayLike) -> Tensor:

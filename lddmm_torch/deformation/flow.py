@@ -8,18 +8,20 @@ from torch import Tensor, nn
 
 from lddmm_torch.deformation.grid import Grid
 from lddmm_torch.deformation.interpolation import velocity_reader
-from lddmm_torch.tensors import at_least_single, broadcast, column, without_autocast
+from lddmm_torch.precision import full_precision
+from lddmm_torch.tensors import at_least_single, broadcast, column, constant
 
 
-def time_weights(times: Sequence[float], nodes: int, like: Tensor) -> Tensor:
+@constant
+def time_weights(times: tuple[float, ...], nodes: int, like: Tensor) -> Tensor:
     """The matrix (len(times), nodes) that interpolates linearly between equally spaced nodes on [0, 1]."""
     rows = [[max(0, 1 - abs(min(max(t, 0), 1) * (nodes - 1) - node)) for node in range(nodes)] for t in times]
     return torch.tensor(rows, dtype=like.dtype, device=like.device)
 
 
-def stage_times(steps: int, start: float, end: float) -> list[float]:
+def stage_times(steps: int, start: float, end: float) -> tuple[float, ...]:
     """The time of each velocity that `runge_kutta` asks for, in order."""
-    return [start + (end - start) * (step + part) / steps for step in range(steps) for part in (0, 0.5, 0.5, 1)]
+    return tuple(start + (end - start) * (step + part) / steps for step in range(steps) for part in (0, 0.5, 0.5, 1))
 
 
 def runge_kutta(velocity_at: Callable[[int, Tensor], Tensor], points: Tensor, steps: int, duration: float) -> Tensor:
@@ -70,7 +72,7 @@ class Flow(nn.Module):
     def forward(self, velocity: Tensor, points: Tensor, start: float = 0.0, end: float = 1.0) -> Tensor:
         """Where the particles at `points` (..., d, N) at time `start` are at time `end`, which may be earlier."""
         fields, normalized, shape = _prepare(self.grid, velocity, points, stage_times(self.steps, start, end))
-        half = column(self.grid.extent, normalized) / 2
+        half = column([side / 2 for side in self.grid.extent], normalized)
         stages = (fields / half.view(-1, *[1] * self.grid.ndim)).unbind(0)
 
         def velocity_at(stage: int, where: Tensor) -> Tensor:
@@ -95,9 +97,9 @@ def _prepare(
     velocity, points = velocity.to(dtype), points.to(dtype)
     nodes = velocity.shape[-ndim - 2]
     batch = broadcast(velocity.shape[: -ndim - 2], points.shape[:-2])
-    with without_autocast(velocity.device):
-        fields = time_weights(times, nodes, velocity) @ velocity.flatten(-ndim - 1)
+    with full_precision(velocity.device):
+        fields = time_weights(tuple(times), nodes, velocity) @ velocity.flatten(-ndim - 1)
     fields = fields.expand(*batch, -1, -1).reshape(-1, len(times), ndim, *grid.shape).transpose(0, 1)
-    normalized = (points - column(grid.middle, points)) * (2 / column(grid.extent, points))
+    normalized = (points - column(grid.middle, points)) * column([2 / side for side in grid.extent], points)
     shape = (*batch, *points.shape[-2:])
     return fields, normalized.expand(shape).reshape(math.prod(batch), *shape[-2:]), shape

@@ -6,61 +6,27 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.nn.functional import grid_sample, pad
+from torch.nn.functional import pad
 
+from lddmm_torch.deformation.sampling import sample_linear
 from lddmm_torch.separable import apply_per_axis
-from lddmm_torch.tensors import column
-
-
-def sample_linear(array: Tensor, points: Tensor, outside: str) -> Tensor:
-    """Read `array` (B, C, *cells) at `points` (B, d, N), where -1 and 1 are the faces of its box; gives (B, C, N).
-
-    `outside` is "zeros" or "border".
-    """
-    if forward_ad._current_level >= 0:  # neither grid_sample nor its backward has a forward-mode derivative
-        return _sample_by_gathering(array, points, outside)
-    ndim = points.shape[1]
-    # grid_sample takes the last axis first. Reversing the array's axes is free, unlike reversing the points.
-    reversed_array = array.permute(0, 1, *range(ndim + 1, 1, -1))
-    grid = points.transpose(1, 2)[(slice(None), *[None] * (ndim - 1))]
-    return grid_sample(reversed_array, grid, padding_mode=outside, align_corners=False).flatten(2)
-
-
-def _sample_by_gathering(array: Tensor, points: Tensor, outside: str) -> Tensor:
-    shape = array.shape[2:]
-    sizes = column(shape, points)
-    index = ((points + 1) * sizes - 1) / 2
-    if outside == "border":
-        index = torch.minimum(index.clamp(min=0), sizes - 1)
-    below = index.detach().floor()
-    fraction = index - below
-    flat = array.flatten(2)
-    terms = []
-    for corner in itertools.product((0, 1), repeat=len(shape)):
-        weight, address = torch.ones_like(index[:, 0]), torch.zeros_like(index[:, 0], dtype=torch.long)
-        for axis, (upper, size) in enumerate(zip(corner, shape, strict=True)):
-            cell = below[:, axis].long() + upper
-            weight = weight * (fraction[:, axis] if upper else 1 - fraction[:, axis]) * ((cell >= 0) & (cell < size))
-            address = address * size + cell.clamp(0, size - 1)
-        terms.append(weight[:, None] * flat.gather(2, address[:, None].expand(-1, flat.shape[1], -1)))
-    return torch.stack(terms).sum(0)
+from lddmm_torch.tensors import column, constant
 
 
 def spline_coefficients(image: Tensor, ndim: int) -> Tensor:
     """The cubic B-spline coefficients, zero outside the image, that interpolate its last `ndim` axes."""
+    return apply_per_axis([_prefilter(size, image) for size in image.shape[-ndim:]], image)
 
-    def prefilter(size: int) -> Tensor:
-        # The inverse of the tridiagonal matrix (1, 4, 1) / 6, cut off before its entries turn subnormal.
-        index = torch.arange(size, device=image.device)
-        powers = (math.sqrt(3) - 2) ** torch.arange(2 * size + 3, dtype=image.dtype, device=image.device)
-        powers = powers * (powers.abs() > torch.finfo(image.dtype).eps / 8)
-        low, high = torch.minimum(index, index[:, None]), torch.maximum(index, index[:, None])
-        ends = (1 - powers[2 * low + 2]) * (1 - powers[2 * (size - high)]) / (1 - powers[-1])
-        return math.sqrt(3) * powers[high - low] * ends
 
-    matrices = {size: prefilter(size) for size in set(image.shape[-ndim:])}
-    return apply_per_axis([matrices[size] for size in image.shape[-ndim:]], image)
+@constant
+def _prefilter(size: int, like: Tensor) -> Tensor:
+    """The inverse of the tridiagonal matrix (1, 4, 1) / 6, cut off before its entries turn subnormal."""
+    index = torch.arange(size, device=like.device)
+    powers = (math.sqrt(3) - 2) ** torch.arange(2 * size + 3, dtype=like.dtype, device=like.device)
+    powers = powers * (powers.abs() > torch.finfo(like.dtype).eps / 8)
+    low, high = torch.minimum(index, index[:, None]), torch.maximum(index, index[:, None])
+    ends = (1 - powers[2 * low + 2]) * (1 - powers[2 * (size - high)]) / (1 - powers[-1])
+    return math.sqrt(3) * powers[high - low] * ends
 
 
 def spline_reader(indices: Tensor, shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
@@ -71,27 +37,44 @@ def spline_reader(indices: Tensor, shape: Sequence[int]) -> Callable[[Tensor], T
     batch, ndim, count = indices.shape
     below = indices.detach().floor()
     t = indices - below
-    s = 1 - t
-    first, last = s * s * s, t * t * t  # six times the two outer weights
-    upper = 1 + t * (3 + t * (3 - 2 * t))  # six times the weight of the two upper taps together
-    cell = 2 / column(shape, indices)
-    origin = (below + 0.5) * cell - 1
-    reads = torch.addcmul(origin, first / (upper - 6), cell), torch.addcmul(origin + cell, last / upper, cell)
-    components = [read.unbind(1) for read in reads]
-    corners = itertools.product((0, 1), repeat=ndim)
-    points = torch.stack([components[side][axis] for corner in corners for axis, side in enumerate(corner)], 1)
-    shares = (upper / 6).unbind(1)
+    cubic, *lower_terms = _tap_polynomials(indices).unbind()
+    for term in lower_terms:
+        cubic = torch.addcmul(term, cubic, t)
+    shares, second_taps = cubic.split(2)  # each (2, B, d, N), for the lower and the upper pair of taps
+    cell = column([2 / size for size in shape], indices)
+    reads = torch.addcmul(_first_taps(tuple(shape), indices), below + second_taps / shares, cell)
+    points = torch.where(_corners(ndim, indices), *reversed(reads[:, :, None].unbind()))
+    by_axis = shares[:, :, :, None, None].unbind(2)
 
     def read(coefficients: Tensor) -> Tensor:
         # The reads go along the batch axis, which is the one that grid_sample shares among CPU threads.
         copies = coefficients[:, None].expand(-1, 2**ndim, *coefficients.shape[1:]).flatten(0, 1)
-        values = sample_linear(copies, points.view(-1, ndim, count), "zeros").unflatten(0, (batch, 2**ndim))
-        for share in shares:
-            low, high = values.unflatten(1, (2, -1)).unbind(1)
-            values = torch.lerp(low, high, share[:, None, None])
+        values = sample_linear(copies, points.reshape(-1, ndim, count), "zeros").unflatten(0, (batch, 2**ndim))
+        for share in by_axis:
+            values = (values.unflatten(1, (2, -1)) * share.transpose(0, 1)).sum(1)
         return values[:, 0]
 
     return read
+
+
+@constant
+def _tap_polynomials(like: Tensor) -> Tensor:
+    """The weights of taps 0 + 1, 2 + 3, 1 and 3 as cubics in t, the highest power first: (4, 4, 1, 1, 1)."""
+    sixths = [[2, -2, 3, 1], [-3, 3, -6, 0], [-3, 3, 0, 0], [5, 1, 4, 0]]
+    return (torch.tensor(sixths, dtype=like.dtype, device=like.device) / 6).view(4, 4, 1, 1, 1)
+
+
+@constant
+def _first_taps(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Where taps 0 and 2 of the index 0 lie in grid_sample's units: (2, 1, d, 1)."""
+    places = [[(2 * tap + 1) / size - 1 for size in shape] for tap in (-1, 1)]
+    return torch.tensor(places, dtype=like.dtype, device=like.device)[:, None, :, None]
+
+
+@constant
+def _corners(ndim: int, like: Tensor) -> Tensor:
+    """Whether each of the 2^d reads takes the upper pair along each axis: (2^d, d, 1)."""
+    return torch.tensor(list(itertools.product((False, True), repeat=ndim)), device=like.device)[:, :, None]
 
 
 def velocity_reader(points: Tensor, shape: Sequence[int], smooth: bool) -> Callable[[Tensor], Tensor]:
@@ -124,7 +107,26 @@ def lagrange_matrix(positions: Tensor, size: int, degree: int) -> Tensor:
 
 def upsampling_matrix(new: int, old: int, degree: int, like: Tensor) -> Tensor | None:
     """From `old` cell centres to `new` ones on the same interval; `None` if they are the same."""
-    if new == old:
-        return None
+    return None if new == old else _upsampling_matrix(new, old, degree, like)
+
+
+@constant
+def _upsampling_matrix(new: int, old: int, degree: int, like: Tensor) -> Tensor:
     centers = (torch.arange(new, dtype=like.dtype, device=like.device) + 0.5) * (old / new) - 0.5
     return lagrange_matrix(centers, old, degree)
+
+
+def upsample(shifts: Tensor, shape: Sequence[int]) -> Tensor:
+    """Interpolate the last axes by cubics, from a coarse grid of particles to the pixels of `shape`."""
+    sizes = zip(shape, shifts.shape[-len(shape) :], strict=True)
+    return apply_per_axis([upsampling_matrix(new, old, 3, shifts) for new, old in sizes], shifts)
+
+
+def shifted_pixels(shifts: Tensor) -> Tensor:
+    """Add each pixel's own index to `shifts` (B, d, *shape), in place.
+
+    Shifts are interpolated and not positions, since they are small and so lose less to rounding.
+    """
+    for axis, size in enumerate(shifts.shape[2:]):
+        shifts[:, axis].add_(column(range(size), shifts).view(-1, *[1] * (shifts.ndim - 3 - axis)))
+    return shifts

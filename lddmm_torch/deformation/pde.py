@@ -7,7 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lddmm_torch.tensors import at_least_single, broadcast, without_autocast
+from lddmm_torch.precision import full_precision
+from lddmm_torch.tensors import at_least_single, broadcast
 
 
 class PDE(Protocol):
@@ -47,5 +48,5 @@ def over_batch(move: Callable[[Tensor, Tensor], Tensor], image: Tensor, position
     count = math.prod(batch[: len(outer)])
     images = image.to(dtype).expand(*batch, *shape).reshape(count, -1, *shape)
     maps = positions.to(dtype).reshape(*outer, ndim, *shape).expand(*batch[: len(outer)], ndim, *shape)
-    with without_autocast(image.device):
+    with full_precision(image.device):
         return move(images, maps.reshape(count, ndim, *shape)).reshape(*batch, *shape)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from lddmm_torch.deformation.interpolation import sample_linear, spline_coefficients, spline_reader
+from lddmm_torch.deformation.interpolation import spline_coefficients, spline_reader
 from lddmm_torch.deformation.pde import over_batch
+from lddmm_torch.deformation.sampling import sample_linear
 from lddmm_torch.tensors import chunks, column, join
 
 

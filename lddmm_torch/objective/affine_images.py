@@ -1,33 +1,40 @@
 """One image under many affine maps, with its derivatives."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Grid
-from lddmm_torch.deformation.affine import affine_derivative, affine_matrix
-from lddmm_torch.deformation.interpolation import sample_linear
+from lddmm_torch.deformation.affine import linearized_affine
+from lddmm_torch.deformation.sampling import sample_linear
 from lddmm_torch.objective.compiled import moved_images
-from lddmm_torch.tensors import column
+from lddmm_torch.objective.imaging import pointwise_slopes
+from lddmm_torch.tensors import constant, from_host
 
 
-def under_affine_maps(image: Tensor, grid: Grid, generators: Tensor, freedoms: Tensor) -> Tensor:
-    """`image` (C, ...), read linearly on `grid` after each of the `generators` (n, d, d + 1).
+def under_affine_maps(images: Tensor, grid: Grid, generators: np.ndarray, freedoms: np.ndarray) -> Tensor:
+    """`images` (B, C, ...), read linearly on `grid` after each of their `generators` (B, n, d, d + 1).
 
-    Its changes along the `freedoms` (k, d (d + 1)) follow it, which gives (n, 1 + k, C, *grid.shape).
+    The changes along the `freedoms` (k, d, d + 1) follow each, which gives (B, n, 1 + k, C, *grid.shape).
     """
-    if (stacks := moved_images(image, grid, generators, freedoms)) is not None:
-        return stacks
-    centered = grid.centers(image) - column(grid.middle, image)
-    points = torch.cat([centered, torch.ones_like(centered[:1])])
+    if len(images) == 1 and (stacks := moved_images(images[0], grid, generators[0], freedoms)) is not None:
+        return stacks[None]
+    matrices = linearized_affine(-generators, -freedoms) * (2 / np.array(grid.extent))[:, None]
+    points = (from_host(matrices, images) @ _homogeneous_centers(grid, images)).flatten(0, 1)
+    copies = images[:, None].expand(-1, generators.shape[1], *images.shape[1:]).flatten(0, 1)
     with torch.enable_grad():
-        positions = (affine_matrix(-generators) @ points).requires_grad_()
-        copies = image.expand(len(generators), *image.shape)
-        images = sample_linear(copies, positions * (2 / column(grid.extent, image)), "zeros")
-        totals = images.sum((0, 2)).unbind()
-    stacks = images.detach()[:, None]
+        positions = points[:, 0].requires_grad_(len(freedoms) > 0)
+        moved = sample_linear(copies, positions, "zeros")
+    stacks = moved.detach()[:, None]
     if len(freedoms):
-        slopes = torch.stack([torch.autograd.grad(total, positions, retain_graph=True)[0] for total in totals], 1)
-        by_matrix = (slopes[:, :, :, None] * points).flatten(2, 3)
-        changes = -(freedoms @ affine_derivative(-generators).mT)[:, None] @ by_matrix
-        stacks = torch.cat([stacks, changes.transpose(1, 2)], 1)
-    return stacks.unflatten(-1, grid.shape)
+        changes = (pointwise_slopes(moved, positions)[:, None] * points[:, 1:, None]).sum(3)
+        stacks = torch.cat([stacks, changes], 1)
+    return stacks.unflatten(-1, grid.shape).unflatten(0, generators.shape[:2])
+
+
+@constant
+def _homogeneous_centers(grid: Grid, like: Tensor) -> Tensor:
+    """The cell centres from the middle, and a row of ones: (d + 1, N)."""
+    index = np.indices(grid.shape).reshape(grid.ndim, -1).T
+    centered = (index - (np.array(grid.shape) - 1) / 2) * grid.spacing
+    return from_host(np.vstack([centered.T, np.ones(len(index))]), like)

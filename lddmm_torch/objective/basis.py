@@ -1,13 +1,13 @@
 """The cosine basis, in which every Neumann difference operator in space and time is diagonal."""
 
 import math
-from collections.abc import Sequence
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from lddmm_torch.deformation import Grid
-from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.separable import apply_per_axis, cosines
+from lddmm_torch.tensors import constant, from_host
 
 
 class CosineBasis:
@@ -18,33 +18,12 @@ class CosineBasis:
     """
 
     def __init__(self, grid: Grid, nodes: int, like: Tensor) -> None:
-        def tensor(values: Sequence[object]) -> Tensor:
-            return torch.tensor(values, dtype=like.dtype, device=like.device)
-
-        def along(size: int, side: float) -> tuple[Tensor, Tensor]:
-            """One axis's cosines, and their eigenvalues of minus the Laplacian."""
-            frequencies = [k * math.pi / size for k in range(size)]
-            norms = [math.sqrt((2 if k else 1) / side) for k in range(size)]
-            eigenvalues = [(2 * size / side * math.sin(frequency / 2)) ** 2 for frequency in frequencies]
-            rows = tensor([[k + 0.5 for k in range(size)], frequencies, norms, eigenvalues]).unbind()
-            return rows[0].outer(rows[1]).cos_().mul_(rows[2]), rows[3]
-
         self.grid = grid
-        axes = list(zip(grid.shape, grid.extent, strict=True))
-        distinct = {axis: along(*axis) for axis in dict.fromkeys(axes)}
-        self.space = [distinct[axis][0] for axis in axes]
-        self.space_eigenvalues = distinct[axes[0]][1]
-        for axis in axes[1:]:
-            self.space_eigenvalues = self.space_eigenvalues[..., None] + distinct[axis][1]
-
-        cells = max(nodes - 1, 1)
-        trapezoid = [2 if 0 < node < nodes - 1 else 1 for node in range(nodes)]
-        time = [
-            [math.cos(i * k * math.pi / cells) * math.sqrt(w) for k, w in enumerate(trapezoid)] for i in range(nodes)
-        ]
-        self.time, self._quadrature = tensor(time), tensor([w / sum(trapezoid) for w in trapezoid])
-        eigenvalues = [(2 * cells * math.sin(k * math.pi / cells / 2)) ** 2 for k in range(nodes)]
-        self.time_eigenvalues = tensor(eigenvalues).view(-1, 1, *[1] * grid.ndim)
+        self.space = [_waves(size, side, like) for size, side in zip(grid.shape, grid.extent, strict=True)]
+        self.space_eigenvalues = _space_eigenvalues(grid, like)
+        table = _time_table(nodes, like)
+        self.time, self._quadrature = table[:-2], table[-2]
+        self.time_eigenvalues = table[-1].view(-1, 1, *[1] * grid.ndim)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         """The velocity with these coefficients."""
@@ -54,3 +33,26 @@ class CosineBasis:
         """The coefficients of this velocity."""
         space = [matrix.T * spacing for matrix, spacing in zip(self.space, self.grid.spacing, strict=True)]
         return apply_per_axis([self.time.T * self._quadrature, None, *space], velocity)
+
+
+@constant
+def _waves(size: int, side: float, like: Tensor) -> Tensor:
+    return cosines(size, size, like) * math.sqrt(size / side)
+
+
+@constant
+def _space_eigenvalues(grid: Grid, like: Tensor) -> Tensor:
+    """Those of minus the Laplacian."""
+    axes = zip(grid.shape, grid.spacing, strict=True)
+    each = [(2 / spacing * np.sin(np.arange(size) * np.pi / size / 2)) ** 2 for size, spacing in axes]
+    return from_host(np.sum(np.meshgrid(*each, indexing="ij"), 0), like)
+
+
+@constant
+def _time_table(nodes: int, like: Tensor) -> Tensor:
+    """The modes (nodes, nodes), then a row of quadrature weights, and one of the eigenvalues of -∂²/∂t²."""
+    cells, index = max(nodes - 1, 1), np.arange(nodes)
+    trapezoid = np.where((index > 0) & (index < nodes - 1), 2, 1)
+    modes = np.cos(np.outer(index, index) * np.pi / cells) * np.sqrt(trapezoid)
+    eigenvalues = (2 * cells * np.sin(index * np.pi / cells / 2)) ** 2
+    return from_host(np.vstack([modes, trapezoid / trapezoid.sum(), eigenvalues]), like)

@@ -49,7 +49,12 @@ class NCC(ScaledDifference):
     """1 - ⟨x, g⟩² / (‖x‖² ‖g‖²). It is the SSD after the best factor on x, and in that form nothing cancels."""
 
     def intensity_scale(self, prediction: Tensor, data: Tensor) -> Tensor:
-        return (prediction * data).sum() / prediction.square().sum()
+        return best_factors(prediction.flatten(), data.flatten())[0]
+
+
+def best_factors(predictions: Tensor, data: Tensor) -> Tensor:
+    """NCC's s (..., 1) for each row of `predictions` (..., M)."""
+    return (predictions * data).sum(-1, keepdim=True) / predictions.square().sum(-1, keepdim=True)
 
 
 def resolve_distance(distance: str | Distance) -> Distance:

@@ -1,76 +1,94 @@
 """Linear maps with their transposes, and the plain way to get one from any differentiable function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lddmm_torch.optim.cg import KrylovSolution
-from lddmm_torch.optim.gauss_newton import Request
+from lddmm_torch.optim.cg import KrylovSolutions
+from lddmm_torch.optim.quadratic import Request
 
 Function = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Linear:
-    """J and Jᵀ. Both act on a stack of vectors or arrays, along the first axis.
+    """J and Jᵀ of a batch. Both act on (B, S, ...): for each item, a stack of S vectors or arrays.
 
-    `solve(shift, rhs, request)` is a compiled CG on JᵀJ + shift · I, where there is one.
+    `solve(shift, metric, rhs, request)` is a compiled CG on JᵀJ + shift · I, where there is one.
     """
 
     apply: Function
     transpose: Function
-    solve: Callable[[float, Tensor, Request], KrylovSolution] | None = None
+    solve: Callable[[float, Tensor, Tensor, Request], KrylovSolutions] | None = None
 
     def then(self, outer: "Linear") -> "Linear":
         return Linear(lambda x: outer.apply(self.apply(x)), lambda y: self.transpose(outer.transpose(y)))
 
 
-def pull_back(output: Tensor, source: Tensor, cotangent: Tensor) -> Tensor:
-    """A backward pass that keeps its graph.
+class _Seed(torch.autograd.Function):
+    """A scalar whose gradient is the given cotangents.
 
-    It goes through a scalar, because `grad_outputs` makes PyTorch import SymPy, which takes longer than a small solve.
+    `grad_outputs` would do, but it makes PyTorch import SymPy, which takes longer than a small solve.
     """
+
+    @staticmethod
+    def forward(ctx: Any, cotangents: Sequence[Tensor], *outputs: Tensor) -> Tensor:
+        ctx.cotangents = cotangents
+        return outputs[0].new_empty(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.cotangents
+
+
+def pull_back(
+    outputs: Sequence[Tensor], sources: Sequence[Tensor], cotangents: Sequence[Tensor], create_graph: bool = False
+) -> tuple[Tensor, ...]:
+    """A backward pass that keeps its graph."""
     with torch.enable_grad():
-        return torch.autograd.grad(output.reshape(-1) @ cotangent.reshape(-1), source, retain_graph=True)[0]
+        seed = _Seed.apply(cotangents, *outputs)
+        return torch.autograd.grad(seed, sources, retain_graph=True, create_graph=create_graph)
 
 
 def with_transpose(apply: Function, like: Tensor) -> Linear:
-    """Complete the linear map `apply`, on stacks of arrays like `like`, with its own backward pass."""
-    graphs: dict[int, tuple[Tensor, Tensor]] = {}
-
-    def transpose(cotangents: Tensor) -> Tensor:
-        if len(cotangents) not in graphs:
-            with torch.enable_grad():
-                source = like.new_zeros(len(cotangents), *like.shape).requires_grad_()
-                graphs[len(cotangents)] = apply(source), source
-        return pull_back(*graphs[len(cotangents)], cotangents)
-
-    return Linear(apply, transpose)
-
-
-def linearize(function: Function, point: Tensor) -> tuple[Tensor, Linear]:
-    """The value and the Jacobian of any function, by plain autograd: J is the backward pass of Jᵀ.
-
-    Unlike `torch.func`, this also takes custom `autograd.Function`s of the older style.
-    """
-    with torch.enable_grad():
-        source = point.detach().requires_grad_()
-        value = function(source)
-    if not value.requires_grad:
-        raise ValueError("The operator is not differentiable: write it in PyTorch, or give it an adjoint method.")
+    """Complete the linear map `apply`, on stacks of arrays like `like` (B, ...), with its own backward pass."""
 
     @cache
-    def backward_graph() -> tuple[Tensor, Tensor]:
+    def graph(depth: int) -> tuple[list[Tensor], list[Tensor]]:
         with torch.enable_grad():
-            cotangent = torch.zeros_like(value, requires_grad=True)
-            return torch.autograd.grad((value * cotangent).sum(), source, create_graph=True)[0], cotangent
+            source = like.new_zeros(len(like), depth, *like.shape[1:]).requires_grad_()
+            return [apply(source)], [source]
 
-    def apply(tangent: Tensor) -> Tensor:
+    return Linear(apply, lambda cotangents: pull_back(*graph(cotangents.shape[1]), [cotangents])[0])
+
+
+class Linearization:
+    """The value and the Jacobian of any function of several tensors, by plain autograd: J is the backward pass of Jᵀ.
+
+    Unlike `torch.func`, this also takes custom `autograd.Function`s of the older style. Tangents and cotangents are
+    stacks, as for `Linear`.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], *points: Tensor) -> None:
+        with torch.enable_grad():
+            self._sources = [point.detach().requires_grad_() for point in points]
+            self._output = function(*self._sources)
+        if not self._output.requires_grad:
+            raise ValueError("The operator is not differentiable: write it in PyTorch, or give it an adjoint method.")
+        self.value = self._output.detach()
+        self._backward: tuple[tuple[Tensor, ...], list[Tensor]] | None = None
+
+    def apply(self, *tangents: Tensor) -> Tensor:
         try:
-            return pull_back(*backward_graph(), tangent)
+            if self._backward is None:
+                cotangent = torch.zeros_like(self.value, requires_grad=True)
+                self._backward = pull_back([self._output], self._sources, [cotangent], create_graph=True), [cotangent]
+            each = zip(*(tangent.unbind(1) for tangent in tangents), strict=True)
+            return _stacked([pull_back(*self._backward, layer)[0] for layer in each])
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
@@ -79,8 +97,16 @@ def linearize(function: Function, point: Tensor) -> tuple[Tensor, Linear]:
                 "make it so, or give a linear operator an adjoint method."
             ) from error
 
-    return value.detach(), Linear(_each(apply), _each(lambda cotangent: pull_back(value, source, cotangent)))
+    def transpose(self, cotangents: Tensor) -> list[Tensor]:
+        each = [pull_back([self._output], self._sources, [cotangent]) for cotangent in cotangents.unbind(1)]
+        return [_stacked(layers) for layers in zip(*each, strict=True)]
 
 
-def _each(function: Function) -> Function:
-    return lambda stack: torch.stack([function(item) for item in stack])
+def linearize(function: Function, point: Tensor) -> tuple[Tensor, Linear]:
+    """`Linearization` for a function of one tensor."""
+    whole = Linearization(function, point)
+    return whole.value, Linear(whole.apply, lambda cotangents: whole.transpose(cotangents)[0])
+
+
+def _stacked(layers: Sequence[Tensor]) -> Tensor:
+    return layers[0][:, None] if len(layers) == 1 else torch.stack(list(layers), 1)

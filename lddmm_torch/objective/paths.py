@@ -3,91 +3,99 @@
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation.affine import affine_derivative, affine_matrix
+from lddmm_torch.deformation.affine import linearized_affine
 from lddmm_torch.deformation.flow import runge_kutta, stage_times, time_weights
-from lddmm_torch.deformation.interpolation import upsampling_matrix, velocity_reader
-from lddmm_torch.objective.linear import Function
-from lddmm_torch.objective.unknowns import Unknowns
+from lddmm_torch.deformation.interpolation import shifted_pixels, upsample, velocity_reader
+from lddmm_torch.objective.linear import Function, pull_back
+from lddmm_torch.objective.motion import Motion
 from lddmm_torch.separable import apply_per_axis
-from lddmm_torch.tensors import column
+from lddmm_torch.tensors import column, from_host, to_host
 
 
 class Paths:
-    """The map from the unknowns to the pixel indices (d, *shape) that a PDE needs, as `Deformation` computes it.
+    """The map from the motion's unknowns to the pixel indices (B, d, *shape) that a PDE needs, as `Deformation` has it.
 
-    Particles do not interact, so one backward pass for each component gives every end point's sensitivity to each
-    of its Runge–Kutta stage velocities. J δv is then one `grid_sample` of δv at the stored stage positions,
-    weighted and summed.
+    Particles do not interact, so a backward pass gives the sensitivity of one component of every end point to each of
+    its Runge–Kutta stage velocities. Each particle is followed d times, so that one pass serves all components.
+    J δv is then one `grid_sample` of δv at the stored stage positions, weighted and summed.
+
+    Points are in the units of `grid_sample` on the velocity's box.
     """
 
-    def __init__(self, unknowns: Unknowns, forward: bool) -> None:
-        self.unknowns, self.forward = unknowns, forward
-        layout, like = unknowns.layout, unknowns.scale
+    def __init__(self, motion: Motion, forward: bool) -> None:
+        self.motion, self.forward, self.sign = motion, forward, 1 if forward else -1
+        layout, like, ndim = motion.layout, motion.scale, motion.ndim
         times = stage_times(layout.steps, *((0.0, 1.0) if forward else (1.0, 0.0)))
-        self.stage_modes = time_weights(times, layout.nodes, like) @ unknowns.basis.time
-        self.half = column(layout.velocity.extent, like) / 2
-        self.spacing = column(layout.image.spacing, like)
-        self.middle_index = (column(layout.image.shape, like) - 1) / 2
-        self.starts = layout.image.with_shape(layout.particles).centers(like) - column(layout.image.middle, like)
-        sizes = zip(layout.image.shape, layout.particles, strict=True)
-        self.upsampling = [upsampling_matrix(new, old, 3, like) for new, old in sizes]
+        self.stage_modes = time_weights(times, layout.nodes, like) @ motion.basis.time
+        half = np.array(layout.velocity.extent) / 2
+        self.mode_factors = motion.mode_factors / column(half, like).view(-1, *[1] * ndim)
+        self.to_pixels = column(half / layout.image.spacing, like)
+        centered = layout.image.with_shape(layout.particles).centers(like) - column(layout.image.middle, like)
+        self.starts = (centered / column(half, like)).repeat(1, ndim)
+        self.count = centered.shape[1]
+        self.seeds = from_host(np.repeat(np.diag(half / layout.image.spacing), self.count, 1), like)
+        moving = np.array([axis not in layout.still_axes for axis in range(ndim)])
+        factors = self.sign * motion.affine_scale * moving[:, None] * np.append(half, 1) / half[:, None]
+        self.directions = np.eye(factors.size).reshape(-1, *factors.shape) * factors
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Callable[[], Function]]:
-        """The positions at x, and a function that builds their Jacobian, for stacks (B, size) → (B, d, *shape)."""
-        unknowns, sign = self.unknowns, 1 if self.forward else -1
-        ndim, layout = unknowns.ndim, unknowns.layout
-        fields = (self._stage_fields(x[None]) / self.half.view(-1, *[1] * ndim)).split(1)
-        generator = sign * unknowns.generator(x)
-        matrix = affine_matrix(generator)
+        """The positions at x (B, size), and a function that builds their Jacobian on stacks (B, S, size)."""
+        layout, ndim = self.motion.layout, self.motion.ndim
+        blocks = self.motion.split(x)
+        fields = self._stage_fields(blocks["velocity"][:, None]).unbind(1)
+        matrices = None
+        if "affine" in blocks:
+            generators = np.tensordot(to_host(blocks["affine"].flatten(1)), self.directions, 1)
+            matrices = from_host(linearized_affine(generators, self.directions), x)
         stage_points: list[Tensor] = []
         stage_velocities: list[Tensor] = []
 
         def velocity_at(stage: int, points: Tensor) -> Tensor:
-            stage_points.append(points.detach())
+            stage_points.append(points.detach()[..., : self.count])
             stage_velocities.append(velocity_reader(points, layout.cells, layout.smooth)(fields[stage]))
             return stage_velocities[-1]
 
-        def flow(points: Tensor) -> Tensor:
-            return runge_kutta(velocity_at, (points / self.half)[None], layout.steps, sign)[0] * self.half
-
         with torch.enable_grad():
-            starts = self.starts.detach().requires_grad_()
-            unmoved = starts if self.forward else flow(starts)
-            moved = torch.addmm(matrix[:, -1:], matrix[:, :-1], unmoved)
-            ends = (flow(moved) if self.forward else moved) / self.spacing
-            totals = ends.sum(1).unbind()
+            starts = self.starts.expand(len(x), -1, -1).requires_grad_()
+            unmoved = starts if self.forward else runge_kutta(velocity_at, starts, layout.steps, self.sign)
+            moved = unmoved if matrices is None else _transform(matrices[:, 0], unmoved)
+            ends = runge_kutta(velocity_at, moved, layout.steps, self.sign) if self.forward else moved
 
         @cache
         def jacobian() -> Function:
-            rows = [torch.autograd.grad(total, [moved, *stage_velocities], retain_graph=True) for total in totals]
-            by_stage = torch.stack([torch.cat(row[1:]) for row in rows]) / self.half  # (d, stages, d, P)
-            by_matrix = torch.stack([row[0] for row in rows])[:, :, None] * torch.cat(
-                [unmoved.detach(), torch.ones_like(self.starts[:1])]
-            )
-            by_generator = (
-                sign * unknowns.generator_factors.flatten() * affine_derivative(generator)
-            ).T @ by_matrix.flatten(1, 2)
-            by_generator = by_generator.transpose(0, 1).flatten(1)
-            read = velocity_reader(torch.cat(stage_points), layout.cells, layout.smooth)
-            by_stage = by_stage.permute(1, 2, 0, 3).contiguous()[:, None]  # (stages, 1, d in, d out, P)
+            rows = pull_back([ends], [moved, *stage_velocities], [self.seeds.expand_as(ends)])
+            # (B, stages, 1, d in, d out, particles)
+            by_stage = torch.stack(rows[1:], 1).unflatten(-1, (ndim, -1))[:, :, None]
+            read = velocity_reader(torch.stack(stage_points, 1).flatten(0, 1), layout.cells, layout.smooth)
+            if matrices is not None:
+                changes = _transform(matrices[:, 1:].flatten(1, 2), unmoved.detach()[..., : self.count])
+                pulls = rows[0].unflatten(-1, (ndim, -1))[:, None]
+                by_generator = (pulls * changes.unflatten(1, (-1, ndim, 1))).sum(2).flatten(2)
 
             def apply(directions: Tensor) -> Tensor:
-                velocities = read(self._stage_fields(directions)).unflatten(1, (-1, ndim, 1))
-                shifts = (by_stage * velocities).sum((0, 2))
-                if unknowns.affine:
-                    shifts = shifts.flatten(1).addmm(directions[:, unknowns.modes : unknowns.size], by_generator)
-                return apply_per_axis(self.upsampling, shifts.view(-1, ndim, *layout.particles))
+                steps = self.motion.split(directions)
+                velocities = read(self._stage_fields(steps["velocity"]).flatten(0, 1))
+                shifts = (by_stage * velocities.view(*by_stage.shape[:2], -1, ndim, 1, self.count)).sum((1, 3))
+                if matrices is not None:
+                    shifts = torch.baddbmm(shifts.flatten(2), steps["affine"].flatten(2), by_generator)
+                return upsample(shifts.view(*shifts.shape[:2], ndim, *layout.particles), layout.image.shape)
 
             return apply
 
-        indices = (ends.detach() + self.middle_index).view(ndim, *layout.particles)
-        return apply_per_axis(self.upsampling, indices), jacobian
+        shifts = (ends.detach() - self.starts)[..., : self.count] * self.to_pixels
+        return shifted_pixels(upsample(shifts.unflatten(-1, layout.particles), layout.image.shape)), jacobian
 
-    def _stage_fields(self, x: Tensor) -> Tensor:
-        """The velocities (stages, B d, *cells) of x (B, size) at the stage times."""
-        modes = apply_per_axis(self.unknowns.basis.space, self.unknowns.coefficients(x))
-        stages = self.stage_modes @ modes.transpose(0, 1).flatten(1)
-        return stages.view(len(stages), -1, *self.unknowns.layout.cells)
+    def _stage_fields(self, coefficients: Tensor) -> Tensor:
+        """The velocities (B, stages, S d, *cells) at the stage times, of the block "velocity" (B, S, ...)."""
+        modes = apply_per_axis(self.motion.basis.space, coefficients * self.mode_factors)
+        stages = torch.bmm(self.stage_modes.expand(len(modes), -1, -1), modes.transpose(1, 2).flatten(2))
+        return stages.view(*stages.shape[:2], -1, *self.motion.layout.cells)
+
+
+def _transform(matrices: Tensor, points: Tensor) -> Tensor:
+    """Rows [M | b] (B, rows, d + 1) on points (B, d, N)."""
+    return torch.baddbmm(matrices[..., -1:], matrices[..., :-1], points)

@@ -1,153 +1,125 @@
-"""One level's objective: ½ ‖r(x)‖² plus a penalty on x."""
+"""One level's objective for a batch: ½ ‖r(x)‖² plus the priors on x."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation.pde import PDE
-from lddmm_torch.objective.compiled import CompiledFunction, compiled_residual
-from lddmm_torch.objective.linear import Linear, linearize
-from lddmm_torch.objective.misfit import Misfit
-from lddmm_torch.objective.penalty import Penalty, Smoothness
-from lddmm_torch.objective.unknowns import Unknowns
-from lddmm_torch.objective.warp import Warp, fast_warp
-from lddmm_torch.optim.cg import KrylovSolution
-from lddmm_torch.optim.gauss_newton import Request
-from lddmm_torch.tensors import random_signs
+from lddmm_torch.objective.compiled import compiled_residual
+from lddmm_torch.objective.linear import Linear
+from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
+from lddmm_torch.objective.model import Model, Predicted
+from lddmm_torch.objective.priors import Majorant, Penalty
+from lddmm_torch.objective.warp import Warp
+from lddmm_torch.optim.cg import KrylovSolutions
+from lddmm_torch.optim.quadratic import Request
+from lddmm_torch.tensors import column, random_signs
 
 # Few views leave most directions to the penalty alone, and the data term's whole diagonal would slow CG in those.
 # This share of it halves the CG steps.
 DATA_SHARE, PROBES = 0.05, 8
-STACK_PIXELS = 2**19  # the most pixels in one stack of products
+PROBE_SEED = -1  # other probes count up from 0
+STACK_PIXELS = 2**19  # the most pixels of an item in one stack of products
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """The objective at `point`, with its gradient and Gauss–Newton matrix."""
+    """The objective at `point` (B, size), with its gradient and Gauss–Newton matrix."""
 
     point: Tensor
     residual: Tensor
-    jacobian: Callable[[], Linear]  # built on first use, which a rejected trial never reaches
+    jacobian: Callable[[], Linear]
     penalty: Penalty
     problem: "Problem"
+    predicted: Predicted | None = None  # what another misfit can start from
+
+    @property
+    def squared_residuals(self) -> list[float]:
+        return [squares for squares, _ in self._totals]
 
     @cached_property
-    def squared_residual(self) -> float:
-        wide = self.residual.double()
-        return float(wide @ wide)
+    def values(self) -> list[float]:
+        return [squares / 2 + penalty for squares, penalty in self._totals]
 
     @cached_property
-    def value(self) -> float:
-        return self.squared_residual / 2 + float(self.penalty.value(self.point))
+    def misfits(self) -> list[float]:
+        """√D, whatever the noise model."""
+        misfit = self.problem.misfit
+        if misfit.whitening is None:
+            return [math.sqrt(squares) / RESIDUAL_FACTOR for squares in self.squared_residuals]
+        return (misfit.unwhitened(self.residual).norm(dim=1) / RESIDUAL_FACTOR).tolist()
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self.jacobian().transpose(self.residual[None])[0] + self._majorant[0](self.point)
+        return self.jacobian().transpose(self.residual[:, None])[:, 0] + self._majorant[0](self.point)
 
     @cached_property
     def metric(self) -> Tensor:
-        return (DATA_SHARE * self.problem.data_diagonal(self)).add_(self._majorant[1])
+        return self._majorant[1].add(self.problem.data_diagonal(self), alpha=DATA_SHARE)
 
     def hessian(self, direction: Tensor) -> Tensor:
         jacobian = self.jacobian()
-        return jacobian.transpose(jacobian.apply(direction[None]))[0] + self._majorant[0](direction)
+        return jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0] + self._majorant[0](direction)
 
-    def own_solution(self, rhs: Tensor, request: Request) -> KrylovSolution | None:
-        solve = self.jacobian().solve
-        return solve(self.penalty.weight, rhs, request) if solve and type(self.penalty) is Smoothness else None
+    def own_solution(self, rhs: Tensor, request: Request) -> KrylovSolutions | None:
+        solve, uniform = self.jacobian().solve, self.penalty.uniform
+        return solve(uniform[0], self.metric, rhs, request) if solve and uniform else None
 
     @cached_property
-    def _majorant(self) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
+    def _totals(self) -> list[list[float]]:
+        return torch.cat([self.residual.square().sum(1, keepdim=True), self.penalty.value(self.point)], 1).tolist()
+
+    @cached_property
+    def _majorant(self) -> Majorant:
         return self.penalty.majorize(self.point)
 
 
 class Problem:
-    """The chain from the unknowns to the residual, for a template (C, *shape).
+    """A model and the misfit that judges its predictions."""
 
-    With a `contrast`, x ends with a source in that unit, which is added to the deformed template.
-    `plain` linearises the whole chain by plain autograd, as a PDE of the user's does anyway.
-    """
-
-    def __init__(
-        self,
-        unknowns: Unknowns,
-        template: Tensor,
-        pde: PDE,
-        misfit: Misfit,
-        contrast: Tensor | None = None,
-        plain: bool = False,
-    ) -> None:
-        self.unknowns, self.template, self.pde, self.misfit, self.contrast = unknowns, template, pde, misfit, contrast
-        self._plain = plain
+    def __init__(self, model: Model, misfit: Misfit) -> None:
+        self.model, self.misfit = model, misfit
         self._diagonal: Tensor | None = None
-
-    def source(self, x: Tensor) -> Tensor | None:
-        """z (..., C, *shape) of x (..., size)."""
-        if self.contrast is None:
-            return None
-        return self.contrast * x[..., self.unknowns.size :].unflatten(-1, self.template.shape)
-
-    def image(self, x: Tensor) -> Tensor:
-        """f(v) + z by the public modules, differentiable in everything and to any order."""
-        return self._add_source(self.unknowns.deformation(x).warp_image(self.template, pde=self.pde), x)
-
-    def warped(self, x: Tensor) -> Tensor:
-        """f(v) alone, for x (size,) and with no gradient, by the fastest way."""
-        if isinstance(self._warp, CompiledFunction):
-            return self._warp.linearize(x)[0]
-        return self.unknowns.deformation(x).warp_image(self.template, pde=self.pde)
+        self._outdated: Collection[int] = ()
 
     def residual(self, x: Tensor) -> Tensor:
-        return self.misfit(self.image(x))
+        """r (B, M) by the public modules, differentiable in everything and to any order."""
+        return self.misfit.compare(self.model(x, self.misfit))
 
-    def evaluate(self, x: Tensor, penalty: Penalty) -> Iterate:
-        if self._warp is None:
-            residual, whole = linearize(self.residual, x)
-            return Iterate(x, residual, lambda: whole, penalty, self)
-        if self._compiled is not None:
-            return Iterate(x, *self._compiled.linearize(x), penalty, self)
-        image, image_jacobian = self._warp.linearize(x[: self.unknowns.size])
-        residual, misfit_jacobian = self.misfit.linearize(self._add_source(image, x))
-        return Iterate(
-            x, residual, cache(lambda: self._with_source(image_jacobian()).then(misfit_jacobian)), penalty, self
-        )
+    def evaluate(self, x: Tensor, penalty: Penalty, predicted: Predicted | None = None) -> Iterate:
+        """`predicted` is that of an iterate of the same model at x."""
+        if self._shortcut is not None:
+            return Iterate(x, *self._shortcut.linearize(x), penalty, self)
+        prediction, model_jacobian = predicted = predicted or self.model.linearize(x, self.misfit)
+        residual, comparison = self.misfit.linearize_residual(prediction)
+        return Iterate(x, residual, cache(lambda: model_jacobian().then(comparison)), penalty, self, predicted)
 
-    def inherit(self, coarser: "Problem") -> bool:
-        """Take over the diagonal from the level before, if that has the same unknowns. Tells whether it has."""
-        same = self.unknowns.shape == coarser.unknowns.shape
+    def inherit(self, earlier: "Problem", but: Collection[int] = ()) -> bool:
+        """Take over the diagonal, `but` for some items, if `earlier` has the same unknowns. Tells whether it has."""
+        same = self.model.unknowns.shapes == earlier.model.unknowns.shapes
         if same:
-            self._diagonal = coarser._diagonal
+            self._diagonal, self._outdated = earlier._diagonal, {*earlier._outdated, *but}
         return same
 
     def data_diagonal(self, iterate: Iterate) -> Tensor:
-        """The diagonal of JᵀJ for the deformation, from random probes at the first iterate that asks."""
-        if self._diagonal is None:
-            probes = random_signs(iterate.residual.expand(PROBES, -1), -1)
-            stacks = probes.split(max(1, STACK_PIXELS // self.template.numel()))
-            self._diagonal = torch.cat([iterate.jacobian().transpose(some) for some in stacks]).square().mean(0)
-            self._diagonal[self.unknowns.size :] = 0
+        """The diagonal of JᵀJ, from random probes at the first iterate that asks."""
+        if self._diagonal is None or self._outdated:
+            count = len(iterate.residual)
+            probes = random_signs(iterate.residual[0].expand(PROBES, -1), PROBE_SEED).expand(count, -1, -1)
+            stacks = probes.split(max(1, STACK_PIXELS // self.model.template[0].numel()), 1)
+            diagonal = sum(iterate.jacobian().transpose(some).square().sum(1) for some in stacks) / PROBES
+            assert isinstance(diagonal, Tensor)
+            for term in self.model.terms:
+                if not term.probed:
+                    self.model.unknowns.split(diagonal)[term.name].zero_()
+            if self._diagonal is not None:
+                diagonal = self._diagonal.lerp(diagonal, column([i in self._outdated for i in range(count)], diagonal))
+            self._diagonal, self._outdated = diagonal, ()
         return self._diagonal
 
     @cached_property
-    def _warp(self) -> Warp | None:
-        return None if self._plain else fast_warp(self.unknowns, self.pde, self.template)
-
-    @cached_property
-    def _compiled(self) -> Warp | None:
-        return compiled_residual(self._warp, self.misfit) if self.contrast is None else None
-
-    def _with_source(self, moved: Linear) -> Linear:
-        contrast, size = self.contrast, self.unknowns.size
-        if contrast is None:
-            return moved
-        return Linear(
-            lambda steps: self._add_source(moved.apply(steps[:, :size]), steps),
-            lambda images: torch.cat([moved.transpose(images), (contrast * images).flatten(1)], 1),
-        )
-
-    def _add_source(self, image: Tensor, x: Tensor) -> Tensor:
-        source = self.source(x)
-        return image if source is None else image + source
+    def _shortcut(self) -> Warp | None:
+        return None if self.model.terms else compiled_residual(self.model.warp, self.misfit)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from lddmm_torch.deformation import Grid
 from lddmm_torch.objective.basis import CosineBasis
-from lddmm_torch.tensors import at_least_single, without_autocast
+from lddmm_torch.precision import full_precision
+from lddmm_torch.tensors import at_least_single
 
 ORDERS = {"diffusion": 1, "curvature": 2, "third_order": 3}
 DEFAULT_WAVENUMBER = 4.0  # below it, the default L² and time terms outweigh the spatial one
@@ -43,7 +44,7 @@ class Regularizer:
         """R for a velocity (..., nodes, d, *grid.shape); one value for each item of the leading axes."""
         velocity = at_least_single(velocity)
         basis = CosineBasis(grid, velocity.shape[-grid.ndim - 2], velocity)
-        with without_autocast(velocity.device):
+        with full_precision(velocity.device):
             energy = self.spectrum(basis.space_eigenvalues, basis.time_eigenvalues) * basis.analyze(velocity).square()
         return energy.flatten(-grid.ndim - 2).sum(-1) / 2
 

@@ -9,13 +9,13 @@ from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective.compiled import compiled_warp
 from lddmm_torch.objective.imaging import Imaging, fast_imaging
 from lddmm_torch.objective.linear import Linear, with_transpose
+from lddmm_torch.objective.motion import Motion
 from lddmm_torch.objective.paths import Paths
-from lddmm_torch.objective.unknowns import Unknowns
 
 
 class Warp(Protocol):
     def linearize(self, x: Tensor) -> tuple[Tensor, Callable[[], Linear]]:
-        """The image (C, *shape) at x (size,), and a function that builds its Jacobian."""
+        """The images (B, C, *shape) at x (B, size), and a function that builds their Jacobian."""
 
 
 class TorchWarp:
@@ -29,15 +29,16 @@ class TorchWarp:
         image, image_jacobian = self.imaging(positions)
 
         def jacobian() -> Linear:
-            shifts = path_jacobian()
-            return with_transpose(lambda steps: image_jacobian(shifts(steps)), x)
+            to_shifts, to_image = path_jacobian(), image_jacobian()
+            return with_transpose(lambda steps: to_image(to_shifts(steps)), x)
 
         return image, jacobian
 
 
-def fast_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> Warp | None:
-    """`None` for a PDE of the user's."""
-    if compiled := compiled_warp(unknowns, pde, template):
+def fast_warp(motion: Motion, pde: PDE, template: Tensor) -> Warp | None:
+    """For `template` (B, C, *shape); `None` for a PDE of the user's. Items that share a template may expand it."""
+    shared = len(template) == 1 or template.stride(0) == 0
+    if shared and (compiled := compiled_warp(motion, pde, template[:1])):
         return compiled
     imaging = fast_imaging(pde, template)
-    return imaging and TorchWarp(Paths(unknowns, pde.pushes_forward), imaging)
+    return imaging and TorchWarp(Paths(motion, pde.pushes_forward), imaging)

@@ -1,15 +1,29 @@
-"""Preconditioned conjugate gradients."""
+"""Preconditioned conjugate gradients, on a batch of systems in lockstep."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lddmm_torch.tensors import inner
+
 Operator = Callable[[Tensor], Tensor]
 
-HISTORY_ENTRIES = 2**25  # the most numbers that one set of past vectors may take
+HISTORY_ENTRIES = 2**25  # the most numbers that one item's set of past vectors may take
+
+
+@dataclass(frozen=True)
+class Limits:
+    """CG stops when the decrease to come is below `tolerance` times the decrease so far, or below `negligible`."""
+
+    tolerance: float
+    max_iterations: int
+    negligible: float = 0.0
+
+
+IDLE = Limits(0.0, 0)  # for an item that needs no solution, and gets 0
 
 
 @dataclass(frozen=True)
@@ -21,55 +35,85 @@ class KrylovSolution:
     iterations: int
 
 
+@dataclass(frozen=True)
+class KrylovSolutions:
+    """The same for a batch, with x (B, n)."""
+
+    x: Tensor
+    decreases: list[float]
+    iterations: list[int]
+
+
 def history_capacity(size: int, max_iterations: int) -> int:
     """How many past directions CG keeps."""
     return max(1, min(max_iterations, HISTORY_ENTRIES // size))
+
+
+class _Course:
+    """One item's progress. With ρ = r·M⁻¹r for each residual, 1 / (2 Σ 1/ρ) bounds the decrease to come if H ⪰ M."""
+
+    def __init__(self, limits: Limits, eps: float) -> None:
+        self.limits, self.share = limits, max(limits.tolerance, eps**2)
+        self.decrease, self.inverse_norms, self.steps = 0.0, 0.0, 0
+
+    def advance(self, curvature: float, slope: float, norm: float) -> bool:
+        """Count a step, and tell whether it was the last."""
+        self.decrease += slope**2 / curvature / 2
+        self.inverse_norms += 1 / slope
+        self.steps += 1
+        if not norm > 0 or self.steps >= self.limits.max_iterations:
+            return True
+        return 0.5 / (self.inverse_norms + 1 / norm) <= max(self.share * self.decrease, self.limits.negligible)
 
 
 def conjugate_gradient(
     hessian: Operator,
     rhs: Tensor,
     precondition: Operator,
-    tolerance: float,
-    max_iterations: int,
-    negligible: float = 0.0,
-    keep: Callable[[Tensor], None] | None = None,
-) -> KrylovSolution:
-    """Minimise ½ x·Hx - b·x over vectors x, with one host synchronisation a step.
+    limits: Sequence[Limits],
+    keep: Callable[[int, Tensor], None] | None = None,
+) -> KrylovSolutions:
+    """Minimise ½ x·Hx - b·x for each row of `rhs` (B, n), with one host synchronisation a step.
 
-    It stops when the decrease still to come is below `tolerance` times the decrease so far, or below `negligible`.
-    With ρ = r·M⁻¹r for each residual, 1 / (2 Σ 1/ρ) bounds what is to come if H ⪰ M, so a preconditioner
-    should err on the small side. It also stops at non-positive curvature.
+    An item stops at its `limits`, for which a preconditioner should err on the small side, or at non-positive
+    curvature. Its row is then set aside, and whatever the later steps make of it is ignored.
 
     Each direction is made conjugate to all stored ones. That keeps single precision from finding the large
     eigenvalues again and again, and allows a preconditioner that is itself an inexact solve. At the end, `keep`
-    receives the stored products H p / √(p·Hp).
+    receives each item's number and its stored products H p / √(p·Hp).
     """
-    capacity = history_capacity(len(rhs), max_iterations)
-    directions, images = rhs.new_empty(capacity, len(rhs)), rhs.new_empty(capacity, len(rhs))
-    x, residual = torch.zeros_like(rhs), rhs
-    decrease, inverse_norms, steps = 0.0, 0.0, 0
-    direction = precondition(rhs)
-    while steps < max_iterations:
+    count, size = rhs.shape
+    capacity = history_capacity(size, max(limit.max_iterations for limit in limits))
+    directions, images = rhs.new_empty(2, capacity, count, size)
+    courses = [_Course(limit, torch.finfo(rhs.dtype).eps) for limit in limits]
+    x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
+    ends = {item: x[item] for item, limit in enumerate(limits) if not limit.max_iterations}
+    steps = 0
+    while len(ends) < count:
         stored = min(steps, capacity)
         if stored:
-            direction = direction.addmv(directions[:stored].T, images[:stored] @ direction, alpha=-1)
+            overlaps = torch.bmm(direction[:, None], images[:stored].permute(1, 2, 0))
+            direction = torch.baddbmm(direction[:, None], overlaps, directions[:stored].transpose(0, 1), alpha=-1)[:, 0]
         image = hessian(direction)
-        products = direction @ image, direction @ residual
-        residual = residual.addcmul(image, products[1] / products[0], value=-1)
+        curvature, slope = inner(direction, image), inner(direction, residual)
+        length, unit, slot = slope / curvature, curvature.rsqrt(), min(stored, capacity - 1)
+        before, x = x, torch.addcmul(x, direction, length)
+        residual = torch.addcmul(residual, image, length, value=-1)
         following = precondition(residual)
-        curvature, slope, norm = torch.stack([*products, following @ residual]).tolist()
-        if not (0 < curvature < math.inf and slope > 0):
-            break
-        x.add_(direction, alpha=slope / curvature)
-        slot = min(stored, capacity - 1)
-        torch.mul(direction, curvature**-0.5, out=directions[slot])
-        torch.mul(image, curvature**-0.5, out=images[slot])
-        decrease, inverse_norms, steps = decrease + slope**2 / curvature / 2, inverse_norms + 1 / slope, steps + 1
-        enough = max(max(tolerance, torch.finfo(rhs.dtype).eps ** 2) * decrease, negligible)
-        if not norm > 0 or 0.5 / (inverse_norms + 1 / norm) <= enough:
-            break
-        direction = following
-    if keep is not None:
-        keep(images[:steps])
-    return KrylovSolution(x, decrease, steps)
+        readings = torch.cat([curvature, slope, inner(following, residual)], 1).tolist()
+        running = [item for item in range(count) if item not in ends]
+        for item in running:
+            if not (0 < readings[item][0] < math.inf and readings[item][1] > 0):
+                ends[item] = before[item]
+        if len(ends) < count:
+            torch.mul(direction, unit, out=directions[slot])
+            torch.mul(image, unit, out=images[slot])
+        for item in running:
+            if item not in ends and courses[item].advance(*readings[item]):
+                ends[item] = x[item]
+        direction, steps = following, steps + 1
+    for item, course in enumerate(courses if keep else ()):
+        # Once the history is full, the items that go on overwrite its last slot.
+        keep(item, images[: min(course.steps, capacity - (steps > max(course.steps, capacity - 1))), item])  # type: ignore[misc]
+    solutions = torch.stack([ends[item] for item in range(count)])
+    return KrylovSolutions(solutions, [course.decrease for course in courses], [course.steps for course in courses])

@@ -12,26 +12,39 @@ RIDGE = 1e3
 
 
 class Recycler:
-    """Σ u uᵀ over the last CG directions p, with u = H p / √(p·Hp).
+    """Σ u uᵀ over each item's last CG directions p, with u = H p / √(p·Hp).
 
     For conjugate directions that sum is the part of H which CG has explored. H changes little from one Gauss–Newton
     step, weight or level to the next, so with the sum in its preconditioner CG need not find that part again.
     """
 
     def __init__(self, like: Tensor) -> None:
-        self.ring = like.new_empty(history_capacity(len(like), MEMORY), len(like))
-        self.added = 0
+        count, size = torch.atleast_2d(like).shape
+        self.ring = like.new_zeros(count, history_capacity(size, MEMORY), size)
+        self.added = [0] * count
 
-    def add(self, images: Tensor) -> None:
-        for image in images:
-            self.ring[self.added % len(self.ring)] = image
-            self.added += 1
+    def add(self, item: int, images: Tensor) -> None:
+        ring = self.ring[item]
+        while len(images):
+            start = self.added[item] % len(ring)
+            taken, images = images[: len(ring) - start], images[len(ring) - start :]
+            ring[start : start + len(taken)] = taken
+            self.added[item] += len(taken)
 
-    def preconditioner(self, diagonal: Tensor | float) -> Operator:
-        """The inverse of diagonal + Σ u uᵀ, by Woodbury's identity."""
-        vectors = self.ring[: self.added]
-        scaled = vectors / diagonal
-        gram = scaled @ vectors.T
-        gram.diagonal().mul_(1 + RIDGE * torch.finfo(gram.dtype).eps).add_(1)
+    def forget(self, item: int) -> None:
+        self.ring[item].zero_()
+        self.added[item] = 0
+
+    def preconditioner(self, diagonal: Tensor) -> Operator:
+        """The inverse of diagonal + Σ u uᵀ on vectors (B, n), by Woodbury's identity."""
+        vectors = self.ring[:, : max(self.added)]
+        scaled = vectors / diagonal[:, None]
+        gram = scaled @ vectors.mT
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE * torch.finfo(gram.dtype).eps).add_(1)
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], scaled, upper=False)
-        return lambda residual: (residual / diagonal).addmv_(whitened.T, whitened @ residual, alpha=-1)
+
+        def precondition(residual: Tensor) -> Tensor:
+            overlaps = torch.bmm(residual[:, None], whitened.mT)
+            return torch.baddbmm((residual / diagonal)[:, None], overlaps, whitened, alpha=-1)[:, 0]
+
+        return precondition

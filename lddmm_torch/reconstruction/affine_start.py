@@ -3,115 +3,121 @@
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation import Deformation, Grid
+from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.linear import linearize
-from lddmm_torch.objective.misfit import Misfit, measure
-from lddmm_torch.objective.unknowns import Layout
+from lddmm_torch.objective.misfit import measure
+from lddmm_torch.objective.motion import Layout
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import resize
-from lddmm_torch.tensors import column
+from lddmm_torch.tensors import from_host, to_host
 
-SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)
+SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)  # in box units; a coarse fit pulls in from half of this spacing
 TURNS_DEG = (-15, 15, -30, 30, -45, 45)
-ITERATIONS = 7
+SHIFTS_AT_ONCE = 25  # which bounds the memory in 3D
+ITERATIONS = 7  # enough to rank the candidates; the solve does the rest
+LONGEST_STEP = 0.5  # in box units or radians: beyond it a linearisation means nothing
+FIRST_DAMPING, EASING, STIFFENING = 3.0, 0.5, 10.0  # the damping is relative to the score, so poor fits move warily
+PERFECT = 1e-5  # a score that the coarse grid cannot tell from 0
 PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns
 
 
 class _Search:
-    """Scores and improves many generators (n, d, d + 1) at once, by the NCC whatever the solve's own distance."""
+    """Scores and improves each item's generators (B, n, d, d + 1) at once, by the NCC whatever the solve's distance.
 
-    def __init__(self, template: Tensor, grid: Grid, misfit: Misfit) -> None:
-        self.template, self.grid, self.misfit = template, grid, misfit
-        self.data = misfit.unit_data.flatten()
+    The generators and their small systems live on the host.
+    """
+
+    def __init__(self, task: Task, layout: Layout) -> None:
+        self.grid = layout.image if task.coarsens else task.grid
+        template, self.misfit = task.coarse(self.grid.shape)
+        self.template = resize(template, layout.image.shape)
+        self.data = self.misfit.unit_data.flatten(1)[:, None]
 
     def predict(self, images: Tensor) -> Tensor:
-        """Images (..., C, *shape) to flat weighted data (..., M)."""
-        predictions = measure(self.misfit.operator, images, self.grid.ndim)
-        return (predictions * self.misfit.to_unit).flatten(images.ndim - self.grid.ndim - 1)
+        """Images (B, S, C, *shape) to flat weighted data (B, S, M)."""
+        return self.misfit.standardize(measure(self.misfit.operator, images, self.grid.ndim))
 
-    def residuals(self, predictions: Tensor) -> tuple[Tensor, Tensor]:
-        scale = ((predictions @ self.data) / predictions.square().sum(-1)).nan_to_num(0, 0, 0)[:, None]
-        return scale * predictions - self.data, scale
-
-    def score(self, generators: Tensor) -> Tensor:
-        images = under_affine_maps(self.template, self.grid, generators, generators.flatten(1)[:0])[:, 0]
-        return self.residuals(self.predict(images))[0].square().sum(-1)
-
-    def gauss_newton_system(self, generators: Tensor, freedoms: Tensor) -> Tensor:
-        """The Gram matrices (n, 1 + k, 1 + k) of the residual and its changes along `freedoms` (k, d (d + 1)).
+    def gram_matrices(self, generators: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
+        """Those (B, n, 1 + k, 1 + k) of the residual and its changes along `freedoms` (k, d, d + 1).
 
         Each holds the score, then the gradient and the Gauss–Newton matrix.
         """
         stacks = under_affine_maps(self.template, self.grid, generators, freedoms)
-        if hasattr(self.misfit.operator, "adjoint"):
-            rows = self.predict(stacks)
+        if hasattr(self.misfit.operator, "adjoint") or not len(freedoms):
+            rows = self.predict(stacks.flatten(1, 2)).unflatten(1, stacks.shape[1:3])
         else:
-            pairs = [(linearize(self.predict, stack[0]), stack[1:]) for stack in stacks]
-            rows = torch.stack([torch.cat([value[None], slope.apply(changes)]) for (value, slope), changes in pairs])
-        residuals, scale = self.residuals(rows[:, 0])
-        along = torch.nn.functional.normalize(rows[:, :1], dim=-1, eps=1e-30)
-        rows = scale[:, None] * torch.addcmul(rows, rows @ along.mT, along, value=-1)
-        rows[:, 0] = residuals
-        return rows @ rows.mT
+            rows = torch.stack([self._linearized_rows(stack) for stack in stacks.unbind(1)], 1)
+        lengths = rows[:, :, :1].norm(dim=-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
+        rows = rows / lengths
+        along = rows[:, :, :1]
+        scale = along @ self.data[:, :, :, None]
+        residuals = torch.addcmul(-self.data[:, None], scale, along)
+        rows = scale * torch.addcmul(rows, rows @ along.mT, along, value=-1)
+        rows[:, :, :1] = residuals
+        return np.nan_to_num(to_host(rows @ rows.mT), nan=1.0, posinf=1.0, neginf=1.0)
 
-    def refine(self, generators: Tensor, freedoms: Tensor) -> tuple[Tensor, Tensor]:
+    def _linearized_rows(self, stack: Tensor) -> Tensor:
+        value, slope = linearize(self.predict, stack[:, :1])
+        return torch.cat([value, slope.apply(stack[:, 1:, None])[:, :, 0]], 1)
+
+    def best_shifts(self, shifts: np.ndarray) -> np.ndarray:
+        """Each item's best generator (B, d, d + 1) on a grid of `shifts` (d, d, d + 1)."""
+        tried = np.tensordot(list(itertools.product(SHIFTS, repeat=len(shifts))), shifts, 1)
+        parts = np.array_split(tried, math.ceil(len(tried) / SHIFTS_AT_ONCE))
+        scores = [self.gram_matrices(np.stack([part] * len(self.data)), shifts[:0])[..., 0, 0] for part in parts]
+        return tried[np.concatenate(scores, 1).argmin(1)]
+
+    def refine(self, generators: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Levenberg–Marquardt steps, with the damping of each candidate its own."""
-        system = self.gauss_newton_system(generators, freedoms)
-        damping = torch.ones_like(system[:, :1, :1])
-        identity = 3 * torch.eye(len(freedoms), dtype=generators.dtype, device=generators.device)
+        system = self.gram_matrices(generators, freedoms)
+        damping = np.full_like(system[..., :1, :1], FIRST_DAMPING)
         for _ in range(ITERATIONS):
-            score = system[:, :1, :1]
-            matrix = torch.addcmul(system[:, 1:, 1:], damping * (score + 1e-6), identity)
-            step = torch.linalg.solve_ex(matrix, system[:, 0, 1:])[0].nan_to_num(0, 0, 0).clamp(-0.5, 0.5)
-            trials = generators - (step @ freedoms).view_as(generators)
-            tried = self.gauss_newton_system(trials, freedoms)
-            better = tried[:, :1, :1] < score
-            generators, system = torch.where(better, trials, generators), torch.where(better, tried, system)
-            damping = damping * torch.where(better, 0.5, 10.0)
-        return generators, system[:, 0, 0]
+            score = system[..., :1, :1]
+            matrix = system[..., 1:, 1:] + damping * (score + PERFECT / 10) * np.eye(len(freedoms))
+            step = np.linalg.solve(matrix, system[..., 1:, :1])[..., 0].clip(-LONGEST_STEP, LONGEST_STEP)
+            trials = generators - np.tensordot(step, freedoms, 1)
+            tried = self.gram_matrices(trials, freedoms)
+            better = tried[..., :1, :1] < score
+            generators, system = np.where(better, trials, generators), np.where(better, tried, system)
+            damping = damping * np.where(better, EASING, STIFFENING)
+        return generators, system[..., 0, 0]
+
+    def centroids(self) -> np.ndarray:
+        """(B, d, 1), from the middle."""
+        mass, grid = self.template.abs().sum(1).flatten(1), self.grid.with_shape(self.template.shape[2:])
+        return (to_host(mass @ grid.centers(mass).T / mass.sum(1, keepdim=True)) - grid.middle)[..., None]
 
 
-def search_similarity(task: Task) -> tuple[Tensor, float]:
-    """The generator (d, d + 1) of the best similarity map, and the NCC distance that it leaves on a coarse level."""
-    layout = plan_levels(Discretization(), task.grid, coarsens=True)[0]
-    coarse, moving = layout.image, layout.moving(task.template)
-    grid = coarse if task.coarsens else task.grid
-    template, ndim = resize(task.template, coarse.shape), grid.ndim
-    search = _Search(template, grid, task.coarse(grid.shape)[1])
-    entries = torch.eye(ndim * (ndim + 1), dtype=template.dtype, device=template.device).view(
-        ndim, ndim + 1, ndim, ndim + 1
-    )
-    entries = entries * moving * torch.cat([moving, moving.new_ones(1, 1)]).T
-    shifts = entries[:, ndim]
-    turns = torch.stack([entries[i, j] - entries[j, i] for i, j in itertools.combinations(range(ndim), 2)])
-    zoom = torch.stack([entries[i, i] for i in range(ndim)]).sum(0)
-
-    offsets = template.new_tensor(list(itertools.product(SHIFTS, repeat=ndim)))
-    moved = torch.tensordot(offsets, shifts, 1)
-    shift = moved[torch.cat([search.score(some) for some in moved.split(25)]).argmin()][:, -1:]
+def search_similarity(task: Task) -> tuple[Tensor, list[float]]:
+    """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse."""
+    layout, ndim = plan_levels(Discretization(), task.grid, coarsens=True)[0], task.grid.ndim
+    search = _Search(task, layout)
+    moving = np.array([axis not in layout.still_axes for axis in range(ndim + 1)])
+    entries = np.eye(ndim * (ndim + 1)).reshape(ndim, ndim + 1, ndim, ndim + 1) * moving[:-1, None] * moving
+    shifts, zoom = entries[:, ndim], np.trace(entries)
+    turns = np.stack([entries[i, j] - entries[j, i] for i, j in itertools.combinations(range(ndim), 2)])
 
     # Turning about the template's centroid keeps the shift right.
-    mass = template.abs().sum(0).flatten()
-    centroid = (coarse.centers(mass) @ mass / mass.sum())[:, None] - column(grid.middle, mass)
-    angles = template.new_tensor([math.radians(turn) for turn in TURNS_DEG])
-    linear = torch.cat([torch.zeros_like(turns[:1]), (angles[:, None, None, None] * turns).flatten(0, 1)])[..., :-1]
-    candidates = torch.cat([linear, shift - linear @ (centroid + shift / 2)], -1)
-    generators, scores = search.refine(candidates, torch.cat([shifts, turns, zoom[None]]).flatten(1))
+    shift = search.best_shifts(shifts)[:, None, :, -1:]
+    linear = np.concatenate([0 * turns[:1], *np.multiply.outer(np.radians(TURNS_DEG), turns)])[..., :-1]
+    offsets = shift - linear @ (search.centroids()[:, None] + shift / 2)
+    candidates = np.concatenate([np.stack([linear] * len(task)), offsets], -1)
+    generators, scores = search.refine(candidates, np.concatenate([shifts, turns, zoom[None]]))
 
     # Of fits that are about as good, as for a round object, the one that turns least is the likeliest.
-    turned = (generators.flatten(1) @ turns.flatten(1).T / 2).norm(dim=1)
-    best = ((scores + 1e-5) * (1 + PREFERENCE * (turned / math.radians(15)))).argmin()
-    return generators[best], float(scores[best])
+    turned = np.linalg.norm(np.tensordot(generators, turns, ((2, 3), (1, 2))) / 2, axis=-1)
+    best = np.arange(len(task)), ((scores + PERFECT) * (1 + PREFERENCE * turned / math.radians(15))).argmin(1)
+    return from_host(generators[best], task.template), scores[best].tolist()
 
 
 def start_of(task: Task, layout: Layout) -> Deformation:
-    """No flow, and the best similarity map if the task has an affine part."""
-    ndim = task.grid.ndim
-    generator = search_similarity(task)[0] if task.affine else task.template.new_zeros(ndim, ndim + 1)
-    velocity = task.template.new_zeros(layout.nodes, ndim, *layout.cells)
-    return layout.deformation(velocity, generator)
+    """No flow, and the best similarity maps if the task has an affine part."""
+    ndim, zeros = task.grid.ndim, task.template.new_zeros
+    generators = search_similarity(task)[0] if task.affine else zeros(len(task), ndim, ndim + 1)
+    return layout.deformation(zeros(len(task), layout.nodes, ndim, *layout.cells), generators)

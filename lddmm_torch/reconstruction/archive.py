@@ -16,7 +16,7 @@ from lddmm_torch.atomic import atomic_path
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.optim import Status
 
-FORMAT, VERSION = "lddmm_torch", 1
+FORMAT, VERSION = "lddmm_torch", 2  # version 1 lacks fields that have defaults
 
 T = TypeVar("T")
 

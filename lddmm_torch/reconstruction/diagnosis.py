@@ -1,29 +1,20 @@
 """Reasons to distrust a reconstruction, found from its residual."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
-from lddmm_torch.objective.unknowns import weight_unit
-from lddmm_torch.optim import GaussNewton, Status
-from lddmm_torch.reconstruction.affine_start import search_similarity
-from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
-from lddmm_torch.reconstruction.multilevel import Multilevel
+from lddmm_torch.optim import Status
+from lddmm_torch.precision import solver_mode
+from lddmm_torch.reconstruction.mix_ups import better_geometries
 from lddmm_torch.reconstruction.solution import Solution
-from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import apply_per_axis
-from lddmm_torch.tensors import random_signs, without_autocast
-from lddmm_torch.tomography import Projector, VectorBeam
+from lddmm_torch.tensors import random_signs
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
 FAR_ABOVE_NOISE = 2.5
-MUCH_BETTER = 0.6  # a ratio of objectives
-TRIAL_WEIGHT = 1000.0  # stiff enough that a wrong geometry cannot be deformed away
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units
 
@@ -36,12 +27,14 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[st
         findings.append(f"The solver ended with the status {status}, so the image may not be the best fit.")
     if status is Status.INTERRUPTED:
         return findings
-    with torch.inference_mode(False), torch.no_grad(), without_autocast(solution.point.device):
-        problem, task = solution.problem(), solution.task
-        image = problem.image(solution.point)
-        if problem.misfit.intensity_scale(problem.misfit.predict(image)) < 0:
+    with solver_mode(solution.point.device):
+        problem, task, x = solution.problem(), solution.task, solution.point
+        image = problem.model.image(x, problem.model.warped(x))
+        prediction, projection = problem.misfit.linearize_prediction(image)
+        if problem.misfit.intensity_scale(prediction) < 0:
             findings.append("The data fit with a negative intensity factor: line integrals are MINUS the logarithm.")
-        residual, jacobian = problem.misfit.linearize(image)
+        residuals, comparison = problem.misfit.linearize_residual(prediction)
+        residual, jacobian, image = residuals[0], projection.then(comparison), image[0]
         misfit = float(residual.norm()) / RESIDUAL_FACTOR
         if misfit <= GOOD_FIT:
             return findings
@@ -52,8 +45,8 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[st
             )
         findings += (mix_ups := better_geometries(task))
         if not (task.source or mix_ups):
-            pull, chance = jacobian.transpose(torch.stack([residual, residual * random_signs(residual, 0)]))
-            score, pixel = strongest_spot(pull.sum(0), chance.sum(0), image.abs().sum(0), task.grid.spacing)
+            pull, chance = jacobian.transpose(torch.stack([residual, residual * random_signs(residual, 0)])[None])[0]
+            score, pixel = strongest_spot(pull.sum(0), chance.sum(0), image.abs().sum(0), solution.layout.image.spacing)
             if score > SIGNIFICANT_SPOT:
                 findings.append(
                     f"The residual points to structure that the template lacks, most of all near pixel {pixel}: "
@@ -92,49 +85,3 @@ def strongest_spot(
         score, where = (spots.abs() / deviation).flatten().max(0)
         best = max(best, (float(score), int(where)))
     return best[0], tuple(best[1] // math.prod(image.shape[axis + 1 :]) % n for axis, n in enumerate(image.shape))
-
-
-def better_geometries(task: Task) -> list[str]:
-    """Screen the usual mix-ups by a similarity fit, and try the best one by a stiff, coarse solve."""
-    projector = task.operator
-    if not isinstance(projector, Projector):
-        return []
-    task = replace(task, affine=True, source=False)
-    scored = [(search_similarity(variant)[1], name, variant) for name, variant in _mix_ups(task, projector)]
-    own = search_similarity(task)[1]
-    promising = sorted((entry for entry in scored if entry[0] < own), key=lambda entry: entry[0])[:2]
-    if not promising:
-        return []
-    ratio, name = min((_stiff_objective(variant), name) for _, name, variant in promising)
-    ratio /= _stiff_objective(task)
-    return [f"The data would fit {1 / ratio:.1f} times better with {name}."] if ratio < MUCH_BETTER else []
-
-
-def _mix_ups(task: Task, projector: Projector) -> Iterator[tuple[str, Task]]:
-    def flipped(base: Task, axis: int) -> Task:
-        return replace(
-            base, data=base.data.flip(axis), weights=None if base.weights is None else base.weights.flip(axis)
-        )
-
-    geometry: Any = projector.geometry
-    if isinstance(geometry, VectorBeam):
-        reverse, how = flipped(task, 1), "reverse the order of the views"
-    else:
-        negated = replace(geometry, angles_deg=[-angle for angle in geometry.angles_deg])
-        operator = Projector(negated, projector.image_shape, projector.pixel_size, projector.backend)
-        reverse, how = replace(task, operator=operator), "negate the angles"
-    yield "a flipped detector: reverse the sinogram's last axis", flipped(task, -1)
-    yield f"a reversed rotation: {how}", reverse
-    yield (
-        f"a flipped detector and a reversed rotation: reverse the sinogram's last axis and {how}",
-        flipped(reverse, -1),
-    )
-    if task.grid.ndim == 3:
-        yield "a detector flipped upside down: reverse the sinogram's rows", flipped(task, -2)
-
-
-def _stiff_objective(task: Task) -> float:
-    layouts = plan_levels(Discretization(), task.grid, coarsens=True)[:2]
-    solve = Multilevel(task, layouts, GaussNewton(tolerance=0.02), TRIAL_WEIGHT * weight_unit(task.regularizer), None)
-    solve.run(None)
-    return solve.iterate.value

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lddmm_torch.deformation import Grid
-from lddmm_torch.objective.unknowns import Layout
+from lddmm_torch.objective.motion import Layout
 
 COARSEST_SIDE = {2: 32, 3: 16}
 THIN_SIDE = 8

@@ -1,36 +1,39 @@
 """Gradients through the solve, by the implicit function theorem."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lddmm_torch.objective.linear import pull_back
-from lddmm_torch.optim import GaussNewton
-from lddmm_torch.optim.cg import conjugate_gradient
+from lddmm_torch.optim.cg import Limits, conjugate_gradient
+from lddmm_torch.optim.quadratic import Request, solve_linear
+from lddmm_torch.precision import full_precision
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.stage import penalty_of
 from lddmm_torch.reconstruction.task import Task
-from lddmm_torch.tensors import without_autocast
+from lddmm_torch.tensors import from_host
 
-INNER = GaussNewton(cg_tolerance=1e-3, max_cg_iterations=200)
-OUTER_TOLERANCE, OUTER_ITERATIONS = 1e-6, 40
+# The tolerances are shares of a squared error, so the gradients are good to about 3 % and 0.1 %.
+GAUSS_NEWTON_LIMITS, HESSIAN_LIMITS = Limits(1e-3, 200), Limits(1e-6, 40)
 
 
-def differentiable_point(solution: Solution, task: Task, weight: float | Tensor) -> Tensor:
-    """The minimiser x, as a function of whatever requires grad in `task` and `weight`.
+def differentiable_point(solution: Solution, task: Task, weights: Tensor | None) -> Tensor:
+    """The minimisers x (B, size), as a function of whatever requires grad in `task` and `weights` (B,).
 
     At x the objective's gradient G(x, θ) vanishes, so dx = -H⁻¹ ∂G/∂θ dθ. The graph is that of one evaluation of G,
     however many steps the solve took.
     """
-    return _Minimizer.apply(_gradient(solution, task, weight)[0], solution)
+    return _Minimizer.apply(_gradient(solution, task, weights)[0], solution)
 
 
-def _gradient(solution: Solution, task: Task, weight: float | Tensor) -> tuple[Tensor, Tensor]:
+def _gradient(solution: Solution, task: Task, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     x = solution.point.detach().requires_grad_()
     problem = solution.problem(task)
-    value = problem.residual(x).square().sum() / 2 + solution.penalty.value(x)
-    value = value + (weight - solution.penalty.weight) * x[: problem.unknowns.size].square().sum() / 2
+    value = problem.residual(x).square().sum() / 2 + penalty_of(problem.model, solution.stages).value(x).sum()
+    if weights is not None:
+        changes = weights.to(x) - from_host([stage.weight for stage in solution.stages], x)
+        value = value + changes @ problem.model.parts(x)[0].square().sum(1) / 2
     return torch.autograd.grad(value, x, create_graph=True)[0], x
 
 
@@ -43,10 +46,9 @@ class _Minimizer(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
-        solution: Solution = ctx.solution
-        with without_autocast(cotangent.device):
-            size = cotangent.abs().max().clamp(min=torch.finfo(cotangent.dtype).tiny)
-            return -size * _solve_with_hessian(solution, cotangent / size), None
+        with full_precision(cotangent.device):
+            size = cotangent.abs().amax(1, keepdim=True).clamp(min=torch.finfo(cotangent.dtype).tiny)
+            return -size * _solve_with_hessian(ctx.solution, cotangent / size), None
 
 
 def _solve_with_hessian(solution: Solution, rhs: Tensor) -> Tensor:
@@ -59,11 +61,16 @@ def _solve_with_hessian(solution: Solution, rhs: Tensor) -> Tensor:
     iterate = solution.iterate()
 
     def approximate(residual: Tensor) -> Tensor:
-        return INNER.solve(iterate, residual).x
+        return solve_linear(iterate, residual, Request([GAUSS_NEWTON_LIMITS] * len(rhs))).x
 
     if not solution.layout.smooth:
         return approximate(rhs)
     with torch.enable_grad():
-        hessian = partial(pull_back, *_gradient(solution, solution.task, solution.penalty.weight))
-    exact = conjugate_gradient(hessian, rhs, approximate, OUTER_TOLERANCE, OUTER_ITERATIONS)
-    return exact.x if exact.iterations else approximate(rhs)  # negative curvature at once: x is no minimum
+        gradient, x = _gradient(solution, solution.task, None)
+    exact = conjugate_gradient(
+        lambda direction: pull_back([gradient], [x], [direction])[0], rhs, approximate, [HESSIAN_LIMITS] * len(rhs)
+    )
+    if all(exact.iterations):
+        return exact.x
+    # With negative curvature at once, x is no minimum.
+    return torch.where(from_host(exact.iterations, rhs)[:, None] > 0, exact.x, approximate(rhs))

@@ -1,20 +1,27 @@
 """Checks on what the user hands to `reconstruct`, made before any long work."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
 from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.deformation import Grid
 from lddmm_torch.objective.misfit import Operator, measure
 from lddmm_torch.optim import GaussNewton
+from lddmm_torch.physics import Corrections
 from lddmm_torch.reconstruction.discretization import Discretization
+from lddmm_torch.reconstruction.progress import Checkpoint
+from lddmm_torch.reconstruction.result import Result
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.reconstruction.warm_start import Initial
 from lddmm_torch.tensors import ArrayLike, at_least_single, broadcast, to_tensor
 from lddmm_torch.tomography import Identity, Projector
+from lddmm_torch.tomography.shapes import check_sinogram_shape
 
 MIN_SIDE = 4
 
@@ -81,36 +88,31 @@ def shapes_of(operator: Operator, template: Tensor, channels: bool) -> tuple[tup
 
 
 def check_sinogram(given: Sequence[int], wanted: tuple[int, ...], operator: Operator, channels: bool) -> None:
-    given = tuple(given)
-    last = given[-len(wanted) :]
-    if last == wanted and len(given) >= len(wanted) + channels:
-        return
-    cure = "check the operator's output"
-    if last == wanted:
-        cure = "with channels=True it needs an axis of channels"
-    elif sorted(last) == sorted(wanted):
-        cure = "it looks transposed; the views come first, then the detector"
-    elif isinstance(operator, Projector):
-        views = f"it has {last[0]} views for {wanted[0]} angles; give one angle for each view" if last else ""
-        cure = views if last[1:] == wanted[1:] else "set the geometry's angles and detector_shape to those of the scan"
-    raise ValueError(f"The sinogram is {given}, but the projector gives {wanted}: {cure}.")
+    check_sinogram_shape(given, wanted, views_first=isinstance(operator, Projector))
+    if len(given) < len(wanted) + channels:
+        raise ValueError(f"The sinogram is {tuple(given)}, but with channels=True it needs an axis of channels.")
 
 
 @torch.no_grad()
-def check_content(task: Task, where: str) -> None:
-    """For one item, which `where` names in a batch."""
-    template, data, weights = task.template, task.data, task.weights
-    flat = template.flatten(1)
-    if (flat.amax(1) == flat.amin(1)).all():
-        what = "constant" if template.any() else "empty"
-        raise ValueError(f"The template{where} is {what}, so moving it shows nothing: give an image of the object.")
-    if not (data if weights is None else data * weights).any():
-        raise ValueError(f"The sinogram{where} is all zero or all masked out: check the data and its weights.")
-    seen = measure(task.operator, template, task.grid.ndim)
-    if not seen.isfinite().all():
-        raise ValueError(f"The operator gives NaN or infinity for the template{where}: check it on the template alone.")
-    if not (seen if weights is None else seen * weights).any():
-        raise ValueError(f"No ray meets the template{where}: check detector_offset, and that all lengths share a unit.")
+def check_content(task: Task, batch: Sequence[int] = ()) -> None:
+    """`batch` is the user's shape of the task's items, by which an error names one."""
+    flat, seen = task.template.flatten(2), measure(task.operator, task.template, task.grid.ndim)
+    weights = 1 if task.weights is None else task.weights
+    faults = {
+        "The template{} is empty, so moving it shows nothing: give an image of the object.": ~flat.any(2),
+        "The template{} is constant, so moving it shows nothing: give an image of the object.": (
+            flat.amax(2) == flat.amin(2)
+        ),
+        "The sinogram{} is all zero or all masked out: check the data and its weights.": task.data * weights == 0,
+        "The operator gives NaN or infinity for the template{}: check it on the template alone.": (
+            ~seen.isfinite().flatten(1).all(1, keepdim=True)
+        ),
+        "No ray meets the template{}: check detector_offset, and that all lengths share a unit.": seen * weights == 0,
+    }
+    found = torch.stack([everywhere.flatten(1).all(1) for everywhere in faults.values()], 1).tolist()
+    for index, flags in zip(itertools.product(*map(range, batch or [len(task)])), found, strict=True):
+        if any(flags):
+            raise ValueError(list(faults)[flags.index(True)].format(f" of item {list(index)}" if batch else ""))
 
 
 def as_batch(
@@ -140,13 +142,50 @@ def as_batch(
     return spread(template, image_shape), spread(data, data_shape), spread_weights
 
 
-def per_item(weight: str | float | Tensor, batch: Sequence[int]) -> Tensor | float | None:
-    """A tensor with the batch's shape, a number for all items, or `None` for "auto"."""
+def flat_batch(
+    template: Tensor, data: Tensor, weights: Tensor | None, operator: Operator, batch: Sequence[int]
+) -> tuple[Tensor, Tensor, Tensor | None, Operator]:
+    """What `as_batch` gives, with one batch axis, and the operator for that axis."""
+    count = math.prod(batch)
+    if isinstance(operator, Projector) and operator.batch_size is not None and (count == 1 or count != batch[0]):
+        items = np.arange(count) * batch[0] // count
+        operator = operator._with(geometry=operator.geometry._indexed(items if count > 1 else 0))
+
+    def flat(array: Tensor) -> Tensor:
+        return array.reshape(count, *array.shape[len(batch) :])
+
+    return flat(template), flat(data), None if weights is None else flat(weights), operator
+
+
+def per_item(weight: str | float | Tensor, batch: Sequence[int]) -> tuple[Tensor | None, list[float | None]]:
+    """The weights of the flat batch: as a tensor if they came as one, and as numbers, which are `None` for "auto"."""
+    count = math.prod(batch)
     if not isinstance(weight, Tensor):
-        return None if isinstance(weight, str) else float(weight)
+        return None, [None if isinstance(weight, str) else float(weight)] * count
     if weight.numel() != 1 and weight.shape != tuple(batch):
         raise ValueError(f"weight has the shape {tuple(weight.shape)}, but the batch is {tuple(batch)}.")
-    return weight.reshape(()).expand(batch) if weight.numel() == 1 else weight
+    flat = weight.flatten().expand(count)
+    return flat, [float(number) for number in flat.tolist()]
+
+
+def initial_of(initial: Initial, index: tuple[int, ...], grid: Grid) -> Initial:
+    """One item's start. One without batch axes serves all items."""
+    if isinstance(initial, Checkpoint):
+        return initial
+    batch = (initial.velocity if isinstance(initial, Result) else initial).shape[: -grid.ndim - 2]
+    if batch and (len(batch) != len(index) or any(i >= size for i, size in zip(index, batch, strict=True))):
+        raise ValueError(f"initial has the batch axes {tuple(batch)}, which are not those of the inputs.")
+    for position in index[: len(batch)]:
+        initial = initial[position]
+    return initial
+
+
+def resolve_corrections(corrections: Corrections | None, weight: object) -> Corrections:
+    if corrections is None:
+        return Corrections() if isinstance(weight, str) else Corrections.only()
+    if not isinstance(corrections, Corrections):
+        raise ValueError(f"corrections must be an lt.Corrections(...) or None, not {corrections!r}.")
+    return corrections
 
 
 def check_settings(weight: object, solver: object, discretization: object, initial: object) -> None:

@@ -1,195 +1,170 @@
-"""The solve: from the coarsest level to the finest, and from a large weight down to the wanted one."""
+"""Solving: a batch goes in lockstep from the coarsest level to the finest, through the stages chosen for it."""
 
-import math
 import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from lddmm_torch.objective.misfit import DATA_FACTOR
-from lddmm_torch.objective.penalty import Penalty, Smoothness
-from lddmm_torch.objective.problem import Iterate, Problem
-from lddmm_torch.objective.unknowns import Layout, weight_unit
-from lddmm_torch.optim import GaussNewton, Status
+from lddmm_torch.objective.motion import Layout
+from lddmm_torch.objective.problem import Iterate
+from lddmm_torch.optim import Status
+from lddmm_torch.optim.descent import descend
 from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.reconstruction.affine_start import start_of
-from lddmm_torch.reconstruction.evidence import count_freedoms, likeliest_weight
-from lddmm_torch.reconstruction.progress import Callback, Checkpoint, Progress, Step
-from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.allowances import Allowances
+from lddmm_torch.reconstruction.fit import Fit, Schedule, advance
+from lddmm_torch.reconstruction.progress import Step
+from lddmm_torch.reconstruction.schedule import Level
+from lddmm_torch.reconstruction.solution import Solution, Start
+from lddmm_torch.reconstruction.stage import Stage, penalty_of, under_noise
 from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.tensors import column
 
-# Weights here are in the curvature's units; `weight_unit` converts them.
-FIRST_WEIGHT = 1e4
-WEIGHT_STEP = 5.0
-# A coarse level's misfit is partly its own discretisation error. Fitting that leaves deformations which the finer
-# levels cannot see, and so never undo. Its weight therefore stays above this multiple of its squared residual.
-COARSE_FLOOR = 0.1
-COARSE_TOLERANCE = 0.02
-COARSE_CG_TOLERANCE = 0.1  # products are cheap there, and rougher steps end in local minima more often
-PASSING_TOLERANCE, PASSING_STEPS = 0.1, 3  # for a weight on the way
-
-AUTO_RANGE = (1.5, 1e6)
-AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
-OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
-FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
-RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the weight, however that was rounded
-# As the flow's largest change of volume passes the first of these, the weight falls in smaller steps. At half of the
-# second it stays, and beyond that, where the map is about to fold, it rises.
-HIGH_STRAIN, MAX_STRAIN, CAUTIOUS_STEP = 5.0, 60.0, 2.0
-LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
+# It gets an item, its latest step and, at the end of a level, the batch's state. It stops the item by returning True.
+Listener = Callable[[int, Step, Start | None], bool]
 
 
-class _Interrupted(Exception):
-    pass
+class Plan(Protocol):
+    """What chooses for one item."""
+
+    def first_stage(self) -> Stage: ...
+
+    def stages(self, fit: Fit, level: Level) -> Schedule: ...
 
 
 class Multilevel:
-    """One solve. `weight=None` chooses the weight from the data."""
+    """One solve of a batch, with a plan for each item."""
 
-    def __init__(
-        self, task: Task, layouts: list[Layout], solver: GaussNewton, weight: float | None, callback: Callback | None
-    ) -> None:
-        self.task, self.layouts, self.solver, self.wanted, self.callback = task, layouts, solver, weight, callback
-        self.unit = weight_unit(task.regularizer)
+    def __init__(self, task: Task, layouts: list[Layout], plans: Sequence[Plan], listener: Listener | None = None):
+        self.allowances, self.layouts, self.plans, self.listener = Allowances(task), layouts, plans, listener
         self.began = time.perf_counter()
-        self.history: list[Step] = []
-        small = [math.prod(layout.image.shape) <= LARGE_PIXELS for layout in layouts]
-        self.counting_level = max(sum(small) - 1, 0)
-        self.counted, self.counted_at = 0.0, 0.0  # γ, and the weight at which it was counted
+        self.statuses = [Status.MAX_ITERATIONS] * len(task)
         self.recycler: Recycler | None = None
         # The state of the level at work:
         self.level: int
-        self.problem: Problem
         self.iterate: Iterate
+        self.stages: list[Stage]
 
-    def run(self, start: Checkpoint | None) -> Solution:
+    def run(self, start: Start | None = None) -> None:
         """Solve the levels after `start`; the finest always."""
+        self.allowances.update(None)
         if start is None:
-            weight = max(FIRST_WEIGHT * self.unit, self.wanted or 0)
-            start = Checkpoint(-1, start_of(self.task, self.layouts[0]), weight, None, ())
-        self.history = list(start.history)
-        try:
-            for level in range(min(start.level + 1, len(self.layouts) - 1), len(self.layouts)):
-                self._enter(level, start)
-                status = self._solve_level()
-                start = self._checkpoint()
-                self._report(self.history[-1] if self.history else self._step(0, 0.0), start)
-        except _Interrupted:
-            status = Status.INTERRUPTED
-            if self.level < len(self.layouts) - 1:
-                self._enter(len(self.layouts) - 1, self._checkpoint())
-        point, penalty = self.iterate.point, self.iterate.penalty
-        return Solution(self.task, self.layouts[-1], self.problem.pde, point, penalty, status, tuple(self.history))
+            deformation = start_of(self.allowances.task, self.layouts[0])
+            start = Start(-1, deformation, {}, [plan.first_stage() for plan in self.plans], [()] * len(self.plans))
+        self.histories = [list(history) for history in start.histories]
+        last = len(self.layouts) - 1
+        for level in range(min(start.level + 1, last), last + 1):
+            if level < last and not self.at_work:
+                continue
+            self._enter(level, start)
+            fit = self.fit()
+            self.follow({item: self.plans[item].stages(fit, Level(level, level == last)) for item in self.at_work})
+            del fit
+            start = self._state()
+            for item in self.at_work:
+                self.report(item, self.histories[item][-1] if self.histories[item] else self.step(item), start)
+            if level < last and self.at_work:
+                self.allowances.update(self.fit())
 
-    def _enter(self, level: int, start: Checkpoint) -> None:
-        problem = self.task.level(self.layouts[level], start.deformation)
-        continues = self.recycler is not None and problem.inherit(self.problem)
-        self.level, self.problem = level, problem
-        self.iterate = self.problem.evaluate(self._point(start), Smoothness(start.weight))
-        if not continues and not self.task.source:  # a source's penalty changes its curvature at every step
+    def follow(self, schedules: Mapping[int, Schedule]) -> None:
+        """Solve the items' next stages together, until no schedule has one left."""
+        wanted = {item: stage for item, schedule in schedules.items() if (stage := next(schedule, None))}
+        while wanted:
+            self.minimize(wanted)
+            fit, going = self.fit(), [item for item in self.at_work if item in wanted]
+            wanted = {item: stage for item in going if (stage := advance(schedules[item], fit))}
+            del fit
+
+    def minimize(self, wanted: Mapping[int, Stage]) -> None:
+        """Descend on the `wanted` stages. The other items stay."""
+        self._set_stages([wanted.get(item, stage) for item, stage in enumerate(self.stages)])
+        solvers = [wanted[item].solver if item in wanted else None for item in range(len(self.stages))]
+        rounding = DATA_FACTOR * (4 * torch.finfo(self.iterate.point.dtype).eps) ** 2
+        evaluate = partial(self.iterate.problem.evaluate, penalty=self.iterate.penalty)
+        for item, status in descend(evaluate, self.iterate, solvers, self._observe, rounding, self.recycler)[1].items():
+            self.statuses[item] = status
+
+    def adopt(self, points: Tensor, better: Callable[[Iterate, int], bool]) -> list[int]:
+        """Move the items to `points` for which that is `better`, and tell which they are."""
+        rival = self.iterate.problem.evaluate(points, self.iterate.penalty)
+        items = range(len(points))
+        winners = [item for item in items if better(rival, item)]
+        if len(winners) == len(points):
+            self.iterate = rival
+        elif winners:
+            mixed = torch.where(column([item in winners for item in items], points) > 0, points, self.iterate.point)
+            self.iterate = self.iterate.problem.evaluate(mixed, self.iterate.penalty)
+        return winners
+
+    def fit(self) -> Fit:
+        return Fit(self.iterate, tuple(self.stages), tuple(self.statuses), self.bands)
+
+    def solution(self) -> Solution:
+        task = replace(self.allowances.task, pde=self.iterate.problem.model.pde)
+        lists = tuple(self.stages), tuple(self.statuses), [tuple(history) for history in self.histories]
+        return Solution(task, self.layouts[-1], self.iterate.point, *lists)
+
+    @property
+    def at_work(self) -> list[int]:
+        return [item for item, status in enumerate(self.statuses) if status is not Status.INTERRUPTED]
+
+    def step(self, item: int, cg_iterations: int = 0, length: float = 0.0) -> Step:
+        shape, seconds = self.layouts[self.level].image.shape, time.perf_counter() - self.began
+        objective, misfit = self.iterate.values[item], self.iterate.misfits[item]
+        return Step(self.level, shape, self.stages[item].weight, objective, misfit, cg_iterations, length, seconds)
+
+    def report(self, item: int, step: Step, state: Start | None = None) -> bool:
+        if stopped := self.listener is not None and self.listener(item, step, state):
+            self.statuses[item] = Status.INTERRUPTED
+        return stopped
+
+    def _enter(self, level: int, start: Start) -> None:
+        task = self.allowances.task
+        problem = task.level(self.layouts[level], start.deformation)
+        self.level, self.stages, self.bands = level, list(start.stages), task.bands(problem.misfit.data)
+        problem, model = under_noise(problem, self.bands, self.stages), problem.model
+        continues = self.recycler is not None and problem.inherit(self.iterate.problem)
+        vars(self).pop("iterate", None)  # it may hold gigabytes
+        blocks = model.motion.blocks_of(start.deformation.velocity, start.deformation.affine)
+        blocks |= {t.name: t.carried(start.blocks[t.name]) for t in model.terms if t.name in start.blocks}
+        self.iterate = problem.evaluate(model.unknowns.join(blocks), penalty_of(model, self.stages))
+        if not continues and not task.source:  # a source's prior changes its curvature at every step
             self.recycler = Recycler(self.iterate.point)
         if level == len(self.layouts) - 1:
             # What the coarser levels fitted may have been nothing but their own discretisation error.
-            undeformed = float(self.problem.misfit(self.problem.template).square().sum())
-            if undeformed < self.iterate.squared_residual:
-                still = self.problem.evaluate(torch.zeros_like(self.iterate.point), self.iterate.penalty)
-                self.iterate = min(self.iterate, still, key=lambda iterate: iterate.squared_residual)
-
-    def _point(self, start: Checkpoint) -> Tensor:
-        return self.problem.unknowns.pack(start.deformation.velocity, start.deformation.affine)
-
-    def _solve_level(self) -> Status:
-        finest = self.level == len(self.layouts) - 1
-        rough = self._loosened(COARSE_TOLERANCE)
-        floor = COARSE_FLOOR * self.unit
-        if self.wanted is not None:
-            return self._descend(self.wanted, self.solver) if finest else self._descend(self.wanted, rough, floor)
-        if not finest or self.level == 0:
-            status = self._descend(AUTO_RANGE[0] * self.unit, rough, floor)
-        if finest:
-            return self._choose_weight()
-        if self.level == self.counting_level:
-            self._count_freedoms()
-        return status
-
-    def _choose_weight(self) -> Status:
-        """Alternate a few steps with an update of the weight, until neither has anything left to do."""
-        brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
-        status = self._minimize(self._weight, replace(self.solver, max_iterations=1))
-        large = self.counting_level < self.level
-        least, most = (bound * self.unit for bound in AUTO_RANGE)
-        for _ in range(1 if large else AUTO_ROUNDS):
-            weight = self._weight
-            if not self.counted or not (large or 1 / RECOUNT < self.counted_at / weight < RECOUNT):
-                self._count_freedoms()
-            freedoms = self.counted * (self.counted_at / weight) ** FREEDOM_EXPONENT
-            factor = (likeliest_weight(self.problem, self.iterate, freedoms) / weight) ** OVERRELAXATION
-            if (strain := self._strain()) > MAX_STRAIN:
-                least = weight * CAUTIOUS_STEP
-            fall = WEIGHT_STEP if strain < HIGH_STRAIN else CAUTIOUS_STEP if strain < MAX_STRAIN / 2 else 1
-            wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least), most)
-            if 1 / AUTO_SETTLED < wanted / weight < AUTO_SETTLED:
-                if status is Status.CONVERGED:
-                    return status
-                wanted = weight
-            status = self._minimize(wanted, self.solver if large else brief)
-        return status if status is Status.CONVERGED else self._minimize(self._weight, self.solver)
-
-    def _count_freedoms(self) -> None:
-        self.counted, self.counted_at = count_freedoms(self.problem, self.iterate), self._weight
-
-    def _descend(self, wanted: float, solver: GaussNewton, floor: float = 0.0) -> Status:
-        """Lower the weight step by step, since a weak weight far from the fit ends in a local minimum."""
-        while True:
-            weight = max(wanted, min(self._weight, floor * self.iterate.squared_residual))
-            if weight * WEIGHT_STEP * 1.5 >= self._weight:
-                return self._minimize(weight, solver)
-            self._minimize(
-                self._weight / WEIGHT_STEP, replace(solver, tolerance=PASSING_TOLERANCE, max_iterations=PASSING_STEPS)
+            squares, undeformed = (
+                self.iterate.squared_residuals,
+                problem.misfit(model.template).square().sum(1).tolist(),
             )
+            if any(still < moved for still, moved in zip(undeformed, squares, strict=True)):
+                zeros = torch.zeros_like(self.iterate.point)
+                self.adopt(zeros, lambda still, i: max(still.squared_residuals[i], undeformed[i]) < squares[i])
 
-    def _strain(self) -> float:
-        """The largest factor by which the flow grows or shrinks a volume."""
-        whole = self.problem.unknowns.deformation(self.iterate.point)
-        flow = replace(whole, affine=torch.zeros_like(whole.affine))
-        return 1 / max(min(float(flow.jacobian_determinant(way).min()) for way in (False, True)), 1e-6)
+    def _set_stages(self, stages: list[Stage]) -> None:
+        current, problem = self.iterate, self.iterate.problem
+        penalty = penalty_of(problem.model, stages)
+        if changed := [item for item, stage in enumerate(stages) if stage.gains != self.stages[item].gains]:
+            problem = under_noise(problem, self.bands, stages)
+            problem.inherit(current.problem, but=changed)
+            for item in changed if self.recycler else ():
+                self.recycler.forget(item)  # type: ignore[union-attr]
+            self.iterate = problem.evaluate(current.point, penalty, current.predicted)
+        else:
+            self.iterate = replace(current, penalty=penalty)
+        self.stages = stages
 
-    def _minimize(self, weight: float, solver: GaussNewton) -> Status:
-        if self.level < len(self.layouts) - 1:
-            solver = replace(solver, cg_tolerance=min(solver.cg_tolerance, COARSE_CG_TOLERANCE))
-        penalty = self._penalty(weight)
-        self.iterate = replace(self.iterate, penalty=penalty)
-        rounding = DATA_FACTOR * (4 * torch.finfo(self.iterate.point.dtype).eps) ** 2
-        evaluate = partial(self.problem.evaluate, penalty=penalty)
-        return solver.minimize(evaluate, self.iterate, self._observe, rounding, self.recycler)[1]
-
-    def _loosened(self, tolerance: float) -> GaussNewton:
-        return replace(self.solver, tolerance=max(self.solver.tolerance, tolerance))
-
-    def _penalty(self, weight: float) -> Penalty:
-        return Smoothness(weight)
-
-    @property
-    def _weight(self) -> float:
-        return self.iterate.penalty.weight
-
-    def _observe(self, iterate: Iterate, cg_iterations: int, length: float) -> None:
+    def _observe(self, iterate: Iterate, item: int, cg_iterations: int, length: float) -> bool:
         self.iterate = iterate
-        self.history.append(self._step(cg_iterations, length))
-        self._report(self.history[-1], None)
+        self.histories[item].append(self.step(item, cg_iterations, length))
+        return self.report(item, self.histories[item][-1])
 
-    def _step(self, cg_iterations: int, length: float) -> Step:
-        misfit = math.sqrt(self.iterate.squared_residual / (2 * DATA_FACTOR))
-        shape, seconds = self.layouts[self.level].image.shape, time.perf_counter() - self.began
-        return Step(self.level, shape, self._weight, self.iterate.value, misfit, cg_iterations, length, seconds)
-
-    def _report(self, step: Step, checkpoint: Checkpoint | None) -> None:
-        if self.callback is not None and self.callback(Progress(step, len(self.layouts), checkpoint)) is True:
-            raise _Interrupted
-
-    def _checkpoint(self) -> Checkpoint:
-        x = self.iterate.point
-        deformation = self.problem.unknowns.deformation(x)
-        return Checkpoint(self.level, deformation, self._weight, self.problem.source(x), tuple(self.history))
+    def _state(self) -> Start:
+        model, point = self.iterate.problem.model, self.iterate.point
+        blocks = {name: block for name, block in model.unknowns.split(point).items() if name not in model.motion.shapes}
+        histories = [tuple(history) for history in self.histories]
+        return Start(self.level, model.deformation(point), blocks, tuple(self.stages), histories)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
@@ -36,6 +36,9 @@ class Checkpoint:
     weight: float
     source: Tensor | None
     history: tuple[Step, ...]
+    _: KW_ONLY
+    noise: tuple[float, ...] = ()  # the noise model
+    blocks: tuple[tuple[str, Tensor], ...] = ()  # the values of the other unknowns, by name
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically, in the format of `Result.save`."""
@@ -48,11 +51,15 @@ class Checkpoint:
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """The latest `step` and the number of `levels`. The last report of each level holds a `checkpoint`."""
+    """The latest `step` and the number of `levels`. The last report of each level holds a `checkpoint`.
+
+    `item` says whose step it is in a batch, counting through all its axes.
+    """
 
     step: Step
     levels: int
     checkpoint: Checkpoint | None = None
+    item: int = 0
 
 
 Callback = Callable[[Progress], bool | None]

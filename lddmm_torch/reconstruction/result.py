@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
+from lddmm_torch.physics import Finding
 from lddmm_torch.reconstruction import archive
 from lddmm_torch.reconstruction.diagnosis import diagnose
 from lddmm_torch.reconstruction.progress import Step
@@ -34,6 +35,9 @@ class Result:
         misfit: √D, the norm of the residual relative to the data's (float).
         min_jacobian: the least Jacobian determinant; the map folds unless it is positive (float).
         history: every Gauss–Newton step (tuple of `Step`).
+        refined: the best image that template and data allow, in the template's intensities, with `refine=True`.
+        findings: the imperfections that the corrections found (tuple of `Finding`).
+        geometry_vectors: the refined geometry, as `VectorBeam` takes it, with `Corrections(geometry=True)`.
     """
 
     image: Tensor
@@ -46,6 +50,13 @@ class Result:
     min_jacobian: PerItem
     history: PerItem
     _solution: Solution | tuple[Any, ...] | None = field(default=None, repr=False)
+    refined: Tensor | None = None
+    findings: PerItem = None
+    geometry_vectors: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.findings is None:
+            object.__setattr__(self, "findings", _nothing_for_each(self.intensity_scale.shape))
 
     @property
     def velocity(self) -> Tensor:
@@ -84,7 +95,7 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote, onto the CPU."""
-        return archive.read(path, cls, [Step])
+        return archive.read(path, cls, [Step, Finding])
 
     @property
     def _is_batch(self) -> bool:
@@ -99,6 +110,10 @@ class Result:
                 "solve again with reconstruct(..., initial=result), which is quick, and ask the new result."
             )
         return self._solution
+
+
+def _nothing_for_each(batch: Sequence[int]) -> tuple[Any, ...]:
+    return (_nothing_for_each(batch[1:]),) * batch[0] if batch else ()
 
 
 def stack(items: Sequence[Result]) -> Result:

@@ -1,15 +1,19 @@
-"""Turning what the user gives as `initial` into the state from which the solver goes on."""
+"""Between the solver's state and the user's forms of it: `initial`, and checkpoints."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation, VelocityField
-from lddmm_torch.objective.unknowns import Layout, weight_unit
+from lddmm_torch.objective.motion import Layout, weight_unit
+from lddmm_torch.objective.source import contrast_of
 from lddmm_torch.reconstruction.progress import Checkpoint
 from lddmm_torch.reconstruction.result import Result
+from lddmm_torch.reconstruction.solution import Start
+from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.reconstruction.task import Task
 
 Initial = Result | Checkpoint | Tensor
@@ -17,25 +21,43 @@ Initial = Result | Checkpoint | Tensor
 WEIGHT_GUESS = 100.0  # where the choice of the weight begins, for a velocity that comes without one
 
 
-def warm_start(initial: Initial, task: Task, layouts: list[Layout], weight: float | None) -> Checkpoint:
+def checkpoint_of(state: Start, item: int, task: Task) -> Checkpoint:
+    blocks, stage = {name: values[item] for name, values in state.blocks.items()}, state.stages[item]
+    source = blocks.pop("source") * contrast_of(task.template[item][None])[0] if "source" in blocks else None
+    released = state.level, state.deformation[item], stage.weight, source, tuple(state.histories[item])
+    return Checkpoint(*released, noise=stage.gains, blocks=tuple(blocks.items()))
+
+
+def warm_start(
+    initials: Sequence[Initial], task: Task, layouts: list[Layout], weights: Sequence[float | None]
+) -> Start:
+    """The state from which a batch goes on. `initials` are of one kind, with one for each item."""
+    points = [_as_checkpoint(*pair, task, layouts) for pair in zip(initials, weights, strict=True)]
+    each = [_fitted(point.deformation, task, layouts[-1]) for point in points]
+    velocity, affine = torch.stack([d.velocity for d in each]), torch.stack([d.affine for d in each])
+    named = [{**dict(point.blocks), "source": point.source} for point in points]
+    names = [name for name in named[0] if all(own.get(name) is not None for own in named)]
+    blocks = {name: torch.stack([own[name] for own in named]).detach().to(task.template) for name in names}  # type: ignore[misc]
+    if "source" in blocks:
+        blocks["source"] = blocks["source"] / contrast_of(task.template).clamp(min=1e-30)
+    stages = [Stage(point.weight, gains=point.noise if task.corrections.noise else ()) for point in points]
+    deformation = replace(each[0], velocity=velocity, affine=affine)
+    return Start(points[0].level, deformation, blocks, stages, [point.history for point in points])
+
+
+def _as_checkpoint(initial: Initial, weight: float | None, task: Task, layouts: list[Layout]) -> Checkpoint:
     """A checkpoint goes on as it was. Anything else skips the levels whose velocity grid would lose its detail."""
     if isinstance(initial, Checkpoint):
-        source = None if initial.source is None else initial.source.to(task.template)
-        return replace(initial, deformation=_fitted(initial.deformation, task, layouts[-1]), source=source)
+        return initial
     layout, ndim = layouts[-1], task.grid.ndim
-    skipped = sum(coarser.cells != layout.cells for coarser in layouts)
+    level = sum(coarser.cells != layout.cells for coarser in layouts) - 1
     if isinstance(initial, Result):
-        source = initial.source
-        if source is not None:
-            source = source.detach().to(task.template).reshape(-1, *source.shape[-ndim:])
-        deformation = _fitted(initial.deformation, task, layout)
-        return Checkpoint(skipped - 1, deformation, weight or initial.weight, source, ())
+        source = None if initial.source is None else initial.source.reshape(-1, *initial.source.shape[-ndim:])
+        return Checkpoint(level, initial.deformation, weight or initial.weight, source, ())
     if initial.ndim != ndim + 2 or initial.shape[1] != ndim:
         raise ValueError(f"An initial velocity must be (time nodes, {ndim}, *cells), not {tuple(initial.shape)}.")
-    affine = initial.new_zeros(ndim, ndim + 1)
-    given = layout.deformation(initial, affine)
-    weight = weight or WEIGHT_GUESS * weight_unit(task.regularizer)
-    return Checkpoint(skipped - 1, _fitted(given, task, layout), weight, None, ())
+    given = layout.deformation(initial, initial.new_zeros(ndim, ndim + 1))
+    return Checkpoint(level, given, weight or WEIGHT_GUESS * weight_unit(task.regularizer), None, ())
 
 
 def _fitted(given: Deformation, task: Task, layout: Layout) -> Deformation:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from lddmm_torch.precision import full_precision
 from lddmm_torch.reconstruction import inputs as single_inputs
 from lddmm_torch.reconstruction.progress import Callback
 from lddmm_torch.series import inputs
 from lddmm_torch.series.result import Series, SeriesCheckpoint
 from lddmm_torch.series.solve import solve
-from lddmm_torch.tensors import ArrayLike, to_tensor, without_autocast
+from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector
 
 
@@ -52,7 +53,7 @@ def reconstruct_series(
     with torch.inference_mode(False), torch.no_grad():
         image, frames = inputs.split_frames(template, sinograms, projector, data_weights)
         instants, signals = inputs.check_times(times, len(frames)), inputs.check_signal(signal, len(frames))
-        with without_autocast(image.device):
+        with full_precision(image.device):
             return solve(image.clone(), frames, instants, signals, pde, refine, initial, callback)
 
 

@@ -37,7 +37,7 @@ def test_stiff_flow_leaves_the_closed_form_of_tikhonov_regularization(device):
 def test_gradient_matches_finite_differences(device):
     template, target, projector = problem((16, 16), device, torch.float64)
     level = _Level(projector, template, projector(target), weight=1e-2, source_unit=0.3)
-    x, direction = torch.randn(2, level.unknowns.size + 256, dtype=torch.float64, device=device)
+    x, direction = torch.randn(2, level.motion.size + 256, dtype=torch.float64, device=device)
     slope = (level.evaluate(x + 1e-6 * direction).value - level.evaluate(x - 1e-6 * direction).value) / 2e-6
     assert float(level.evaluate(x).gradient @ direction) == pytest.approx(slope, rel=1e-5)
 

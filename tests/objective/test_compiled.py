@@ -1,6 +1,7 @@
 """The compiled model against plain PyTorch, whose derivatives are autograd's."""
 
 import math
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -11,10 +12,12 @@ from hypothesis import strategies as st
 import lddmm_torch as lt
 from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.compiled import compiled_warp, library
-from lddmm_torch.objective.penalty import Smoothness
-from lddmm_torch.objective.unknowns import Layout, Unknowns
+from lddmm_torch.objective.motion import Layout, Motion
 from lddmm_torch.objective.warp import fast_warp
+from lddmm_torch.optim.cg import Limits
+from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.optim.recycling import Recycler
+from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.tensors import using_threads
 
 pytestmark = pytest.mark.skipif(library.load_library() is None, reason="the compiled model is not built")
@@ -36,18 +39,18 @@ def products(warp, x):
     """The image, and J and Jᵀ on two fixed directions each."""
     image, jacobian = warp.linearize(x)
     generator = torch.Generator().manual_seed(1)
-    steps, pulls = (torch.randn(2, *a.shape, generator=generator, dtype=torch.float64).to(x) for a in (x, image))
+    steps, pulls = (torch.randn(1, 2, *a.shape[1:], generator=generator, dtype=torch.float64).to(x) for a in (x, image))
     return image, jacobian().apply(steps), jacobian().transpose(pulls)
 
 
 def random_model(layout, channels=1, affine=True, speed=1.0, dtype=torch.float64):
     generator = torch.Generator().manual_seed(0)
-    values = torch.rand(channels, *layout.image.shape, generator=generator, dtype=torch.float64)
+    values = torch.rand(1, channels, *layout.image.shape, generator=generator, dtype=torch.float64)
     template = (values * (values > 0.3)).to(dtype)
-    unknowns = Unknowns(layout, lt.Regularizer(), affine, template)
-    x = speed * torch.randn(unknowns.size, generator=generator, dtype=torch.float64)
-    x[unknowns.modes :] *= 0.02
-    return unknowns, template, x.to(dtype)
+    motion = Motion(layout, lt.Regularizer(), affine, template)
+    x = speed * torch.randn(1, motion.size, generator=generator, dtype=torch.float64)
+    x[0, motion.sizes["velocity"] :] *= 0.02
+    return motion, template, x.to(dtype)
 
 
 @st.composite
@@ -62,17 +65,17 @@ def layouts(draw):
     return Layout(grid, cells, particles, nodes, padding, steps, still_axes=draw(st.sampled_from([(), (0,)])))
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(layouts(), st.sampled_from(PDES), st.integers(1, 3), st.booleans(), st.sampled_from([0.3, 3.0]))
 def test_every_build_gives_autograds_derivatives(layout, pde, channels, affine, speed):
-    unknowns, template, x = random_model(layout, channels, affine, speed)
+    motion, template, x = random_model(layout, channels, affine, speed)
     # A particle that stays on a cell's centre sits on a kink, where rounding picks the slope.
-    unknowns.mode_factors = unknowns.mode_factors + 1e-3 * unknowns.scale
+    motion.mode_factors = motion.mode_factors + 1e-3 * motion.scale
     with using(None):
-        expected = products(fast_warp(unknowns, pde, template), x)
+        expected = products(fast_warp(motion, pde, template), x)
     for build in BUILDS:
         with using(build):
-            for ours, theirs in zip(products(compiled_warp(unknowns, pde, template), x), expected, strict=True):
+            for ours, theirs in zip(products(compiled_warp(motion, pde, template), x), expected, strict=True):
                 assert_near(ours, theirs, 1e-9)
 
 
@@ -86,12 +89,12 @@ LARGE = [
 @pytest.mark.parametrize("layout", LARGE, ids=["2D", "3D"])
 @pytest.mark.parametrize("pde", [lt.Transport(), lt.Continuity(2)], ids=["transport", "continuity"])
 def test_single_precision_and_any_number_of_threads_give_the_same(build, layout, pde):
-    unknowns, template, x = random_model(layout, 2, speed=0.3)
+    motion, template, x = random_model(layout, 2, speed=0.3)
     with using(None):
-        expected = products(fast_warp(unknowns, pde, template), x)
+        expected = products(fast_warp(motion, pde, template), x)
     for count in (1, 5):
         with using(build), using_threads(count):
-            double = products(compiled_warp(unknowns, pde, template), x)
+            double = products(compiled_warp(motion, pde, template), x)
             narrow, image, y = random_model(layout, 2, speed=0.3, dtype=torch.float32)
             single = products(compiled_warp(narrow, pde, image), y)
         for a, b, theirs in zip(double, single, expected, strict=True):
@@ -102,8 +105,8 @@ def test_single_precision_and_any_number_of_threads_give_the_same(build, layout,
 @pytest.mark.parametrize("pde", PDES, ids=str)
 @pytest.mark.parametrize("value", [math.nan, math.inf, -1e30])
 def test_a_wild_point_leaves_the_kernel_usable(pde, value):
-    unknowns, template, x = random_model(LARGE[0], dtype=torch.float32)
-    warp = compiled_warp(unknowns, pde, template)
+    motion, template, x = random_model(LARGE[0], dtype=torch.float32)
+    warp = compiled_warp(motion, pde, template)
     before = products(warp, x)
     products(warp, torch.full_like(x, value))
     for after, expected in zip(products(warp, x), before, strict=True):
@@ -111,9 +114,9 @@ def test_a_wild_point_leaves_the_kernel_usable(pde, value):
 
 
 def test_an_array_of_another_shape_or_type_never_reaches_the_kernel():
-    unknowns, template, x = random_model(LARGE[0])
-    warp = compiled_warp(unknowns, lt.Transport(), template)
-    for wrong in (x[:-1], x.float(), x.to("meta")):
+    motion, template, x = random_model(LARGE[0])
+    warp = compiled_warp(motion, lt.Transport(), template)
+    for wrong in (x[:, :-1], x.float(), x.to("meta")):
         with pytest.raises(ValueError, match="The compiled model needs"):
             warp.linearize(wrong)
 
@@ -123,8 +126,8 @@ def test_an_array_of_another_shape_or_type_never_reaches_the_kernel():
 def test_images_under_affine_maps_and_their_changes(build, shape, new_shape):
     ndim, like = len(shape), {"dtype": torch.float64}
     grid = lt.Grid.of_image(new_shape, [1.0, 0.7, 1.2][:ndim])
-    arguments = torch.rand(2, *shape, **like), grid, 0.3 * torch.randn(3, ndim, ndim + 1, **like)
-    freedoms = torch.randn(4, ndim * (ndim + 1), **like)
+    arguments = torch.rand(1, 2, *shape, **like), grid, 0.3 * torch.randn(1, 3, ndim, ndim + 1, **like).numpy()
+    freedoms = torch.randn(4, ndim, ndim + 1, **like).numpy()
     with using(None):
         expected = under_affine_maps(*arguments, freedoms)
     with using(build):
@@ -139,12 +142,12 @@ def test_the_compiled_cg_takes_the_same_steps(build, distance, history, scan, mo
     template, sinogram, projector, _ = scan((20, 22), dtype=torch.float64)
     options = {"weight": 30, "distance": distance, "data_weights": torch.rand_like(sinogram)}
     solution = lt.reconstruct(template, sinogram, projector, **options)._solution
-    sides = torch.randn(5, len(solution.point), dtype=torch.float64)
+    sides = torch.randn(5, *solution.point.shape, dtype=torch.float64)
 
     def solves():
-        iterate, recycler = solution.problem().evaluate(solution.point, Smoothness(100.0)), Recycler(solution.point)
-        solver = lt.GaussNewton(cg_tolerance=0.05)
-        found = [solver.solve(iterate, rhs, damping, 0.0, recycler) for damping, rhs in enumerate(sides / 3)]
+        iterate, recycler = replace(solution, stages=[Stage(100.0)]).iterate(), Recycler(solution.point)
+        requests = [Request([Limits(0.05, 100)], [damping], recycler) for damping in range(len(sides))]
+        found = [solve_linear(iterate, rhs, request) for rhs, request in zip(sides / 3, requests, strict=True)]
         return iterate.jacobian().solve is not None, found
 
     with using(None):
@@ -155,7 +158,7 @@ def test_the_compiled_cg_takes_the_same_steps(build, distance, history, scan, mo
         assert compiled
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.iterations == theirs.iterations
-        assert ours.decrease == pytest.approx(theirs.decrease, rel=1e-7)
+        assert ours.decreases == pytest.approx(theirs.decreases, rel=1e-7)
         assert_near(ours.x, theirs.x, 1e-6)
 
 

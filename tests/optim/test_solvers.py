@@ -5,7 +5,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import lddmm_torch as lt
-from lddmm_torch.optim.cg import conjugate_gradient
+from lddmm_torch.optim.cg import IDLE, KrylovSolution, Limits, conjugate_gradient
+from lddmm_torch.optim.descent import descend
+from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.optim.recycling import Recycler
 
 
@@ -14,9 +16,28 @@ def spread_matrix(size, largest, device):
     return vectors * torch.logspace(0, largest, size, dtype=torch.float64, device=device) @ vectors.T
 
 
+def solve_one(product, rhs, precondition, tolerance, max_iterations, keep=None):
+    limits = [Limits(tolerance, max_iterations)]
+    found = conjugate_gradient(lambda p: product(p[0])[None], rhs[None], precondition, limits, keep)
+    return KrylovSolution(found.x[0], found.decreases[0], found.iterations[0])
+
+
+def test_each_system_of_a_batch_stops_where_it_would_alone(device):
+    matrices = torch.stack([spread_matrix(40, largest, device) for largest in (1, 4, 2, 2)])
+    rhs = torch.randn(4, 40, dtype=torch.float64, device=device)
+    rhs[2] = 0
+    limits = [Limits(1e-3, 40), Limits(1e-6, 25), Limits(1e-3, 40), IDLE]
+    found = conjugate_gradient(lambda p: (matrices @ p[..., None])[..., 0], rhs, torch.clone, limits)
+    for item, limit in enumerate(limits):
+        alone = solve_one(matrices[item].mv, rhs[item], torch.clone, limit.tolerance, limit.max_iterations)
+        assert found.iterations[item] == alone.iterations
+        torch.testing.assert_close(found.x[item], alone.x)
+    assert len(set(found.iterations)) == 3
+
+
 def test_cg_solves_an_ill_conditioned_system_in_as_many_steps_as_unknowns(device):
     matrix, rhs = spread_matrix(30, 8, device), torch.randn(30, dtype=torch.float64, device=device)
-    found = conjugate_gradient(matrix.mv, rhs, torch.clone, 0, 30)
+    found = solve_one(matrix.mv, rhs, torch.clone, 0, 30)
     exact = torch.linalg.solve(matrix, rhs)
     torch.testing.assert_close(found.x, exact, rtol=1e-5, atol=1e-7)
     assert found.decrease == pytest.approx(float(rhs @ exact) / 2)
@@ -26,13 +47,13 @@ def test_cg_solves_an_ill_conditioned_system_in_as_many_steps_as_unknowns(device
 def test_cg_is_not_fooled_by_a_plateau(tolerance, device):
     matrix = spread_matrix(200, 5, device)
     rhs = torch.linalg.cholesky(matrix) @ torch.randn(200, dtype=torch.float64, device=device)
-    found = conjugate_gradient(matrix.mv, rhs, torch.clone, tolerance, 200)
+    found = solve_one(matrix.mv, rhs, torch.clone, tolerance, 200)
     assert float(rhs @ torch.linalg.solve(matrix, rhs)) / 2 <= (1 + tolerance) * found.decrease
     assert found.iterations < 200
 
 
 def test_cg_returns_zero_for_a_zero_right_hand_side(device):
-    found = conjugate_gradient(torch.clone, torch.zeros(4, device=device), torch.clone, 0.1, 10)
+    found = solve_one(torch.clone, torch.zeros(4, device=device), torch.clone, 0.1, 10)
     assert found.iterations == 0
     assert not found.x.any()
 
@@ -42,9 +63,9 @@ def test_recycled_curvature_shortens_the_next_solve(device):
     matrix = factors @ factors.T + torch.eye(200, device=device)
     first, second = (matrix @ torch.randn(200, 2, dtype=torch.float64, device=device)).T
     recycler = Recycler(first)
-    conjugate_gradient(matrix.mv, first, torch.clone, 1e-8, 200, keep=recycler.add)
-    fresh = conjugate_gradient(matrix.mv, second, torch.clone, 1e-4, 200)
-    found = conjugate_gradient(matrix.mv, second, recycler.preconditioner(1.0), 1e-4, 200)
+    solve_one(matrix.mv, first, torch.clone, 1e-8, 200, keep=recycler.add)
+    fresh = solve_one(matrix.mv, second, torch.clone, 1e-4, 200)
+    found = solve_one(matrix.mv, second, recycler.preconditioner(torch.ones_like(first)[None]), 1e-4, 200)
     assert found.iterations <= fresh.iterations / 2
     assert found.decrease == pytest.approx(fresh.decrease, rel=1e-4)
 
@@ -52,11 +73,11 @@ def test_recycled_curvature_shortens_the_next_solve(device):
 def test_the_recycler_keeps_the_last_vectors_and_stays_positive_in_single_precision(device):
     vectors = 1e5 * torch.randn(4, 100, device=device).repeat(10, 1)
     recycler = Recycler(vectors[0])
-    recycler.add(vectors)
-    assert recycler.added > len(recycler.ring)
-    precondition = recycler.preconditioner(torch.rand(100, device=device) + 0.5)
+    recycler.add(0, vectors)
+    assert recycler.added[0] > len(recycler.ring[0])
+    precondition = recycler.preconditioner(torch.rand(1, 100, device=device) + 0.5)
     for vector in vectors[:4]:
-        assert 0 < vector @ precondition(vector) < 1e-3 * (vector @ vector)
+        assert 0 < vector @ precondition(vector[None])[0] < 1e-3 * (vector @ vector)
 
 
 @dataclass
@@ -76,6 +97,16 @@ class Rosenbrock:
     def hessian(self, direction):
         return self.jacobian.T @ self.jacobian @ direction
 
+
+class Rosenbrocks:
+    def __init__(self, point):
+        self.point, self.items = point, [Rosenbrock(x) for x in point]
+        self.values, self.gradient = [q.value for q in self.items], torch.stack([q.gradient for q in self.items])
+        self.metric = torch.full_like(point, Rosenbrock.metric)
+
+    def hessian(self, directions):
+        return torch.stack([q.hessian(p) for q, p in zip(self.items, directions, strict=True)])
+
     def own_solution(self, rhs, request):
         return None
 
@@ -93,6 +124,19 @@ def test_gauss_newton_descends_to_the_minimum_of_rosenbrock(start):
     assert status == "converged"
     assert values == sorted(values, reverse=True)
     torch.testing.assert_close(end.point, torch.ones_like(start))
+
+
+def test_in_lockstep_each_item_takes_its_own_steps(start):
+    starts = torch.stack([start, -2 * start, 3 * start, start])
+    settings, steps = [lt.GaussNewton(1e-12, 100), lt.GaussNewton(1e-3, 100), lt.GaussNewton(1e-12, 3), None], []
+    end, statuses = descend(Rosenbrocks, Rosenbrocks(starts), settings, lambda _, *step: steps.append(step))
+    for item, solver in enumerate(settings[:3]):
+        own = []
+        alone, status = solver.minimize(Rosenbrock, Rosenbrock(starts[item]), lambda _, *s, own=own: own.append(s))
+        assert statuses[item] == status
+        assert [step[2] for step in steps if step[0] == item] == pytest.approx([length for _, length in own])
+        torch.testing.assert_close(end.point[item], alone.point)
+    assert torch.equal(end.point[3], start)
 
 
 def test_a_solve_that_is_cut_short_says_so(start):
@@ -124,8 +168,8 @@ def test_a_cg_step_waits_for_the_device_once(options, scan, plain_pytorch):
     template, sinogram, projector, _ = scan()
     iterate = lt.reconstruct(template, sinogram, projector, weight=30, **options)._solution.iterate()
     rhs = torch.randn_like(iterate.gradient)
-    solver, recycler = lt.GaussNewton(cg_tolerance=0, max_cg_iterations=12), Recycler(rhs)
-    solver.solve(iterate, iterate.gradient, recycler=recycler)
+    request = Request([Limits(0, 12)], recycler=Recycler(rhs))
+    solve_linear(iterate, iterate.gradient, request)
     with HostReads() as reads:
-        found = solver.solve(iterate, rhs, recycler=recycler)
-    assert found.iterations == reads.count == 12
+        found = solve_linear(iterate, rhs, request)
+    assert found.iterations[0] == reads.count == 12

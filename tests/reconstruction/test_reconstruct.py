@@ -222,7 +222,7 @@ def test_the_chosen_weight_rises_with_the_noise_and_is_near_the_best(scan, gain)
 
 
 def test_a_large_image_counts_its_freedoms_on_a_coarser_level(scan, gain, monkeypatch):
-    monkeypatch.setattr("lddmm_torch.reconstruction.multilevel.LARGE_PIXELS", 2000)
+    monkeypatch.setattr("lddmm_torch.reconstruction.automatic.LARGE_PIXELS", 2000)
     template, sinogram, projector, target = scan((64, 64))
     result = lt.reconstruct(template, sinogram, projector)
     assert gain(result.image, template, target) > 12

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lddmm_torch.objective.compiled.library import Count, Pointer, fields
 from lddmm_torch.objective.linear import Linear
-from lddmm_torch.optim.cg import KrylovSolution, history_capacity
-from lddmm_torch.optim.gauss_newton import Request
+from lddmm_torch.optim.cg import KrylovSolutions, history_capacity
+from lddmm_torch.optim.quadratic import Request
 from lddmm_torch.optim.recycling import RIDGE
 
 
@@ -50,52 +50,54 @@ class CompiledFunction:
         self.record_bytes = library.record_bytes(self.handle)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Callable[[], Linear]]:
-        """The value at x, and a function that gives the Jacobian."""
-        library, record = self.library, torch.empty(self.record_bytes, dtype=torch.uint8, device="cpu")
-        value = self._each(library.evaluate, record, (self.size,), self.shape, x[None])[0]
+        """The values (B, *shape) at x (B, size), and a function that gives the Jacobian."""
+        library = self.library
+        records = [torch.empty(self.record_bytes, dtype=torch.uint8, device="cpu") for _ in range(len(x))]
+        values = self._each(library.evaluate, records, (self.size,), self.shape, x[:, None])[:, 0]
         jacobian = Linear(
-            partial(self._each, library.apply, record, (self.size,), self.shape),
-            partial(self._each, library.transpose, record, self.shape, (self.size,)),
-            partial(self._solve, record) if self.solves else None,
+            partial(self._each, library.apply, records, (self.size,), self.shape),
+            partial(self._each, library.transpose, records, self.shape, (self.size,)),
+            partial(self._solve, records[0]) if self.solves and len(x) == 1 else None,
         )
-        return value, lambda: jacobian
+        return values, lambda: jacobian
 
     def _each(
-        self, function: Callable[..., None], record: Tensor, old: tuple[int, ...], new: tuple[int, ...], stack: Tensor
+        self,
+        function: Callable[..., None],
+        records: list[Tensor],
+        old: tuple[int, ...],
+        new: tuple[int, ...],
+        stacks: Tensor,
     ) -> Tensor:
-        count = stack.shape[0]
-        stack = self._readable(stack, (count, *old))
-        results = stack.new_empty((count, *new))
+        count, depth = len(records), stacks.shape[1]
+        stacks = self._readable(stacks, (count, depth, *old))
+        results = stacks.new_empty((count, depth, *new))
         old_bytes, new_bytes = math.prod(old) * self.dtype.itemsize, math.prod(new) * self.dtype.itemsize
-        for item in range(count):
-            function(
-                self.handle,
-                record.data_ptr(),
-                stack.data_ptr() + item * old_bytes,
-                results.data_ptr() + item * new_bytes,
-            )
+        for index in range(count * depth):
+            arrays = stacks.data_ptr() + index * old_bytes, results.data_ptr() + index * new_bytes
+            function(self.handle, records[index // depth].data_ptr(), *arrays)
         return results
 
-    def _solve(self, record: Tensor, shift: float, rhs: Tensor, request: Request) -> KrylovSolution:
-        vector, recycler = (self.size,), request.recycler
-        rhs, metric = self._readable(rhs, vector), self._readable(request.metric, vector)
+    def _solve(self, record: Tensor, shift: float, metric: Tensor, rhs: Tensor, request: Request) -> KrylovSolutions:
+        (limits,), recycler = request.limits, request.recycler
+        rhs, metric = self._readable(rhs, (1, self.size)), self._readable(metric, (1, self.size))
         x = torch.empty_like(rhs)
-        system = _System(shift, request.damping, request.tolerance, request.negligible, RIDGE)
-        system.max_iterations = int(min(request.max_iterations, 2**62))
+        system = _System(shift, sum(request.damping), limits.tolerance, limits.negligible, RIDGE)
+        system.max_iterations = int(min(limits.max_iterations, 2**62))
         system.capacity = history_capacity(self.size, system.max_iterations)
         system.metric, system.rhs, system.x = metric.data_ptr(), rhs.data_ptr(), x.data_ptr()
         if recycler is not None:
-            system.ring_size, system.added = recycler.ring.shape[0], recycler.added
-            recycler.ring = self._readable(recycler.ring, (system.ring_size, self.size))
+            system.ring_size, system.added = recycler.ring.shape[1], recycler.added[0]
+            recycler.ring = self._readable(recycler.ring, (1, system.ring_size, self.size))
             system.ring = recycler.ring.data_ptr()
         self.library.solve(self.handle, record.data_ptr(), ctypes.byref(system))
         if recycler is not None:
-            recycler.added = system.added
-        return KrylovSolution(x, system.decrease, system.iterations)
+            recycler.added[0] = system.added
+        return KrylovSolutions(x, [system.decrease], [system.iterations])
 
-    def _readable(self, array: Tensor | float, shape: tuple[int, ...]) -> Tensor:
+    def _readable(self, array: Tensor, shape: tuple[int, ...]) -> Tensor:
         """The kernel checks no bounds, so everything that it gets passes through here."""
-        if not (isinstance(array, Tensor) and array.is_cpu and array.dtype == self.dtype and array.shape == shape):
-            given = f"{array.dtype} {tuple(array.shape)} on {array.device}" if isinstance(array, Tensor) else array
+        if not (array.is_cpu and array.dtype == self.dtype and array.shape == shape):
+            given = f"{array.dtype} {tuple(array.shape)} on {array.device}"
             raise ValueError(f"The compiled model needs {self.dtype} {shape} on the CPU, not {given}.")
         return array.contiguous()

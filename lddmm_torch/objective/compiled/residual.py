@@ -1,4 +1,7 @@
-"""A compiled warp, the compiled projector and the distance in one, so that a CG step never returns to Python."""
+"""A compiled warp, the compiled projector and the distance in one, so that a CG step never returns to Python.
+
+It is a shortcut for the paper's model alone: any other term, noise model or prior passes it by.
+"""
 
 import ctypes
 import math
@@ -24,10 +27,12 @@ class _Measurement(ctypes.Structure):
 
 
 def compiled_residual(warp: object, misfit: Misfit) -> CompiledFunction | None:
-    """`misfit` after `warp`, for NCC or SSD."""
+    """`misfit` after `warp`, for one item of the paper's model."""
     if not isinstance(warp, CompiledFunction) or type(misfit.distance) not in (NCC, SSD):
         return None
-    kernel, data = kernel_of(misfit.operator, warp.dtype), misfit.unit_data
+    if len(misfit.data) > 1 or misfit.whitening is not None:
+        return None
+    kernel, data = kernel_of(misfit.operator, warp.dtype), misfit.unit_data[0]
     channels, *shape = warp.shape
     if kernel is None or kernel.image_shape != tuple(shape) or data.shape != (channels, *kernel.sinogram_shape):
         return None
@@ -35,7 +40,7 @@ def compiled_residual(warp: object, misfit: Misfit) -> CompiledFunction | None:
     setup = _Measurement(
         *(ctypes.cast(kernel.project, Pointer), ctypes.addressof(kernel.scan)),
         *(channels, data.numel(), type(misfit.distance) is NCC, RESIDUAL_FACTOR),
-        *(lend(misfit.to_unit.expand_as(data)), lend(data)),
+        *(lend(misfit.to_unit[0].expand_as(data)), lend(data)),
     )
     create = partial(warp.library.create_residual, warp.handle, ctypes.byref(setup))
     small = math.prod(warp.shape) * kernel.sinogram_shape[0] <= LARGEST_SOLVE

@@ -10,7 +10,7 @@ from lddmm_torch.deformation.flow import stage_times, time_weights
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective.compiled.function import CompiledFunction
 from lddmm_torch.objective.compiled.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
-from lddmm_torch.objective.unknowns import Unknowns
+from lddmm_torch.objective.motion import Motion
 
 
 class _Setup(ctypes.Structure):
@@ -24,10 +24,10 @@ class _Setup(ctypes.Structure):
     )
 
 
-def compiled_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> CompiledFunction | None:
-    """`pde` on `template` (C, *shape), for a multilinear velocity."""
-    layout, library = unknowns.layout, library_for(template)
-    if library is None or layout.smooth or template.shape[1:] != layout.image.shape:
+def compiled_warp(motion: Motion, pde: PDE, template: Tensor) -> CompiledFunction | None:
+    """`pde` on one `template` (1, C, *shape), for a multilinear velocity."""
+    layout, library = motion.layout, library_for(template)
+    if library is None or layout.smooth or len(template) > 1 or template.shape[2:] != layout.image.shape:
         return None
     if type(pde) is Continuity and pde.subdivisions:
         degree, count = 2, pde.subdivisions
@@ -35,19 +35,19 @@ def compiled_warp(unknowns: Unknowns, pde: PDE, template: Tensor) -> CompiledFun
         degree, count = 3 if pde.interpolation == "cubic" else 1, 1
     else:
         return None
-    image = template.detach()
+    image = template.detach()[0]
     stages = stage_times(layout.steps, *((0.0, 1.0) if pde.pushes_forward else (1.0, 0.0)))
-    times, lend = list(dict.fromkeys(stages)), Lender(image.dtype)  # stages at the same time share a field
+    times, lend = tuple(dict.fromkeys(stages)), Lender(image.dtype)  # stages at the same time share a field
     setup = _Setup(
         *kind_of(image),
         *(layout.nodes, layout.steps, degree, count),
         *(layout.image.shape, layout.cells, layout.particles),
         *(layout.image.extent, layout.velocity.spacing),
-        tuple(map(lend, unknowns.basis.space)),
-        lend(time_weights(times, layout.nodes, image) @ unknowns.basis.time),
-        lend(unknowns.mode_factors.expand(unknowns.shape)),
-        lend(unknowns.generator_factors if unknowns.affine else None),
+        tuple(map(lend, motion.basis.space)),
+        lend(time_weights(times, layout.nodes, image) @ motion.basis.time),
+        lend(motion.mode_factors.expand(motion.shapes["velocity"])),
+        lend(motion.generator_factors if motion.affine else None),
         lend(image),
     )
     create = partial(library.create_warp, ctypes.byref(setup))
-    return CompiledFunction(library, create, unknowns.size, tuple(image.shape), image.dtype)
+    return CompiledFunction(library, create, motion.size, tuple(image.shape), image.dtype)

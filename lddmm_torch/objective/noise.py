@@ -1,0 +1,80 @@
+"""Errors that are smooth along the detector, and the filter that makes them white."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch.separable import apply_per_axis, cosines
+from lddmm_torch.tensors import from_host
+
+# The gain of each band of frequencies, from the constant up; the last holds for all higher ones. Empty is white noise.
+Gains = tuple[float, ...]
+
+BANDS_PER_OCTAVE = 2
+MOST_MODES = 256  # along an axis; on a larger detector all finer ones are one band, which keeps the filter cheap
+
+
+class Bands:
+    """The cosine modes of the detector, grouped by their frequency. A band means the same on every level.
+
+    `shape` counts the detector's bins, and `extent` gives the lengths of its sides in any unit.
+    """
+
+    def __init__(self, shape: tuple[int, ...], extent: tuple[float, ...], like: Tensor) -> None:
+        self.shape, self.like = shape, like
+        self.waves = [cosines(size, min(size, MOST_MODES), like) for size in shape]
+        self.of_mode, self.sizes = _grouping(shape, extent)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Each band's typical frequency, in half waves across the detector's longest side, plus 1."""
+        return 2 ** (np.arange(len(self.sizes)) / BANDS_PER_OCTAVE)
+
+    def analyze(self, views: Tensor) -> Tensor:
+        return apply_per_axis([waves.T for waves in self.waves], views)
+
+    def synthesize(self, modes: Tensor) -> Tensor:
+        return apply_per_axis(self.waves, modes)
+
+    def totals(self, products: Tensor, whole: Tensor) -> Tensor:
+        """Sum `products` (..., *modes) over each band. The last gets what is left of the sums `whole` (...)."""
+        flat = products.flatten(-len(self.shape))
+        index = torch.from_numpy(self.of_mode.ravel()).to(flat.device)
+        sums = flat.new_zeros(*flat.shape[:-1], len(self.sizes)).index_add_(-1, index, flat)
+        if self.of_mode.size < math.prod(self.shape):
+            sums[..., -1] += whole - sums.sum(-1)
+        return sums
+
+
+@lru_cache(16)
+def _grouping(shape: tuple[int, ...], extent: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The band of each mode that is kept, and the number of all modes in each band."""
+    axes = [np.arange(min(size, MOST_MODES)) * max(extent) / side for size, side in zip(shape, extent, strict=True)]
+    frequency = np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0).clip(max=MOST_MODES)
+    of_mode = np.rint(BANDS_PER_OCTAVE * np.log2(1 + frequency)).astype(np.int64)
+    sizes = np.bincount(of_mode.ravel())
+    sizes[-1] += math.prod(shape) - of_mode.size
+    return of_mode, sizes
+
+
+class Whitening:
+    """The symmetric filter with each item's `gains`, on arrays (B, ..., *detector)."""
+
+    def __init__(self, bands: Bands, gains: Sequence[Gains]) -> None:
+        self.bands, self.gains, count = bands, gains, len(bands.sizes)
+        table = np.array([[*own, *(own[-1:] or (1.0,)) * count][:count] for own in gains])
+        self._finest = from_host(table[:, -1], bands.like)
+        self._excess = from_host((table - table[:, -1:])[:, bands.of_mode], bands.like)
+
+    def __call__(self, views: Tensor) -> Tensor:
+        between = [1] * (views.ndim - 1 - len(self.bands.shape))
+        excess = self._excess.view(len(views), *between, *self._excess.shape[1:])
+        smooth = self.bands.synthesize(self.bands.analyze(views) * excess)
+        return torch.addcmul(smooth, views, self._finest.view(-1, *[1] * (views.ndim - 1)))
+
+    def inverse(self) -> "Whitening":
+        return Whitening(self.bands, [tuple(1 / gain for gain in own) for own in self.gains])

@@ -1,0 +1,79 @@
+"""Where a batch stands between two stages, and what a schedule may ask about that."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+
+from lddmm_torch.objective.noise import Bands
+from lddmm_torch.objective.problem import Iterate
+from lddmm_torch.optim import Status
+from lddmm_torch.reconstruction.stage import Stage
+
+MILD_STRAIN = 5.0  # a change of volume up to this factor is far from a fold, and is only bounded
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The `iterate` that each item's last stage reached. What one item asks is measured for all, and only once."""
+
+    iterate: Iterate
+    stages: Sequence[Stage]
+    statuses: Sequence[Status]
+    bands: Bands | None
+    _measured: dict[object, Any] = field(default_factory=dict)
+
+    def measured(self, measure: Callable[["Fit"], T]) -> T:
+        if measure not in self._measured:
+            self._measured[measure] = measure(self)
+        return self._measured[measure]
+
+    @cached_property
+    def measurements(self) -> list[int]:
+        """How many of them have a weight."""
+        weights, (count, size) = self.iterate.problem.misfit.weights, self.iterate.residual.shape
+        return [size] * count if weights is None else (weights > 0).flatten(1).sum(1).tolist()
+
+    def noise_variance(self, item: int, freedoms: float = 0.0) -> float:
+        """σ² of one entry of the residual, given that the fit has absorbed `freedoms` of them."""
+        count = self.measurements[item]
+        return self.iterate.squared_residuals[item] / max(count - freedoms, 0.1 * count)
+
+    @cached_property
+    def energies(self) -> list[float]:
+        """‖x‖² of the motion, which is 2 R."""
+        return self.iterate.problem.model.parts(self.iterate.point)[0].square().sum(1).tolist()
+
+    @cached_property
+    def strains(self) -> list[float]:
+        """The largest factor by which the flow grows or shrinks a volume."""
+        model = self.iterate.problem.model
+        layout, flow = model.motion.layout, model.deformation(self.iterate.point)
+        # The logarithm of a volume changes at the rate div v.
+        rates = [
+            flow.velocity.select(2, axis).diff(dim=axis + 2).abs().flatten(1).amax(1) / spacing
+            for axis, spacing in enumerate(layout.velocity.spacing)
+        ]
+        bounds = [math.exp(min(rate, 50)) for rate in torch.stack(rates).sum(0).tolist()]
+        if max(bounds) < MILD_STRAIN:
+            return bounds
+        shape = [min(size, 4 * count) for size, count in zip(layout.image.shape, layout.particles, strict=True)]
+        flow = replace(flow, affine=torch.zeros_like(flow.affine), grid=layout.image.with_shape(shape))
+        return [1 / max(least, 1e-6) for least in flow._least_determinants().amin(0).tolist()]
+
+
+# One item's plan for a level. It yields a stage, and is sent the fit that this stage reached.
+Schedule = Generator[Stage, Fit, Fit]
+
+
+def advance(schedule: Schedule, fit: Fit) -> Stage | None:
+    """The next stage, if there is one."""
+    try:
+        return schedule.send(fit)
+    except StopIteration:
+        return None

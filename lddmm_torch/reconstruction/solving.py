@@ -1,0 +1,56 @@
+"""From a checked task to its solution: the plans for its items, and the solve that follows them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from lddmm_torch.objective.motion import Layout, weight_unit
+from lddmm_torch.objective.source import KNEE
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.reconstruction.automatic import AutomaticWeight
+from lddmm_torch.reconstruction.multilevel import Listener, Multilevel, Plan
+from lddmm_torch.reconstruction.schedule import GivenWeight
+from lddmm_torch.reconstruction.solution import Start
+from lddmm_torch.reconstruction.source_weight import WithSource
+from lddmm_torch.reconstruction.task import Task
+
+
+def solve(
+    task: Task,
+    layouts: list[Layout],
+    solver: GaussNewton,
+    weights: Sequence[float | None],
+    start: Start | None = None,
+    listener: Listener | None = None,
+) -> Multilevel:
+    """The finished solve. A weight of `None` is chosen from the data."""
+    plans = [_plan(task, item, solver, weight) for item, weight in enumerate(weights)]
+    solving = Multilevel(task, layouts, plans, listener)
+    solving.run(start)
+    if task.source:
+        _try_without_source(solving, solver)
+    return solving
+
+
+def _plan(task: Task, item: int, solver: GaussNewton, weight: float | None) -> Plan:
+    unit = weight_unit(task.regularizer)
+    plan = AutomaticWeight(item, solver, unit) if weight is None else GivenWeight(item, solver, unit, weight)
+    return WithSource(plan) if task.source else plan
+
+
+def _try_without_source(solving: Multilevel, solver: GaussNewton) -> None:
+    """A source can also hide a place where the deformation went astray. The solve without one then does better."""
+    found, unknowns = solving.iterate, solving.iterate.problem.model.unknowns
+    heights = unknowns.split(found.point)["source"].flatten(1).abs().amax(1).tolist()
+    if not (suspects := [item for item in solving.at_work if heights[item] >= KNEE]):
+        return
+
+    def keep_listening(item: int, *_: object) -> bool:
+        return item not in suspects or solving.report(item, solving.step(item))
+
+    task, weights = replace(solving.allowances.task, source=False), [stage.weight for stage in solving.stages]
+    task = replace(task, corrections=type(task.corrections).only())
+    plain = solve(task, solving.layouts, solver, weights, listener=keep_listening).iterate
+    points = unknowns.join(plain.problem.model.unknowns.split(plain.point))
+    going = set(suspects) & set(solving.at_work)
+    if winners := solving.adopt(points, lambda rival, i: i in going and rival.values[i] < found.values[i]):
+        solving.minimize({item: replace(solving.stages[item], solver=solver) for item in winners})

@@ -97,7 +97,7 @@ def _values(stored: Stored, slice_axis: int) -> np.ndarray:
     if sum(size > 1 for size in stored.shape) not in (2, 3):
         raise ValueError(f"{stored.frame.path} holds an array of shape {stored.shape}; save one 2D or 3D gray image")
     array = stored.read()
-    return np.require(array, np.result_type(array.dtype, np.float32), "CW")
+    return np.require(array, np.result_type(array.dtype, np.float32), ["C", "W"])
 
 
 def _arranged(array: np.ndarray, stored: Stored, slice_axis: int, is_labels: bool = False) -> Image:

@@ -57,8 +57,11 @@ def nifti_array(path: Path) -> Stored:
     if broken := forms.keys() - sound.keys():
         notes.append(f"the {' and '.join(sorted(broken))} of {path.name} is no grid, and is not used")
     name, placement = next(iter(sound.items()), ("", None))
-    if placement and (apart := max(map(placement.distance_to, sound.values()))) > _SAME * min(placement.spacing):
+    qform = sound.get("qform")
+    if placement and qform and (apart := placement.distance_to(qform)) > _SAME * min(placement.spacing):
         notes.append(f"{path.name} is placed by its sform; its qform, which ITK may prefer, is {apart:.3g} mm away")
+    else:
+        qform = None
     spacing = placement.spacing if placement else tuple(np.where(zooms > 0, zooms, 1.0)[::-1].tolist())
 
     def load() -> np.ndarray:
@@ -70,7 +73,7 @@ def nifti_array(path: Path) -> Stored:
 
     code = int(header[f"{name}_code"]) if name else 0
     return Stored(
-        Frame(path, "nifti", shape, dtype, None, spacing, placement, unit, "RAS", code), load, notes=(*notes,)
+        Frame(path, "nifti", shape, dtype, None, spacing, placement, unit, "RAS", code, qform), load, notes=(*notes,)
     )
 
 

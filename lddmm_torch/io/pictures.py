@@ -13,6 +13,7 @@ PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
 ORIENTATION_TAG = 274
 INCH = 25.4
 _JPEG_CHROMA_NOISE = 4  # gray levels by which compression may part the channels of a gray picture
+_FLIPS: dict[int, tuple[int, ...]] = {2: (-1,), 3: (-2, -1), 4: (-2,), 6: (-1,), 7: (-2, -1), 8: (-2,)}
 _FINEST_PRINT = 1200  # dots per inch
 
 
@@ -32,7 +33,7 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """The last two axes as they are to be shown, by the Orientation tag of TIFF and Exif."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(-1, -2)
-    return np.flip(pixels, {2: -1, 3: (-2, -1), 4: -2, 6: -1, 7: (-2, -1), 8: -2}.get(orientation, ()))
+    return np.flip(pixels, _FLIPS.get(orientation, ()))
 
 
 def orientation_notes(path: Path, orientation: int) -> tuple[str, ...]:

@@ -28,6 +28,7 @@ class Frame:
     unit: float = 1.0  # the file's unit of length, in mm
     space: str = "LPS"  # or RAS: how the file itself counts its coordinates
     nifti_code: int = 1  # what a NIfTI file's coordinates refer to; 1 is the scanner
+    qform: Placement | None = None  # where that of a NIfTI file differs from its sform
     dicom: "Identity | None" = None
     axes: tuple[int, ...] = ()  # the stored axis behind each axis of the image
     hounsfield: bool = False

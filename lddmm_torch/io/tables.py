@@ -1,4 +1,4 @@
-"""Angles, per-view vectors and points."""
+"""Angles and per-view vectors."""
 
 import json
 import re
@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.files import StrPath, existing, listing, parsing, suffix_of
 from lddmm_torch.io.formats import CONTAINER_SUFFIXES, open_array
 from lddmm_torch.io.text import Table, is_numbering, read_table
 
-_AXIS_NAMES = ("z|slices?", "y|rows?", "x|col(umn)?s?")
+# What the column of angles is called, from the surest names to the least.
+_ANGLE_NAMES = (r"angle|theta|θ", r"deg(?![cfk])|°(?![cfk])|(\b|_)rad\b", r"(\b|_)(rot|phi|omega|tilt|gantry)")
+_COUNTER = r"(view|index|idx|id|frame|image|img|step|count(er)?|proj(ection)?|n[or]?|num(ber)?)s?\.?([ _]n\w*\.?)?"
+_NO_ANGLE = r"time|monitor|counts|exposure|current|temp|dose"
 
 
 def open_table(path: Path, key: str | None = None, one_column: bool = False) -> Table:
@@ -27,7 +28,7 @@ def open_table(path: Path, key: str | None = None, one_column: bool = False) -> 
         with parsing(path):
             table = Table(np.atleast_2d(np.array(json.loads(path.read_bytes()), dtype=float)))
     else:
-        table = read_table(path, one_column)
+        table = read_table(path, one_column, _ANGLE_NAMES[0] if one_column else None)
     if table.values.ndim != 2 or table.values.size == 0:
         raise ValueError(f"{path} holds an array of shape {table.values.shape}; save a list or a table")
     if not np.isfinite(table.values).all():
@@ -58,16 +59,17 @@ def read_angles(path: StrPath, unit: Literal["auto", "deg", "rad"] = "auto", key
             raise ValueError(f"{path} has no column {key!r}; set key= to one of: {listing(table.names) or 'none'}")
         named = [table.names.index(key.lower())]
     else:
-        named = [i for i, name in enumerate(table.names) if re.search(r"angle|theta|θ|deg|°|(\b|_)rad\b", name)]
+        named = _angle_columns(table.names)
     if len(named) == 1:
         angles = values[:, named[0]]
         label = table.names[named[0]] if _stated_units(table.names[named[0]]) else label
-    elif (
-        len(table.names) == 1
-        and re.fullmatch(r"view|index|frame|image|n[or]\.?", table.names[0])
-        and is_numbering(values[:, 0])
-    ):
-        raise ValueError(f"{path} only numbers its rows, under {table.names[0]!r}; add a column headed `angle`")
+    elif _angle_columns(table.text_names) and table.texts and re.search(r"\d", "".join(table.texts[0])):
+        name = table.text_names[_angle_columns(table.text_names)[0]]
+        raise ValueError(f"{path} has cells that are not a number under {name!r}; leave only the angles there")
+    elif _only_counts(table):
+        raise ValueError(f"{path} only numbers its rows, it seems; add a column of numbers headed `angle`")
+    elif table.names and values.shape[1] < 3 and re.search(_NO_ANGLE, table.names[-1]):
+        raise ValueError(f"{path} has no angles, but {listing(table.names)}; add a column of numbers headed `angle`")
     elif 1 in values.shape:
         angles = values.ravel()
     elif values.shape[1] == 2 and is_numbering(values[:, 0]) and not named:
@@ -79,6 +81,19 @@ def read_angles(path: StrPath, unit: Literal["auto", "deg", "rad"] = "auto", key
     if len(stated) > 1:
         raise ValueError(f"{path} mentions both degrees and radians; give the unit, deg or rad")
     return np.rad2deg(angles) if stated == {"rad"} else angles
+
+
+def _angle_columns(names: tuple[str, ...]) -> list[int]:
+    found = ([i for i, name in enumerate(names) if re.search(pattern, name)] for pattern in _ANGLE_NAMES)
+    return next(filter(None, found), [])
+
+
+def _only_counts(table: Table) -> bool:
+    """Whether the only numbers are a counter: by its name, or because other numbers hide in the text beside it."""
+    if table.values.shape[1] > 1 or not is_numbering(table.values[:, 0]):
+        return False
+    hidden = (cell for row in table.texts for cell in row if not re.search(r"\.[a-zA-Z]\w*$", cell))  # no file names
+    return any(re.fullmatch(_COUNTER, name) for name in table.names) or any(re.search(r"\d", cell) for cell in hidden)
 
 
 def _stated_units(text: str) -> set[str]:
@@ -115,35 +130,3 @@ def read_vectors(path: StrPath, key: str | None = None) -> np.ndarray:
             f"{path} starts with {listing(table.names, 3)}; order it as source, detector, u, v, each x, y, z"
         )
     return values
-
-
-def read_points(path: StrPath, key: str | None = None) -> np.ndarray:
-    """Read `(N, d)` pixel indices along the array axes: `(row, column)` or `(slice, row, column)`.
-
-    A header may name the columns in any order: `x y z`, `column row slice` or napari's `axis-0 axis-1 axis-2`.
-    Other columns are then ignored.
-    """
-    path = existing(path)
-    table = open_table(path, key)
-    for patterns in (("axis.?0", "axis.?1", "axis.?2"), _AXIS_NAMES):
-        columns = [i for p in patterns for i, name in enumerate(table.names) if re.fullmatch(rf"({p})([ _].*)?", name)]
-        if len(columns) in (2, 3):
-            if any(re.search(r"[ _](mm|cm|[uμ]m|nm|m)\b", table.names[column]) for column in columns):
-                raise ValueError(f"{path} gives points in a unit of length; divide them by the pixel size")
-            return table.values[:, columns]
-    if {"x", "y"} <= set(re.findall("[a-z]+", table.title)):
-        raise ValueError(f"{path} mentions x and y, but not as its header; put the columns' names right above them")
-    if table.values.shape[1] not in (2, 3):
-        raise ValueError(f"{path} has {table.values.shape[1]} columns; save one point a row, or head them x, y and z")
-    return table.values
-
-
-def write_points(path: StrPath, points: ArrayLike) -> Path:
-    """Write `(N, d)` pixel indices as CSV with the header `slice,row,column` or `row,column`."""
-    points = np.asarray(points, dtype=float)
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise ValueError(f"the points have shape {points.shape}; give them as (N, 2) or (N, 3)")
-    header = ",".join(("slice", "row", "column")[-points.shape[1] :])
-    with atomic_path(path) as scratch:
-        scratch.write_text("\n".join([header, *(",".join(map(repr, point)) for point in points.tolist()), ""]))
-    return Path(path)

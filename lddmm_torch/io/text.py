@@ -12,13 +12,15 @@ import numpy as np
 
 from lddmm_torch.io.files import check_fits, parsing
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
+SUMMARY = re.compile(r"totals?|sum|mean|average", re.IGNORECASE)
+SHEET_ERROR = r"#(?:[A-Z/0]+[!?]|N/A)"
+_LABELLED = re.compile(rf"([^\W\d][\w °]{{0,40}}?)(?: ?[:=] *| +)({NUMBER.pattern})(?: ?[^\W\d]{{1,6}})?")
+_ENCODED_TWICE = re.compile("^(?:\ufeff|ï»¿|Ã¯Â»Â¿|Ôªø|п»ї)+")  # a byte order mark, read in a code page and saved again
 _UNIT = re.compile(r"(?<=[\d.]) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b)", re.IGNORECASE)
 _PLAIN = str.maketrans("−–º˚“”", '--°°""', "\x1a\ufeff\u200b")
-_SHEET_ERROR = r"#(?:[A-Z/0]+[!?]|N/A)"
-_COMMENT = re.compile(rf"(?!{_SHEET_ERROR})#|%|//")
-_MISSING = re.compile(rf"[+-]?(nan|inf|infinity)|n/?a|null|none|{_SHEET_ERROR}|", re.IGNORECASE)
-_SUMMARY = re.compile(r"totals?|sum|mean|average", re.IGNORECASE)
+_COMMENT = re.compile(rf"(?!{SHEET_ERROR})#|%|//")
+_MISSING = re.compile(rf"[+-]?(nan|inf|infinity)|n/?a|null|none|{SHEET_ERROR}|", re.IGNORECASE)
 _QUOTED = re.compile(r'(?<![^\n\r,;\t])"(?:[^"]|"")*"(?![^\n\r,;\t])')
 
 
@@ -29,10 +31,21 @@ class Table:
     values: np.ndarray  # (rows, columns)
     names: tuple[str, ...] = ()  # in lower case; empty unless there is one for each column
     title: str = ""  # all text above the numbers, and the units among them
+    texts: tuple[tuple[str, ...], ...] = ()  # of each row, the cells that hold no numbers
+    text_names: tuple[str, ...] = ()  # their headers, in lower case
 
 
 def decode(path: Path) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
+    return _ENCODED_TWICE.sub("", _decode(path))
+
+
+def plain(text: str) -> str:
+    """Text with the usual characters in place of typographic ones."""
+    return unicodedata.normalize("NFKC", text.translate(_PLAIN))
+
+
+def _decode(path: Path) -> str:
     check_fits(path, (path.stat().st_size,), 50, "check that it is the table that you meant")
     with parsing(path):
         raw = path.read_bytes()
@@ -97,11 +110,15 @@ def _without_brackets(line: str) -> str:
     return re.sub(r"(\([\d.]+\)|(?<=[;\t])\([\d,]+\))|[][(){}]", lambda match: match[1] or " ", line)
 
 
+def numbered_lines(text: str) -> dict[int, str]:
+    """The lines by their numbers. A cell in quotes stays on one line."""
+    return dict(enumerate(_QUOTED.sub(lambda match: " ".join(match[0].splitlines()), text).splitlines(), start=1))
+
+
 def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
     """The lines with content and those that are only a comment, by their numbers."""
     lines, comments = {}, {}
-    text = _QUOTED.sub(lambda match: " ".join(match[0].splitlines()), text)
-    for number, line in enumerate(text.splitlines(), start=1):
+    for number, line in numbered_lines(text).items():
         content, *comment = _COMMENT.split(line, maxsplit=1)
         if re.search(r"\w", content):
             lines[number] = _without_brackets(content)
@@ -111,16 +128,43 @@ def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
 
 
 def _kind(row: list[str]) -> tuple[bool, ...]:
-    """Which cells are numbers. Those of pandas' default header `,0,1` are names."""
-    is_header = len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
-    return tuple(not is_header and bool(_NUMBER.fullmatch(cell)) for cell in row)
+    """Which cells are numbers."""
+    return tuple(bool(NUMBER.fullmatch(cell)) for cell in row)
+
+
+def _is_pandas_header(rows: list[list[str]]) -> bool:
+    """Whether the first row is pandas' default header `,0,1`, above a first column that is filled."""
+    return len(rows) > 1 and rows[0][1:] == [*map(str, range(len(rows[0]) - 1))] and not rows[0][0] and bool(rows[1][0])
+
+
+def _preamble(lines: dict[int, str], heading: str) -> list[int]:
+    """The lines above a header with `heading` in it, which may hold settings under a header of their own."""
+    numbers, has_digits = list(lines), [bool(re.search(r"\d", line)) for line in lines.values()]
+    for index, line in enumerate(list(lines.values())[:-1]):
+        if has_digits[index + 1] and not has_digits[index] and re.search(heading, line.lower()):
+            return numbers[:index] if re.match(r"\W*[^\W\d]", lines[numbers[0]]) else []
+    return []
+
+
+def _without_labels(rows: dict[int, list[str]]) -> dict[int, str]:
+    """Turn a log's cells such as `angle: 20` into numbers, in place. Returns the label of each such column."""
+    found = {(n, column): _LABELLED.fullmatch(cell) for n, row in rows.items() for column, cell in enumerate(row)}
+    counts = Counter((column, match[1]) for (_, column), match in found.items() if match)
+    filled = sum(bool(re.search(r"\d", "".join(row))) for row in rows.values())
+    labels = {column: label for (column, label), count in counts.items() if count > max(1, filled / 2)}
+    for (number, column), match in found.items():
+        if match and labels.get(column) == match[1]:
+            rows[number][column] = match[2]
+    return labels
 
 
 def _looks_like_data(row: list[str], width: int) -> bool:
     """Whether a line is data even if it is mistyped, so that it is reported and not taken for a title."""
     if row[:1] == [""] and not any(_kind(row)):
         return False
-    all_start_like_numbers = all(re.match(r"[(+-]?[.,]?\d", cell) or _MISSING.fullmatch(cell) for cell in row)
+    # Stray characters may stand before a number, but no word of the Latin alphabet.
+    start = r"[^a-zA-Z\d]{0,8}\d" if width > 1 else r"[^a-zA-Z\d]{0,8}[a-zA-Z]?\W?\d"
+    all_start_like_numbers = all(re.match(start, cell) or _MISSING.fullmatch(cell) for cell in row)
     return bool(row) and (all_start_like_numbers or (len(row) == width and any(_kind(row))))
 
 
@@ -130,24 +174,30 @@ def _check_row(path: Path, number: int, row: list[str], usual: tuple[bool, ...])
         cause = f"{wrong[0][:30]!r} is not a number"
     elif kind[: len(usual)] != usual or any(kind[len(usual) :]):
         cause = f"not {sum(usual)} numbers as on the other lines"
-    elif _SUMMARY.fullmatch(row[0]):
+    elif SUMMARY.fullmatch(row[0]):
         cause = f"{row[0]!r} sums up the other lines"
     else:
         return
     raise ValueError(f"{path}, line {number}: {cause}; correct the line, or put # before it")
 
 
-def read_table(path: Path, one_column: bool = False) -> Table:
+def read_table(path: Path, one_column: bool = False, heading: str | None = None) -> Table:
     """Read the numbers below any title and header. No line from the first number on is skipped, but for comments.
 
     `one_column` says that a single column is expected, which decides what the comma in `12,5` means.
+    A header that matches the pattern `heading` starts the table, whatever settings stand above it.
     """
-    text = unicodedata.normalize("NFKC", decode(path).translate(_PLAIN))
+    original = decode(path)
+    text = plain(original)
     units = set(_UNIT.findall(text))
     lines, comments = _lines(_UNIT.sub("", text))
+    comments |= {number: lines.pop(number) for number in (_preamble(lines, heading) if heading else ())}
     separator = _separator(path, list(lines.values()), one_column)
     with parsing(path):
         rows = {number: _cells(line, separator) for number, line in lines.items()}
+    if _is_pandas_header([row for row in rows.values() if row]):
+        del rows[min(rows)]
+    labels = _without_labels(rows) if heading else {}
     counts = Counter(kind for kind in map(_kind, reversed(rows.values())) if any(kind))
     if not counts:
         raise ValueError(f"{path} holds no numbers; save one row of numbers a line")
@@ -161,14 +211,36 @@ def read_table(path: Path, one_column: bool = False) -> Table:
     data = {number: row for number, row in rows.items() if number >= start and (row != header or any(_kind(row)))}
 
     if one_column and all(all(_kind(row)) for row in data.values()) and _is_wrapped(list(data.values()), text):
-        return Table(_numbers(path, [[cell] for row in data.values() for cell in row]), (), title)
+        return Table(to_numbers(path, [[cell] for row in data.values() for cell in row]), (), title)
     if len(data) == 1 and not is_named:  # no other line shows which cells are labels, so only the first may be one
         usual = (_looks_like_data(data[start][:1], 1) and data[start][0] != "", *[True] * (len(usual) - 1))
     for number, row in data.items():
         _check_row(path, number, row, usual)
     columns = [column for column, is_number in enumerate(usual) if is_number]
-    names = tuple(header[column].lower() for column in columns) if is_named else ()
-    return Table(_numbers(path, [[row[column] for column in columns] for row in data.values()]), names, title)
+    values = to_numbers(path, [[row[column] for column in columns] for row in data.values()])
+    names = _names(header if is_named else [], labels, list(data.values()), columns)
+    others = [column for column in range(max(map(len, data.values()))) if column not in columns]
+    as_typed = numbered_lines(original) if others else {}
+    with parsing(path):
+        texts = tuple(_texts(_cells(as_typed.get(n, ""), separator), row, others) for n, row in data.items() if others)
+    return Table(values, names, title, texts, tuple(header[c].lower() for c in others if is_named and c < len(header)))
+
+
+def _names(header: list[str], labels: dict[int, str], rows: list[list[str]], columns: list[int]) -> tuple[str, ...]:
+    """Of the columns of numbers: the header, and the label that a log puts before the number on every line."""
+    names = []
+    for column in columns:
+        before = {row[column - 1] for row in rows} if column > 0 and column - 1 not in columns else set()
+        is_label = not header and len(rows) > 1 and len(before) == 1
+        label = before.pop().rstrip(":=") if is_label else labels.get(column, "")
+        name = header[column] if header else ""
+        names.append((name if label.lower() in name.lower() else f"{name} {label}").strip().lower())
+    return tuple(names) if header or any(names) else ()
+
+
+def _texts(as_typed: list[str], row: list[str], columns: list[int]) -> tuple[str, ...]:
+    cells = as_typed if _kind(as_typed) == _kind(row) else row
+    return tuple(cells[column] if column < len(cells) else "" for column in columns)
 
 
 def _is_wrapped(rows: list[list[str]], text: str) -> bool:
@@ -177,7 +249,8 @@ def _is_wrapped(rows: list[list[str]], text: str) -> bool:
     return in_brackets or (len({len(row) for row in rows[:-1]}) == 1 and len(rows[0]) > max(3, len(rows[-1])))
 
 
-def _numbers(path: Path, rows: list[list[str]]) -> np.ndarray:
+def to_numbers(path: Path, rows: list[list[str]]) -> np.ndarray:
+    """Cells that match `NUMBER`, all with a decimal point or all with a comma."""
     point, comma = (next((cell for row in rows for cell in row if mark in cell), None) for mark in ".,")
     if point and comma:
         raise ValueError(f"{path} has both {point!r} and {comma!r}; use one decimal mark, and none for thousands")

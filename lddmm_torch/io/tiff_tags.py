@@ -37,7 +37,8 @@ def tiff_spacing(path: Path, file: Any, ome: dict[str, str]) -> tuple[Spacing | 
         abs(float(ome.get(f"PhysicalSize{axis}", 0))) * (millimeters(ome.get(f"PhysicalSize{axis}Unit", "um")) or 0)
         for axis in "ZYX"
     )
-    page, imagej, notes = file.pages.first, file.imagej_metadata or {}, []
+    page, imagej = file.pages.first, file.imagej_metadata or {}
+    notes: list[str] = []
     if not (x and y):
         across, down = page.resolution
         stated = imagej.get("unit")

@@ -42,7 +42,7 @@ def _volumes(slices: list[Slice]) -> dict[str, list[Slice]]:
     series = defaultdict(list)
     for item in slices:
         series[str(item.get("SeriesInstanceUID", "unnamed"))].append(item)
-    volumes = {}
+    volumes: dict[str, list[Slice]] = {}
     for uid, items in series.items():
         parts = [phase for stack in _same_grids(items) for phase in _phases(stack)]
         volumes |= {uid if len(parts) == 1 else f"{uid}_{number}": part for number, part in enumerate(parts, start=1)}
@@ -103,7 +103,8 @@ def _without_copies(place: list[Slice]) -> list[Slice]:
     """The slices of one position that differ in their values, the earliest first."""
     if len(place) == 1:
         return place
-    place, distinct = _in_time(place), {}
+    place = _in_time(place)
+    distinct: dict[int, Slice] = {}
     for item, values in zip(place, slice_values(place), strict=True):
         distinct.setdefault(hash(values.tobytes()), item)
     return list(distinct.values())
@@ -131,7 +132,7 @@ def _choose(path: Path, volumes: dict[str, list[Slice]], key: str | None) -> str
         return listing([f"{name} {_describe(volumes[name])}" for name in names])
 
     def answers(item: Slice) -> bool:
-        return key in (str(item.get(word)) for word in ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription"))
+        return any(key == str(item.get(word)) for word in ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription"))
 
     if key in volumes:
         return key

@@ -3,7 +3,7 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
 The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, source,
-helsinki, uncertainty and device. `data` holds the case files in cases/ and the Helsinki scans in scans/.
+helsinki, uncertainty, vectors and device. `data` holds the case files in cases/ and the Helsinki scans in scans/.
 """
 
 import platform
@@ -21,6 +21,7 @@ from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
 from lddmm_torch.benchmark import accuracy, scaling
 from lddmm_torch.benchmark.devices import compare_devices
+from lddmm_torch.benchmark.kernels import compare_vector_widths
 from lddmm_torch.benchmark.projectors import compare_projectors
 from lddmm_torch.benchmark.solvers import compare_solvers
 from lddmm_torch.kernels import describe_kernels
@@ -39,7 +40,7 @@ class Options:
 
 def hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
+    lines = info.read_text(encoding="utf-8").splitlines() if info.exists() else []
     name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
     kernels = "; ".join(f"{part} {how}" for part, how in describe_kernels(torch.device("cpu")).items())
     gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
@@ -52,6 +53,7 @@ def run(options: Options) -> None:
     parts: dict[str, Callable[[], list[dict[str, Any]]]] = {
         "solvers": lambda: compare_solvers(quick),
         "projectors": lambda: compare_projectors(quick),
+        "vectors": lambda: compare_vector_widths(quick),
         "hessian": lambda: scaling.hessian_products(quick),
         "scaling": lambda: scaling.scaling(quick),
         "threads": lambda: scaling.compare_threads(quick),

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -37,14 +38,25 @@ def test_the_wheel_is_whole_and_runs_from_any_folder(checkout, tmp_path):
     assert not any(name.endswith(".so") for name in names)
     expected = {path.relative_to(source).as_posix() for path in source.glob("lddmm_torch/**/*.py")}
     expected |= {f"lddmm_torch/{path.relative_to(source).as_posix()}" for path in source.glob("configs/**/*.yaml")}
+    expected |= {path.relative_to(source).as_posix() for path in source.glob("lddmm_torch/app/report/*.*")}
     assert (expected | {"lddmm_torch/py.typed"}) - names == set()
 
     call(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel, folder=tmp_path)
     for name in ("configs/__init__.py", "configs/config.yaml", "configs/exp/hands.yaml", "experiments/__init__.py"):
         (project / name).parent.mkdir(parents=True, exist_ok=True)
         (project / name).write_text("another: project's [")
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), str(project)])}
-    words = "+exp=hands", "data.size=24", "hydra.run.dir=out"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), str(project)]), "LDDMM_KERNELS": ""}
+    words = "+exp=hands", "data.size=24", "device=cpu", "hydra.run.dir=out"
     assert "stand-in" in call(site / "bin/lddmm-torch", *words, folder=project, environment=environment)
     assert (project / "out/summary.png").exists()
+    assert (project / "out/report.html").exists()
+    assert "plain: not built" in (project / "out/metrics.json").read_text(encoding="utf-8")
     assert str(site / "lddmm_torch/configs") in (project / "out/.hydra/hydra.yaml").read_text()
+
+
+def test_nothing_imports_a_module_that_windows_lacks(checkout):
+    """But within a function, which may ask for the system first."""
+    only_unix = {"resource", "fcntl", "pwd", "grp", "termios", "tty", "pty", "posix", "syslog", "readline", "curses"}
+    for path in checkout.glob("lddmm_torch/**/*.py"):
+        imported = re.findall(r"^(?:import|from) (\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        assert not only_unix.intersection(imported), path

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
     [
         ("solvers", "objective_ratio", 0.9, 10),
         ("hessian", "views", 5, 5),
+        ("vectors", "vector_bytes", 16, 64),
         ("scaling", "psnr_gain", 8, 40),
         ("threads", "threads", 1, 1024),
         ("pdes", "psnr_gain", 5, 40),

@@ -1,8 +1,7 @@
 import copy
 import io
 import pickle
-import subprocess
-import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -95,6 +94,12 @@ def test_copies_and_state_dict(projector, image, strategy):
     torch.testing.assert_close(other(image), expected)
 
 
+def test_a_pickle_of_the_first_release_opens():
+    stored = pickle.loads(Path(__file__).with_name("projector_0.1.0.pickle").read_bytes())
+    image = torch.rand(3, 4)
+    torch.testing.assert_close(stored(image), Projector(FanBeam([0, 50], 5, 9, 3), (3, 4))(image))
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_data_loader_workers(start):
@@ -146,15 +151,14 @@ def test_products_do_not_wait_for_the_device(projector, image, strategy):
     assert not tags & {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
-def test_sparse_matrix_gives_no_warning_in_a_new_process():
-    program = """
-import warnings, torch
-from lddmm_torch.tomography import ParallelBeam, Projector, kernel
-kernel.load_library = lambda: None
-warnings.simplefilter("error")
-projector = Projector(ParallelBeam([0, 30], 8), (8, 8))
-projector.adjoint(projector(torch.ones(2, 8, 8)))
-"""
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, cwd=Path(__file__).parents[2])
-    assert run.returncode == 0, run.stderr
-    assert b"Sparse" not in run.stderr
+def test_sparse_matrix_gives_no_warning(monkeypatch):
+    monkeypatch.setenv("LDDMM_KERNELS", "off")
+    projector = Projector(ParallelBeam([0, 30], 8), (8, 8))
+    torch.set_warn_always(True)  # or PyTorch would warn only once in a process
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            projector.adjoint(projector(torch.ones(2, 8, 8)))
+    finally:
+        torch.set_warn_always(False)
+    assert not caught

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_report
 from lddmm_torch.app.patient.outputs import write_patient
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import best_factor, quality
-from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, SOURCE, TRUTH, Preview
+from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, REFINED, SOURCE, TRUTH, Preview
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.curves import strain_components
 from lddmm_torch.app.settings import given
@@ -102,6 +103,24 @@ def write_result_image(stem: Path, image: Tensor, like: io.Image) -> Path:
     return written
 
 
+def _fitted(solution: Solution) -> lt.Projector:
+    """The projector with the refined geometry, if there is one."""
+    projector, vectors = solution.projector, solution.result.geometry_vectors
+    if vectors is None:
+        return projector
+    return projector._with(
+        geometry=replace(projector.geometry.to_vectors(), vectors=as_array(vectors)), backend="torch"
+    )
+
+
+def _write_vectors(path: Path, beam: lt.VectorBeam) -> None:
+    header = (
+        f"For geometry=vectors geometry.beam={beam.beam}: the kept views, on the detector as it was binned and cut."
+    )
+    with atomic_path(path) as scratch:
+        np.savetxt(scratch, beam.vectors, "%.9g", header=header)
+
+
 def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
     deformation = solution.result.deformation
     jacobian = io.write_image(
@@ -117,6 +136,10 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.I
     """Return the path of the reconstruction."""
     result, deformation = solution.result, solution.result.deformation
     written = write_result_image(folder / "reconstruction", result.image, like)
+    if result.refined is not None:
+        write_result_image(folder / "refined", result.refined, like)
+    if result.geometry_vectors is not None:
+        _write_vectors(folder / "refined_geometry.txt", _fitted(solution).geometry.to_vectors())
     result.save(folder / "result.npz")
     if result.source is not None:
         io.write_image(folder / "source", as_array(result.source), like, intensities=False)
@@ -128,11 +151,28 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.I
     return written
 
 
-def _scores(case: io.Case, result: lt.Result) -> dict[str, float]:
-    if case.target is None or not case.target.any():
+def best_image(result: lt.Result | lt.Frame) -> Tensor:
+    return result.image if result.refined is None else result.refined
+
+
+def scores_of(result: lt.Result | lt.Frame, template: np.ndarray, target: np.ndarray | None) -> dict[str, float]:
+    """The quality of each image, if the truth is known."""
+    if target is None or not target.any():
         return {}
-    images = {"": as_array(result.image), "template_": case.template}
-    return {prefix + name: score for prefix in images for name, score in quality(images[prefix], case.target).items()}
+    images = {"": as_array(result.image), "template_": template}
+    if result.refined is not None:
+        images["refined_"] = as_array(result.refined)
+    return {prefix + name: score for prefix in images for name, score in quality(images[prefix], target).items()}
+
+
+def images_to_show(result: lt.Result | lt.Frame, target: np.ndarray | None) -> dict[str, Tensor]:
+    """By their names in a `Preview`, and all in the template's intensities."""
+    images = {DEFORMED: result.image}
+    if result.refined is not None:
+        images[REFINED] = result.refined
+    if target is not None:
+        images[TRUTH] = to_tensor(target / (best_factor(as_array(best_image(result)), target) or 1.0)).to(result.image)
+    return images
 
 
 def _preview(problem: Problem, solution: Solution, uncertainty: Tensor | None) -> Preview:
@@ -141,15 +181,12 @@ def _preview(problem: Problem, solution: Solution, uncertainty: Tensor | None) -
     def tensor(array: np.ndarray) -> Tensor:
         return to_tensor(array).to(result.image)
 
-    truth = None
-    if case.target is not None:  # in the template's intensities, as the other images are
-        truth = tensor(case.target / (best_factor(as_array(result.image), case.target) or 1.0))
-    named = {DEFORMED: result.image, TRUTH: truth, SOURCE: result.source, DEVIATION: uncertainty}
-    images = {name: image for name, image in named.items() if image is not None}
+    maps = {SOURCE: result.source, DEVIATION: uncertainty}
+    images = images_to_show(result, case.target) | {name: image for name, image in maps.items() if image is not None}
     preview = Preview(tensor(case.template), solution.projector.pixel_size, length_unit(problem), len(images))
     preview.add(images, result.deformation)
     weights = None if case.weights is None else tensor(case.weights)
-    preview.add_views(tensor(case.sinogram), weights, solution.projector, float(result.intensity_scale))
+    preview.add_views(tensor(case.sinogram), weights, _fitted(solution), float(result.intensity_scale))
     return preview
 
 
@@ -165,7 +202,7 @@ def write_outputs(
     with collect_warnings(texts):
         written = _write_images(folder, problem, solution, like)
         if problem.patient is not None:
-            of_patient = write_patient(folder, problem.patient, solution, written, as_array(result.image))
+            of_patient = write_patient(folder, problem.patient, solution, written, as_array(best_image(result)))
         if extras.fields:
             _write_fields(folder, solution, like)
         if result.status != "interrupted":
@@ -174,14 +211,14 @@ def write_outputs(
                 uncertainty = result.uncertainty()
                 io.write_image(folder / "uncertainty", as_array(uncertainty), like, intensities=False)
 
-    scores = _scores(case, result)
+    scores = scores_of(result, case.template, case.target)
     metrics: dict[str, Any] = {
         "description": case.description,
         **solve_metrics(result, solution.seconds, solution.resumed, result.image.device),
         **{name: float(getattr(result, name)) for name in ("weight", "misfit", "intensity_scale", "min_jacobian")},
         **scores,
         **of_patient,
-        "findings": [],
+        "findings": [asdict(finding) for finding in result.findings],
         "notes": [*problem.notes, *extras.notes],
         "warnings": texts,
     }

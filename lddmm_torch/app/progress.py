@@ -26,8 +26,8 @@ def counting(indices: range, what: str) -> Iterator[int]:
 class ProgressDisplay:
     """The bar counts levels, since the number of steps is not known beforehand."""
 
-    def __init__(self, shown: bool) -> None:
-        self._shown = shown
+    def __init__(self, shown: bool, refine: bool) -> None:
+        self._shown, self._refine = shown, refine
         self._steps = 0
         self._last_step: lt.Step | None = None
         self._last_line = time.monotonic()
@@ -44,6 +44,8 @@ class ProgressDisplay:
         self._steps += step != self._last_step  # the end of a level repeats its last step
         self._last_step = step
         text = f"level {step.level + 1}/{progress.levels}, step {self._steps}: {_describe(step)}"
+        if self._refine and level_ended and step.level + 1 == progress.levels:
+            text += "; refining"
         if self._bar is not None:
             self._bar.total, self._bar.n = progress.levels, step.level + level_ended
             self._bar.set_description_str(text)

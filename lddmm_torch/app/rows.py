@@ -53,6 +53,7 @@ class Row:
             "pde.interpolation": self.interpolation,
             "pde.subdivisions": self.subdivisions,
             "distance": self.distance,
+            "corrections": "paper",
             "regularizer": self.regularizer,
             "regularizer.weight": self.weight,
             "regularizer.time_weight": self.time_weight,

@@ -85,6 +85,7 @@ def model_arguments(config: Config, image_shape: tuple[int, ...]) -> dict[str, A
         "weight": _weight(config.regularizer.weight),
         "solver": lt.GaussNewton(**given(config.solver)),
         "discretization": replace(discretization, **given(config.discretization, but=["paper"])),
+        "corrections": _corrections(config),
         "affine": config.affine,
         "source": config.source,
     }

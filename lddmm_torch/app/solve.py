@@ -16,6 +16,7 @@ from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.progress import ProgressDisplay
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.settings import choose_device, choose_dtype, model_arguments
+from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.io import Case
 
 
@@ -82,9 +83,9 @@ class Watch:
 
 
 @contextmanager
-def watching(checkpoints: Checkpoints | None) -> Iterator[Watch]:
+def watching(checkpoints: Checkpoints | None, refine: bool) -> Iterator[Watch]:
     """Progress is shown only with `checkpoints`."""
-    with _ctrl_c() as pressed, closing(ProgressDisplay(shown=checkpoints is not None)) as display:
+    with _ctrl_c() as pressed, closing(ProgressDisplay(checkpoints is not None, refine)) as display:
         yield Watch(checkpoints, display, pressed)
 
 
@@ -94,13 +95,14 @@ def projector_of(config: Config, case: Case) -> lt.Projector:
 
 def solve(config: Config, case: Case, checkpoints: Checkpoints | None = None) -> Solution:
     """Reconstruct `case` without its target. With `checkpoints` the solve also shows its progress."""
-    arguments = model_arguments(config, case.template.shape)
+    refine = choose_extras(config, case.template.shape).refine
+    arguments = model_arguments(config, case.template.shape) | {"refine": refine}
     template, sinogram = as_tensor(case.template, config), as_tensor(case.sinogram, config)
     weights = None if case.weights is None else as_tensor(case.weights, config)
     initial: lt.Checkpoint | lt.Result | None = checkpoints.load(lt.Checkpoint) if checkpoints else None
     if initial is None and config.initial is not None:
         initial = lt.Result.load(config.initial)
-    with watching(checkpoints) as watch:
+    with watching(checkpoints, refine) as watch:
         projector = projector_of(config, case)
         result = lt.reconstruct(
             template, sinogram, projector, data_weights=weights, initial=initial, callback=watch, **arguments

@@ -71,9 +71,12 @@ def draw_summary(
     point = [size // 2 for size in image.shape]
     if source is not None and source.any():
         point = [int(index) for index in np.unravel_index(np.abs(source).argmax(), source.shape)]
-    count = 6 + 2 * (case.target is not None) + (source is not None) + (uncertainty is not None)
-    sheet = Sheet(count, (count + 1) // 2, case.description)
-    gray = float(case.template.min()), value_range(case.template, image)[1]
+    refined = None if result.refined is None else as_array(result.refined)
+    best = image if refined is None else refined
+    count = 6 + sum(2 for pair in (refined, case.target) if pair is not None)
+    count += sum(1 for single in (source, uncertainty) if single is not None)
+    sheet = Sheet(count, (count + 1) // 2 if count <= 10 else 4, case.description)
+    gray = float(case.template.min()), value_range(case.template, best)[1]
 
     def show(title: str, array: np.ndarray, limits: tuple[float, float] = gray, colors: str = "gray") -> None:
         sheet.image(title, sections(array, pixel_size, point), limits, colors)
@@ -84,15 +87,18 @@ def draw_summary(
     def scored(title: str, prefix: str = "") -> str:
         return f"{title}\n{scores[prefix + 'psnr']:.1f} dB, SSIM {scores[prefix + 'ssim']:.3f}" if scores else title
 
+    if refined is not None:
+        show(scored("Refined image", "refined_"), refined)
+        show_signed("Refined minus deformed template", refined - image, (gray[1] - gray[0]) / 3)
     show(scored("Template", "template_"), case.template)
     sinogram = case.sinogram if case.weights is None else np.where(case.weights > 0, case.sinogram, np.nan)
     if sinogram.ndim == 3:
         sheet.sinogram(f"Sinogram, {len(sinogram)} views\nmiddle detector row", sinogram[:, sinogram.shape[1] // 2])
     else:
         sheet.sinogram(f"Sinogram, {len(sinogram)} views", sinogram)
-    show(scored("Reconstruction"), image)
+    show(scored("Reconstruction" if refined is None else "Deformed template"), image)
     if case.target is not None:
-        truth = case.target / (factor := best_factor(image, case.target) or 1.0)
+        truth = case.target / (factor := best_factor(best, case.target) or 1.0)
         show("Truth" if abs(factor - 1) < 0.05 else f"Truth\nshown {1 / factor:.3g} times as bright", truth)
 
     plane = image[point[0]] if image.ndim == 3 else image
@@ -105,7 +111,9 @@ def draw_summary(
     _convergence(sheet.axes(f"Misfit after each step\n{result.status}", margin=0.4), result.history)
 
     if case.target is not None:
-        show_signed("Reconstruction minus truth", image - truth, (gray[1] - gray[0]) / 3)
+        show_signed(
+            f"{'Reconstruction' if refined is None else 'Refined'} minus truth", best - truth, (gray[1] - gray[0]) / 3
+        )
     if source is not None:
         # Not stretched below a quarter of the contrast, or a source of next to nothing would look like a finding.
         show_signed("Source z: what the template lacks", source, max(np.abs(source).max(), (gray[1] - gray[0]) / 4))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.points.writer import as_text
 
 Table = Sequence[Mapping[str, Any]]
 
@@ -32,10 +33,12 @@ def rounded(column: str, value: Any) -> str:
 
 
 def write_csv(path: Path, rows: Table) -> None:
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+    """No cell can run as a formula in a spreadsheet."""
+    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.DictWriter(file, columns_of(rows))
         writer.writeheader()
-        writer.writerows(rows)
+        for row in rows:
+            writer.writerow({name: as_text(cell) if isinstance(cell, str) else cell for name, cell in row.items()})
 
 
 def write_table(stem: Path, rows: Table) -> str:

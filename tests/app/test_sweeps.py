@@ -58,10 +58,11 @@ def test_a_fault_in_one_batch_loses_no_later_one(program, monkeypatch):
         return original(config)
 
     monkeypatch.setattr(job, "load_problem", load)
-    line = "-m +exp=hands data.size=16 data.seed=0,1 hydra.sweeper.max_batch_size=1 hydra.sweep.dir=out"
+    line = "-m +exp=hands data.size=16 data.seed=0,1 subject=@a hydra.sweeper.max_batch_size=1 hydra.sweep.dir=out"
     assert program(line).code == 1
     assert [bool(row["psnr"]) for row in table("out")] == [False, True]
     assert table("out")[0]["message"] == "RuntimeError: a fault"
+    assert table("out")[0]["subject"] == "'@a"
 
 
 def test_the_thread_count_holds_for_the_run_only(program, monkeypatch):

@@ -7,16 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import io
 from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
-from lddmm_torch.app.outputs import collect_warnings, frame_to_write_in, length_unit, write_result_image
+from lddmm_torch.app.outputs import (
+    best_image,
+    collect_warnings,
+    frame_to_write_in,
+    images_to_show,
+    length_unit,
+    scores_of,
+    write_result_image,
+)
 from lddmm_torch.app.progress import counting
-from lddmm_torch.app.quality import best_factor, quality
-from lddmm_torch.app.report.preview import DEFORMED, REFINED, TRUTH, Preview
+from lddmm_torch.app.report.preview import Preview
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.curves import curves, strain_components
 from lddmm_torch.app.series.pictures import draw_animation, draw_summary
@@ -29,7 +34,6 @@ from lddmm_torch.io.image_writer import series_writer
 
 Append = Callable[[np.ndarray], None]
 
-_SCORED = ("psnr", "ssim")
 _EVEN = 0.01  # intervals that differ by less than this share count as one
 
 
@@ -54,22 +58,6 @@ def _writer(stem: Path, first: np.ndarray, times: Sequence[float], like: io.Imag
     return series_writer(stem, len(times), like, intensities=is_image, dtype=dtype, interval=interval)
 
 
-def _scores(frame: lt.Frame, template: np.ndarray, target: np.ndarray) -> dict[str, float]:
-    images = {"": as_array(frame.image), "template_": template}
-    if frame.refined is not None:
-        images["refined_"] = as_array(frame.refined)
-    scores = {prefix: quality(image, target) for prefix, image in images.items() if target.any()}
-    return {prefix + name: scores[prefix][name] for prefix in scores for name in _SCORED}
-
-
-def _shown(frame: lt.Frame, target: np.ndarray | None) -> dict[str, Tensor]:
-    images = {DEFORMED: frame.image} | ({} if frame.refined is None else {REFINED: frame.refined})
-    if target is not None:
-        truth = target / (best_factor(as_array(frame.image), target) or 1.0)
-        images[TRUTH] = torch.tensor(truth).to(frame.image)
-    return images
-
-
 def _write_frames(
     folder: Path, problem: SeriesProblem, solution: SeriesSolution, extras: Extras, like: io.Image
 ) -> tuple[Preview, list[dict[str, float]]]:
@@ -87,10 +75,10 @@ def _write_frames(
                     writers[stem] = files.enter_context(_writer(folder / stem, array, times, like))
                 writers[stem](array)
             if index in preview.shown:
-                preview.add(_shown(frame, target), frame.deformation, index, frame.time)
+                preview.add(images_to_show(frame, target), frame.deformation, index, frame.time)
                 views = solution.sinograms[index], solution.weights[index], solution.projectors[index]
                 preview.add_views(*views, float(frame.intensity_scale))
-            scores.append({} if target is None else _scores(frame, problem.whole.case.template, target))
+            scores.append(scores_of(frame, problem.whole.case.template, target))
     return preview, scores
 
 
@@ -129,8 +117,7 @@ def write_series_outputs(
     with collect_warnings(texts):
         series.save(folder / "series.npz")
         if sharp_time is not None:
-            sharp = series.at(sharp_time)
-            write_result_image(folder / "sharp", sharp.image if sharp.refined is None else sharp.refined, like)
+            write_result_image(folder / "sharp", best_image(series.at(sharp_time)), like)
         preview, scores = _write_frames(folder, problem, solution, extras, like)
         if whole.points is not None:
             pass

@@ -33,7 +33,7 @@ def solve_series(config: Config, problem: SeriesProblem, refine: bool, checkpoin
     sinograms: Any = [None if cut is None else sinogram[cut] for cut in cuts]
     weights: Any = [None if cut is None or weighting is None else weighting[cut] for cut in cuts]
     initial = checkpoints.load(lt.SeriesCheckpoint)
-    with watching(checkpoints) as watch:
+    with watching(checkpoints, refine) as watch:
         whole = projector_of(config, case)
         projectors = [None if cut is None else whole._take_views(cut) for cut in cuts]
         series = lt.reconstruct_series(

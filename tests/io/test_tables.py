@@ -38,6 +38,16 @@ def saved(tmp_path):
         "1 -7.5\n2 0\n3 22.5\n4 45\n",
         "file,time,Theta\na_1.tif,3,-7.5\na_2.tif,4,0\na_3.tif,6,22.5\na_4.tif,7,45\n",
         ",0\n0,-7.5\n1,0.0\n2,22.5\n3,45.0\n",
+        ",-7.5\n,0\n,22.5\n,45\n",
+        "ï»¿-7.5\n0\n22.5\n45\n",
+        "Projection,Time,Rotation,Monitor\n"
+        + "".join(f"{n},09:0{n}:10,angle: {angle},monitor: 8{n}1\n" for n, angle in enumerate(ANGLES)),
+        "".join(f"Sun 09:0{n}  Projection: {n}  angle: {angle}  Monitor: 8{n}1\n" for n, angle in enumerate(ANGLES)),
+        "".join(f"{n};theta={angle}deg;I0=8{n}1\n" for n, angle in enumerate(ANGLES)),
+        "Projs\tFrames\tExposure(ms)\n4\t1\t500\nProj\tAngle(deg)\tTime(s)\n"
+        + "".join(f"{n + 1}\t{angle}\t{n}.5\n" for n, angle in enumerate(ANGLES)),
+        "Proj Angle(deg)\n1: -7.5\n2: 0\n3: 22.5\n4: 45\n",
+        "n,temperature [degC],rotation\n1,20,-7.5\n2,21,0\n3,21,22.5\n4,22,45\n",
         "sep=;\nview;angle\n0;-7,5\n1;0\n2;22,5\n3;45\n;\n",
     ],
 )
@@ -49,6 +59,10 @@ def test_angles_as_people_save_them(saved, text):
 def test_encodings(saved, encoding):
     for header in ("", "Größe [°]\r\n"):
         assert io.read_angles(saved(header + "-7,5\r\n0\r\n22,5\r\n45\r\n", encoding)).tolist() == ANGLES
+
+
+def test_an_empty_first_column_is_no_header_of_pandas(saved):
+    assert io.read_angles(saved(",0\n,20\n,40\n")).tolist() == [0, 20, 40]
 
 
 def test_a_header_tells_two_columns_from_a_decimal_comma(saved):
@@ -82,6 +96,13 @@ def test_angles_from_array_files(tmp_path):
         ("0\n15\n3O\n45\n", "line 3: '3O' is not a number"),
         ("1O\n15\n30\n45\n", "line 1: '1O' is not a number"),
         ("nan\n15\n30\n45\n", "line 1: 'nan' is not a number"),
+        ("`0\n15\n30\n", "line 1: '`0' is not a number"),
+        ("angle\n´0\n15\n30\n", "line 2"),
+        ("?0,15,30,45\n", "is not a number"),
+        ("angle\n0\n15\nagain\n30\n45\n60\n", "line 4"),
+        ("Projection,Angle\n0,at 0 or so\n1,at 15 or so\n", "not a number under 'angle'"),
+        ("0,a/0.0\n1,a/15.0\n2,a/30.0\n", "only numbers its rows"),
+        ("view,monitor\n0,81000\n1,81517\n", "has no angles"),
         ("0\n15\n30 35\n45\n", "line 3"),
         ("0,0\n1,15\n2,30\n", "decimal comma, or two numbers"),
         ("angle\n#DIV/0!\n15\n30\n", "line 2: '#DIV/0!' is not a number"),

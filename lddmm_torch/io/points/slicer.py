@@ -56,4 +56,4 @@ def write_markups(path: Path, positions: np.ndarray, system: str, table: PointTa
         points.append({"id": str(len(points) + 1), **texts, "position": position, "positionStatus": "defined"})
     markup = {"type": "Fiducial", "coordinateSystem": system, "coordinateUnits": "mm", "controlPoints": points}
     with atomic_path(path) as scratch:
-        scratch.write_text(json.dumps({"@schema": _SCHEMA, "markups": [markup]}, indent=2))
+        scratch.write_text(json.dumps({"@schema": _SCHEMA, "markups": [markup]}, indent=2), encoding="utf-8")

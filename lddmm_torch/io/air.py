@@ -19,7 +19,7 @@ def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float] | None:
     the detector may pass for that on one side, so the other must agree, or else lie deep in the object.
     """
     lines = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1])
-    profiles = np.stack([np.median(view, axis=0) for view in lines]).astype(float)
+    profiles = lines.mean(axis=1, dtype=float)
     views, count = profiles.shape
     width = max(1, round(count * _RIM / 2))
     if count < 8 * width:

@@ -101,9 +101,10 @@ def _wrapping(sample: np.ndarray, flat: np.ndarray | None) -> float | None:
     elif flat is not None and np.median(flat) < 0:
         return 0.0
     else:
-        # Overflow puts the open beam below the object, past the widest gap in the counts.
+        # Overflow puts the open beam below the object, before the widest gap in the counts.
         levels = np.unique(values)
-        cut = float(levels[np.diff(levels, prepend=levels[0]).argmax()])
+        gaps = np.diff(levels, append=levels[-1])
+        cut = float(levels[gaps.argmax()] + gaps.max() / 4)
         if flat is None or np.median(flat) >= cut:
             return None
     before, after = (np.abs(np.diff(lines)).sum() for lines in (values, _unwrapped(values, cut)))

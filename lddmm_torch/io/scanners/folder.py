@@ -69,7 +69,7 @@ def _fields(names: list[str]) -> list[tuple[np.ndarray, np.ndarray]]:
     for column in zip(*found, strict=True) if len({len(numbers) for numbers in found}) == 1 else ():
         texts = [re.sub("[,p]", ".", digits) for _, digits in column]
         values, signs = np.array(texts, dtype=float), np.array([-1.0 if dash else 1.0 for dash, _ in column])
-        digit = np.full(len(texts), 0.1 ** max(len(text.partition(".")[2]) for text in texts))
+        digit = 0.1 ** np.array([len(text.partition(".")[2]) for text in texts])
         readings = [values * signs] if np.ptp(signs) else [values, -values] if signs[0] < 0 else [values]
         fields += [(reading, digit) for reading in readings if np.ptp(reading)]
     return fields
@@ -79,7 +79,7 @@ def _by_angle(names: list[str], angles_deg: np.ndarray | None) -> tuple[np.ndarr
     """The order of the files, or None to keep it; the angles that their names give; and a note."""
     fields = _fields(names)
     # A count is no angle, even where the angles are whole degrees in another order.
-    measures = [(values, digit) for values, digit in fields if digit[0] < 1 or np.any(np.diff(np.sort(values)) != 1)]
+    measures = [(values, digit) for values, digit in fields if digit.min() < 1 or np.any(np.diff(np.sort(values)) != 1)]
     says_angle = all(_SAYS_ANGLE.search(name) for name in names)
     measures = measures or (fields if says_angle else [])
     if angles_deg is not None and np.shape(angles_deg) == (len(names),):
@@ -93,10 +93,10 @@ def _by_angle(names: list[str], angles_deg: np.ndarray | None) -> tuple[np.ndarr
     if not measures:
         return None, None, ""
     values, digit = measures[-1] if says_angle else measures[0]
-    if angles_deg is None and (says_angle or digit[0] < 1):
+    if angles_deg is None and (says_angle or digit.min() < 1):
         order = np.argsort(values, kind="stable")
         return order, values[order], f"the angles are read from the names, such as {names[order[-1]]}, as degrees"
-    if values is fields[0][0] and (digit[0] < 1 or values.min() < 0):
+    if values is fields[0][0] and (digit.min() < 1 or values.min() < 0):
         note = "the numbers in the names are not the angles; the projections are taken in their rising order"
         return np.argsort(values, kind="stable"), None, note
     return None, None, ""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import datasets, io
+from lddmm_torch.app.companions import with_companions
 from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.patient.preset import drawn_patient
 from lddmm_torch.app.patient.reading import Patient, load_patient, with_labels_as_structures
@@ -18,6 +19,7 @@ from lddmm_torch.app.scanner import CIRCULAR, LARGEST_FIELD_RATIO, field_of_view
 from lddmm_torch.app.scans import READER_OPTIONS, read_angles, read_scan
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
+from lddmm_torch.io.points import Points
 from lddmm_torch.io.selection import view_indices
 
 _ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
@@ -37,6 +39,7 @@ class Problem:
     notes: tuple[str, ...] = ()
     labels: io.Image | None = None
     points: np.ndarray | None = None
+    point_file: Points | None = None
     patient: Patient | None = None
 
 
@@ -45,11 +48,6 @@ def _per_axis(value: Any, ndim: int, option: str) -> tuple[float, ...]:
     if len(numbers) != ndim or not all(isinstance(number, int | float) and 0 < number < np.inf for number in numbers):
         raise ValueError(f"data.{option} must be a positive number, or a list of {ndim}, not {value}.")
     return tuple(map(float, numbers))
-
-
-def _read_image(data: DataConfig, path: str, key: str | None = None, intensities: bool = True) -> io.Image:
-    hounsfield: Any = intensities and ("auto" if data.hounsfield is None else data.hounsfield)
-    return io.read_image(path, key, hounsfield, slice_axis=data.slice_axis or 0)
 
 
 def _image_grid(data: DataConfig, geometry: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
@@ -95,7 +93,8 @@ def _template_from_scan(config: Config, path: str) -> io.Image:
 
 @naming_options("template_key")
 def _template_from_file(data: DataConfig, path: str) -> io.Image:
-    image = _read_image(data, path, data.template_key)
+    hounsfield: Any = "auto" if data.hounsfield is None else data.hounsfield
+    image = io.read_image(path, data.template_key, hounsfield, slice_axis=data.slice_axis or 0)
     if data.pixel_size is None:
         return image
     return replace(image, pixel_size=_per_axis(data.pixel_size, image.array.ndim, "pixel_size"))
@@ -159,31 +158,6 @@ def _with_noise(case: io.Case, data: DataConfig) -> io.Case:
     return replace(case, sinogram=datasets.add_noise(case.sinogram, data.noise, data.seed)) if data.noise else case
 
 
-def _with_companions(problem: Problem, data: DataConfig) -> Problem:
-    """Add the truth, the labels and the points, each checked against the template."""
-    shape = problem.case.template.shape
-
-    def on_grid(path: str, intensities: bool) -> io.Image:
-        image = _read_image(data, path, intensities=intensities)
-        if image.array.shape != shape:
-            raise ValueError(f"{path} has shape {image.array.shape} and the template {shape}; resample it first.")
-        return image
-
-    if data.target is not None:
-        problem = replace(problem, case=replace(problem.case, target=on_grid(data.target, True).array))
-    if data.labels is not None:
-        labels = on_grid(data.labels, False)
-        if np.any(labels.array % 1):
-            raise ValueError(f"{data.labels} holds fractions; data.labels takes an image of whole numbers.")
-        problem = replace(problem, labels=labels)
-    if data.points is not None:
-        points = io.read_points(data.points)
-        if points.shape[1] != len(shape):
-            raise ValueError(f"{data.points} has {points.shape[1]} coordinates a point; give {len(shape)}.")
-        problem = replace(problem, points=points)
-    return problem
-
-
 def load_problem(config: Config, reader: ScanReader = read_scan) -> Problem:
     """Read and check all that the options name; `reader` reads `data.sinogram`."""
     config = with_labels_as_structures(config)
@@ -198,4 +172,4 @@ def load_problem(config: Config, reader: ScanReader = read_scan) -> Problem:
         is_rehearsal = data.source == "full_scan"
         problem = _rehearsal(config, data.sinogram) if is_rehearsal else _own_scan(config, data.sinogram, reader)
         problem = replace(problem, case=_with_noise(problem.case, data))
-    return _with_companions(problem, data)
+    return with_companions(problem, data)

@@ -21,6 +21,7 @@ _TITLES = {
     "template_tv": "Template TV",
     "metamorphosis": "Metamorphosis",
     "ours": "This method",
+    "refined": "This method, refined",
 }
 
 
@@ -36,14 +37,17 @@ def compare(config: Config, case: Case, solution: Solution, folder: Path) -> str
             template, sinogram, projector, weights.metamorphosis_weight, weights.metamorphosis_source_weight
         ),
     }
-    images, seconds = {}, {"ours": solution.seconds}
+    images, seconds = {}, dict.fromkeys(["ours", "refined"], solution.seconds)
     for name, method in methods.items():
+        print(f"baseline: {_TITLES[name]}", flush=True)  # on a volume, metamorphosis takes minutes to hours
         start = time.perf_counter()
         images[name] = as_array(method())
         seconds[name] = time.perf_counter() - start
         save_array(folder / "baselines" / f"{name}.npy", images[name])
     # The other methods work in the unit of the data.
     images["ours"] = as_array(solution.result.image * solution.result.intensity_scale)
+    if solution.result.refined is not None:
+        images["refined"] = as_array(solution.result.refined * solution.result.intensity_scale)
 
     sheet = Sheet(len(images) + (case.target is not None), 3, case.description)
     gray = value_range(images["ours"] if case.target is None else case.target)

@@ -4,6 +4,7 @@ Points are (3, N) in mm along the array axes, from the middle of the image: to t
 A shape is given by its depth: roughly the distance to its surface, positive inside.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -19,6 +20,7 @@ EXTENT = np.array([300.0, 420.0, 420.0])
 TUMOR = np.array([-15.0, 20.0, -65.0])  # and the isocenter
 SOURCE_DISTANCE, DETECTOR_DISTANCE, PANEL_WIDTH = 1000.0, 500.0, 400.0  # those of a linac's imager
 WATER = 0.02  # in 1/mm
+_CHUNK = 2**16  # points drawn at a time, so that the temporaries stay in the cache
 _REFINEMENT = 2  # of the grid and the detector that simulate the views
 
 # From the day of treatment back to the plan: the patient lies a little off, and has breathed in more deeply.
@@ -107,12 +109,13 @@ def _attenuation(points: np.ndarray, edge: float) -> np.ndarray:
     """With surfaces `edge` mm wide."""
     body = _body(points)
     inside = np.flatnonzero(body > -edge)
-    points, skin = points[:, inside], body[inside]
+    points, skin = points.take(inside, 1), body[inside]
     values = 0.92 + 0.12 * coverage(skin - 9, edge)  # fat over muscle, relative to water
     values += coverage(_bones(points), edge) * (1.6 - values)
     lungs = coverage(_lungs(points), edge)
     airy = np.flatnonzero(lungs)
-    solid = coverage(np.maximum(_vessels(points[:, airy]), _tumor(points[:, airy])), edge)
+    points = points.take(airy, 1)
+    solid = coverage(np.maximum(_vessels(points), _tumor(points)), edge)
     values[airy] += lungs[airy] * (1 - solid) * (0.2 - values[airy])
     image = np.zeros_like(body)
     image[inside] = WATER * values * coverage(skin, edge)
@@ -159,7 +162,9 @@ def thorax_case(size: int, angles_deg: np.ndarray) -> Case:
     shape = (round(size * 5 / 8), size, size)
     fine = tuple(_REFINEMENT * count for count in shape)
     points, edge = _voxel_centers(fine), float(EXTENT[-1]) / fine[-1]
-    template, target = (_attenuation(places, edge).reshape(fine) for places in (points, to_plan(points)))
+    parts = np.array_split(points, math.ceil(points.shape[1] / _CHUNK), axis=1)
+    template = np.concatenate([_attenuation(part, edge) for part in parts]).reshape(fine)
+    target = np.concatenate([_attenuation(to_plan(part), edge) for part in parts]).reshape(fine)
     geometry, isocenter = scanner(angles_deg, size), tuple(TUMOR.tolist())
     views = project(target, geometry, (EXTENT / fine).tolist(), _REFINEMENT, isocenter)
     pixel_size = tuple((EXTENT / shape).tolist())

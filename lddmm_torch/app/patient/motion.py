@@ -58,7 +58,12 @@ class Motion:
         shared = apply_per_axis([matrix.T for matrix in self._readers(region.box)], torch.from_numpy(region.coverage))
         cells = shared.nonzero(as_tuple=True)
         places, volumes = self.centers(np.stack(cells, 1)), shared[cells].numpy().astype(float)
-        return places, places + self.forward[:, *cells].numpy().T, volumes, volumes * self.growth[cells].numpy()
+        return (
+            places,
+            places + self.forward.movedim(0, -1)[cells].numpy(),
+            volumes,
+            volumes * self.growth[cells].numpy(),
+        )
 
     def move(self, region: Region) -> Region:
         """The region in the result. Where it touches a face of the template, it is taken to go on beyond it."""

@@ -1,0 +1,338 @@
+"""Plans, contours, the couch shift and the DICOM output, on files that plain pydicom writes and reads."""
+
+import shutil
+import subprocess
+from types import SimpleNamespace
+
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+import torch
+from pydicom.uid import generate_uid
+from scipy.linalg import logm
+from scipy.spatial.transform import Rotation
+
+import lddmm_torch as lt
+from lddmm_torch import datasets, io
+from lddmm_torch.app.patient.options import PatientConfig
+from lddmm_torch.app.patient.outputs import patient_lines, write_patient
+from lddmm_torch.app.patient.reading import load_patient
+from lddmm_torch.io.radiotherapy import read_plan, read_structures
+
+SHAPE, SPACING, ORIGIN = (20, 36, 40), np.array([3.0, 1.25, 1.25]), np.array([-20.0, -200, 100])
+MIDDLE = ORIGIN + ((np.array(SHAPE) - 1) / 2 * SPACING)[::-1]
+ISOCENTER = MIDDLE + np.array([4, -3, 6])
+FRAME, STUDY, SERIES = (generate_uid(entropy_srcs=[name]) for name in "abc")
+SCANNER = lt.ConeBeam([0, 60, 120], (40, 40), 1000, 500, 4.0)
+
+
+def dataset(**attributes):
+    made = pydicom.Dataset()
+    made.update(attributes)
+    return made
+
+
+def save(path, sop_class, **attributes):
+    shared = {"SpecificCharacterSet": "ISO_IR 100", "PatientName": "Müller^Test", "FrameOfReferenceUID": FRAME}
+    made = dataset(SOPClassUID=sop_class, SOPInstanceUID=generate_uid(), StudyInstanceUID=STUDY, **shared | attributes)
+    made.save_as(path, implicit_vr=True, enforce_file_format=True)
+    return path
+
+
+def save_ct(folder, position="HFS"):
+    folder.mkdir()
+    for index in range(SHAPE[0]):
+        save(
+            folder / f"{index}.dcm",
+            pydicom.uid.CTImageStorage,
+            Modality="CT",
+            SeriesInstanceUID=SERIES,
+            PatientPosition=position,
+            ImagePositionPatient=[*ORIGIN[:2], ORIGIN[2] + 3 * index],
+            ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+            PixelSpacing=[1.25, 1.25],
+            Rows=SHAPE[1],
+            Columns=SHAPE[2],
+            SamplesPerPixel=1,
+            PhotometricInterpretation="MONOCHROME2",
+            BitsAllocated=16,
+            BitsStored=16,
+            HighBit=15,
+            PixelRepresentation=1,
+            PixelData=np.zeros(SHAPE[1:], "<i2").tobytes(),
+        )
+    return io.read_image(folder)
+
+
+def save_plan(path, isocenters=(ISOCENTER,), position="HFS", **attributes):
+    beams = [
+        dataset(BeamNumber=n, BeamName=f"Arc {n}", ControlPointSequence=[dataset(IsocenterPosition=list(point))])
+        for n, point in enumerate(isocenters, 1)
+    ]
+    setups = [dataset(PatientSetupNumber=1, PatientPosition=position)]
+    content = {"BeamSequence": beams, "PatientSetupSequence": setups} | attributes
+    return save(path, pydicom.uid.RTPlanStorage, Modality="RTPLAN", **content)
+
+
+def circles(radius, slices):
+    turn = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    ring = np.c_[MIDDLE[0] + radius * np.cos(turn), MIDDLE[1] + radius * np.sin(turn)]
+    return [("CLOSED_PLANAR", np.c_[ring, np.full(90, ORIGIN[2] + 3 * index)]) for index in slices]
+
+
+DRAWN = {
+    "Rückenmark": circles(6, range(20)),
+    "Wall": circles(12, range(6, 14)) + circles(7, range(6, 14)),
+    "=GTV $x^$": circles(9, range(8, 12)),
+    "Seed": [("POINT", ISOCENTER[None])],
+    "Unused": [],
+}
+
+
+def save_structures(path, drawn=DRAWN, frame=FRAME, series=SERIES):
+    def contour(kind, points):
+        numbers = [f"{value:.2f}" for value in points.ravel()]
+        return dataset(ContourGeometricType=kind, NumberOfContourPoints=len(points), ContourData=numbers)
+
+    study = dataset(RTReferencedSeriesSequence=[dataset(SeriesInstanceUID=series)])
+    return save(
+        path,
+        pydicom.uid.RTStructureSetStorage,
+        Modality="RTSTRUCT",
+        ReferencedFrameOfReferenceSequence=[dataset(FrameOfReferenceUID=frame, RTReferencedStudySequence=[study])],
+        StructureSetROISequence=[
+            dataset(ROINumber=10 + n, ROIName=name, ReferencedFrameOfReferenceUID=frame) for n, name in enumerate(drawn)
+        ],
+        ROIContourSequence=[
+            dataset(
+                ReferencedROINumber=10 + n, ROIDisplayColor=[255, n, 0], ContourSequence=[contour(*c) for c in contours]
+            )
+            for n, contours in reversed(list(enumerate(drawn.values())))
+        ],
+    )
+
+
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    return save_ct(tmp_path_factory.mktemp("patient") / "ct")
+
+
+def deformation_of(template, matrix, shift):
+    """x to ISOCENTER + matrix (x - ISOCENTER) + shift, in patient coordinates. The flow makes a part of the shift."""
+    steps = template.placement.steps / np.array(template.pixel_size)[:, None]
+    side = max(np.multiply(template.array.shape, template.pixel_size))
+    flow = np.array([0.02, -0.01, 0.015])
+    offset = steps @ (ISOCENTER + matrix @ (MIDDLE - ISOCENTER) + shift - MIDDLE) / side - flow
+    generator = logm(np.r_[np.c_[steps @ matrix @ steps.T, offset], [[0, 0, 0, 1]]])[:3]
+    velocity = torch.tensor(flow, dtype=torch.float32).view(1, 3, 1, 1, 1).expand(1, 3, 8, 8, 8)
+    grid = lt.Grid.of_image(template.array.shape, template.pixel_size)
+    return lt.Deformation(grid, velocity, torch.tensor(generator, dtype=torch.float32), 0.5, 1, (6, 6, 6))
+
+
+def outputs(folder, template, deformation, scanner=SCANNER, **options):
+    case = io.Case(template.array, np.zeros(scanner.sinogram_shape), scanner, template.pixel_size)
+    case, patient = load_patient(PatientConfig(**options), case, template)
+    projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size, isocenter=case.isocenter)
+    solution = SimpleNamespace(result=SimpleNamespace(deformation=deformation), projector=projector)
+    written = io.write_image(folder / "reconstruction", template.array, template)
+    return write_patient(folder, patient, solution, written, template.array)
+
+
+def check_valid(*paths):
+    if shutil.which("dciodvfy") is None:
+        pytest.skip("needs dciodvfy, of dicom3tools")
+    for path in paths:
+        checked = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace")
+        assert "Error" not in checked.stderr, checked.stderr
+        assert checked.returncode == 0
+
+
+def written_contours(folder):
+    moved = pydicom.dcmread(folder / "warped_structures.dcm")
+    names = {roi.ROINumber: roi.ROIName for roi in moved.StructureSetROISequence}
+    return {
+        names[roi.ReferencedROINumber]: [np.reshape(c.ContourData, (-1, 3)) for c in roi.get("ContourSequence", [])]
+        for roi in moved.ROIContourSequence
+    }
+
+
+def test_structures_overlap_and_have_holes(tmp_path, template):
+    drawn = read_structures(save_structures(tmp_path / "rs.dcm"), template)
+    radius = 1.25 * np.hypot(*np.ogrid[-17.5:18, -19.5:20])
+    wall, tumor = drawn.mask("Wall"), drawn.mask("=GTV $x^$")
+    assert wall[6:14, (radius > 7.2) & (radius < 11.8)].all()
+    assert not wall[:, (radius < 6.8) | (radius > 12.2)].any()
+    assert np.flatnonzero(tumor.any((1, 2))).tolist() == [8, 9, 10, 11]
+    assert (wall & tumor).any()
+    assert not drawn.mask("Unused").any()
+
+
+@pytest.fixture(scope="module")
+def stretched(tmp_path_factory, template):
+    """The outputs for a patient who has grown by a tenth within the slices, and moved by two slices."""
+    folder = tmp_path_factory.mktemp("stretched")
+    deformation = deformation_of(template, np.diag([1.1, 1.1, 1]), [3, -2, 6])
+    files = {"plan": str(save_plan(folder / "rp.dcm")), "structures": str(save_structures(folder / "rs.dcm"))}
+    return folder, outputs(folder, template, deformation, **files)
+
+
+def test_contours_follow_and_are_measured(stretched):
+    folder, metrics = stretched
+    contours, rows = written_contours(folder), {row["name"]: row for row in metrics["structures"]}
+    assert list(contours) == list(rows) == list(DRAWN)
+    shift = np.array([3, -2, 6]) + 0.1 * (MIDDLE - ISOCENTER) * [1, 1, 0]
+    points = np.concatenate(contours["Wall"])
+    radii = np.linalg.norm((points - MIDDLE - shift)[:, :2], axis=1)
+    assert np.minimum(abs(radii - 7.7), abs(radii - 13.2)).max() < 0.25
+    assert sorted(contour[0, 2] for contour in contours["Wall"]) == np.repeat(100 + 3 * np.arange(8, 16), 2).tolist()
+    assert len(contours["Rückenmark"]) == 20  # it goes on beyond the template
+    assert contours["Seed"][0][0] == pytest.approx(ISOCENTER + np.array([3, -2, 6]), abs=0.01)
+
+    volume = np.pi * (12**2 - 7**2) * 24 / 1000
+    assert (rows["Wall"]["volume_cc"], rows["Wall"]["moved_volume_cc"]) == pytest.approx((volume, 1.21 * volume), 0.005)
+    assert [rows["Wall"][f"{way}_mm"] for way in ("left", "posterior", "superior")] == pytest.approx(shift, abs=0.02)
+    assert "Seed: moved 7.0 mm (left +3.0, posterior -2.0, superior +6.0)" in patient_lines(metrics)
+    assert "\n=GTV" not in (folder / "structures.csv").read_text(encoding="utf-8")
+
+
+def check_registration(folder, matrix, shift):
+    """By the standard's formula, each node and its vector lead from the result to the template."""
+    (registration,) = pydicom.dcmread(folder / "registration.dcm").DeformableRegistrationSequence
+    (grid,) = registration.DeformableRegistrationGridSequence
+    row, column = np.reshape(grid.ImageOrientationPatient, (2, 3))
+    indices = np.indices(grid.GridDimensions[::-1]).reshape(3, -1)[::-1].T
+    nodes = np.array(grid.ImagePositionPatient) + (indices * grid.GridResolution) @ [row, column, np.cross(row, column)]
+    sources = nodes + np.frombuffer(grid.VectorGridData, "<f4").reshape(-1, 3)
+    np.testing.assert_allclose(ISOCENTER + (sources - ISOCENTER) @ matrix + shift, nodes, atol=0.01)
+    assert nodes.mean(0) == pytest.approx(MIDDLE)
+
+
+def test_dicom_output_is_valid_and_linked(stretched, template):
+    folder, _ = stretched
+    check_registration(folder, np.diag([1.1, 1.1, 1]), [3, -2, 6])
+    moved, registration = (pydicom.dcmread(folder / name) for name in ("warped_structures.dcm", "registration.dcm"))
+    assert moved.PatientName == registration.PatientName == "Müller^Test"
+    assert moved.StudyInstanceUID == registration.StudyInstanceUID == STUDY
+    slices = [pydicom.dcmread(path) for path in (folder / "reconstruction").iterdir()]
+    heights = {image.SOPInstanceUID: image.ImagePositionPatient[2] for image in slices}
+    assert moved.ROIContourSequence[1].ROIDisplayColor == [255, 1, 0]
+    for contour in moved.ROIContourSequence[1].ContourSequence:
+        assert heights[contour.ContourImageSequence[0].ReferencedSOPInstanceUID] == contour.ContourData[2]
+    sources = registration.DeformableRegistrationSequence[0].ReferencedImageSequence
+    assert [image.ReferencedSOPInstanceUID for image in sources] == [image.uid for image in template.dicom.slices]
+    check_valid(folder / "warped_structures.dcm", folder / "registration.dcm")
+
+
+def test_a_converted_template_with_other_axes(tmp_path):
+    image = sitk.Image(SHAPE[::-1], sitk.sitkFloat32) + 1
+    image.SetOrigin(ORIGIN)
+    image.SetSpacing(SPACING[::-1])
+    sitk.WriteImage(sitk.DICOMOrient(image, "IAL"), tmp_path / "ct.mha")
+    template = io.read_image(tmp_path / "ct.mha")
+    deformation = deformation_of(template, np.eye(3), [3, -2, 6])
+    metrics = outputs(tmp_path, template, deformation, structures=str(save_structures(tmp_path / "rs.dcm")))
+    assert metrics["structures"][2]["volume_cc"] == pytest.approx(np.pi * 81 * 12 / 1000, 0.005)
+    points = np.concatenate(written_contours(tmp_path)["=GTV $x^$"]) - [3, -2, 6]
+    assert np.linalg.norm((points - MIDDLE)[:, :2], axis=1) == pytest.approx(9, abs=0.25)
+    assert np.unique(points[:, 2]).tolist() == [124, 127, 130, 133]
+    check_registration(tmp_path, np.eye(3), [3, -2, 6])
+    moved = pydicom.dcmread(tmp_path / "warped_structures.dcm")
+    assert (moved.PatientName, moved.FrameOfReferenceUID) == ("Müller^Test", FRAME)
+    check_valid(tmp_path / "warped_structures.dcm", tmp_path / "registration.dcm")
+
+
+@pytest.mark.parametrize(
+    ("position", "room"), [("HFS", [[1, 0, 0], [0, 0, 1], [0, -1, 0]]), ("FFP", [[1, 0, 0], [0, 0, -1], [0, 1, 0]])]
+)
+def test_the_couch_shift_undoes_a_rigid_motion(tmp_path, template, position, room):
+    shift, (pitch, roll, yaw) = np.array([2.0, -4, 3]), np.eye(3) * np.radians([1.5, -2.5, 4])
+    turn = (Rotation.from_rotvec(yaw) * Rotation.from_rotvec(pitch) * Rotation.from_rotvec(roll)).as_matrix()
+    to_patient = np.transpose(room)
+    deformation = deformation_of(template, to_patient @ turn.T @ room, -to_patient @ turn.T @ shift)
+    metrics = outputs(tmp_path, template, deformation, plan=str(save_plan(tmp_path / "rp.dcm", position=position)))
+    assert list(metrics["couch_shift"].values()) == pytest.approx([2, -4, 3, 1.5, -2.5, 4, 0], abs=0.02)
+    assert "lateral +2.0, longitudinal -4.0, vertical +3.0 mm; pitch +1.5" in patient_lines(metrics)[0]
+
+
+def test_only_what_the_beam_saw_counts(tmp_path, template):
+    """Stretched along the couch about the isocenter, the tissue in a narrow beam has no net shift; the rest has."""
+    deformation = deformation_of(template, np.diag([1, 1, 1.2]), [0, 0, 0])
+    structures = save_structures(tmp_path / "rs.dcm", {"Far": circles(5, range(2, 5)), "Wide": circles(40, [11])})
+    options = {"isocenter": ISOCENTER.tolist(), "structures": str(structures)}
+    with pytest.warns(UserWarning, match="outside the beam.*: Far"), pytest.warns(UserWarning, match="cut to it: Wide"):
+        metrics = outputs(tmp_path, template, deformation, lt.ConeBeam([0, 90], (5, 40), 1000, 500, 4.0), **options)
+    assert metrics["couch_shift"]["longitudinal_mm"] == pytest.approx(0, abs=0.05)
+
+
+def test_plans(tmp_path, template):
+    path = save_plan(tmp_path / "rp.dcm", [ISOCENTER, ISOCENTER + 0.01, MIDDLE], "HFP")
+    for beam in 3, "Arc 3":
+        plan = read_plan(tmp_path, template, beam)
+        assert (plan.isocenter.tolist(), plan.position) == (MIDDLE.tolist(), "HFP")
+    with pytest.raises(ValueError, match=r"several isocenters; set patient.beam= .* 3 \(Arc 3\)"):
+        outputs(tmp_path, template, None, plan=str(path))
+    ion = dataset(IonControlPointSequence=[dataset(IsocenterPosition=[1, 2, 3])])
+    plan = read_plan(save_plan(path, [], IonBeamSequence=[ion], FrameOfReferenceUID=""), template)
+    assert plan.isocenter.tolist() == [1, 2, 3]
+    assert "names no frame of reference" in plan.notes[0]
+
+
+def test_files_that_do_not_belong_are_named(tmp_path, template):
+    other, slanted = generate_uid(), [("CLOSED_PLANAR", MIDDLE + 9 * np.eye(3))]
+    for option, path, message in [
+        ("plan", save_plan(tmp_path / "a.dcm", FrameOfReferenceUID=other), "a.dcm is in another frame of reference"),
+        ("structures", save_structures(tmp_path / "b.dcm", frame=other), "b.dcm is in another frame of reference"),
+        ("plan", save_plan(tmp_path / "c.dcm", [ISOCENTER + 90]), "isocenter .* lies outside the template"),
+        ("plan", save_plan(tmp_path / "d.dcm", []), "no beam with an isocenter"),
+        ("structures", save_structures(tmp_path / "e.dcm", {"A": slanted}), "do not lie in the template's slices"),
+        ("structures", tmp_path / "a.dcm", "is no RT Structure Set"),
+        ("plan", tmp_path, "several RT Plans"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            outputs(tmp_path, template, None, **{option: str(path)})
+    with pytest.warns(UserWarning, match="drawn on another series"):
+        read_structures(save_structures(tmp_path / "f.dcm", series=other), template)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("read", [read_plan, read_structures])
+def test_damaged_files_get_a_clear_error(tmp_path, template, read):
+    path, generator = tmp_path / "damaged.dcm", np.random.default_rng(0)
+    small = {"A": [(kind, points[::30]) for kind, points in circles(9, [4, 5])], "B": DRAWN["Seed"]}
+    whole = (save_plan(path) if read is read_plan else save_structures(path, small)).read_bytes()
+    refused = 0
+    for _ in range(100):
+        damaged = np.frombuffer(whole, np.uint8).copy()
+        damaged[generator.integers(132, len(whole), 2)] = generator.integers(256, size=2)
+        path.write_bytes(damaged.tobytes())
+        try:
+            read(path, template)
+        except ValueError as error:
+            assert path.name in str(error)
+            refused += 1
+    assert refused > 10
+    for length in range(140, len(whole) - 40, 23) if read is read_structures else ():
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match=r"damaged\.dcm"):
+            read(path, template)
+
+
+def test_the_manuals_patient(program, documented, tmp_path):
+    datasets.write_thorax(tmp_path / "thorax", size=32)
+    ((_, line),) = (command for command in documented("patient.md") if "patient.plan" in command[1])
+    ended = program(line.replace("detector_spacing=4.16667", "detector_spacing=12.5 refine=false fields=false"))
+    tumor = next(row for row in ended.metrics["structures"] if row["name"] == "GTV")
+    assert "couch shift: lateral" in ended.out
+    assert [tumor[f"{way}_mm"] for way in ("left", "posterior", "superior")] == pytest.approx([-5, 2, -11.5], abs=3)
+    check_valid(*(tmp_path / "thorax").glob("*.dcm"), *ended.folder.glob("*.dcm"))
+    with pytest.raises(ValueError, match="nothing is overwritten"):
+        datasets.write_thorax(tmp_path / "thorax")
+
+
+def test_a_structure_set_may_be_given_as_labels(program, tmp_path, template):
+    save_structures(tmp_path / "rs.dcm", frame=generate_uid())
+    np.save(tmp_path / "views", lt.Projector(lt.ParallelBeam([0, 90], (20, 50)), SHAPE)(template.array).numpy())
+    line = f"data.template='{template.frame.path}' data.sinogram=views.npy data.angles=[0,90] data.labels=rs.dcm"
+    assert "rs.dcm is in another frame of reference" in program(line).error
+    assert "patient.position does not apply" in program("+exp=hands patient.position=HFS").error

@@ -43,12 +43,16 @@ class Scan:
         least = None if weights is None or not faces else weights.amin(0)
         self.cut_ends = CutEnds(self.template, faces, projector, data.sum(0), least) if faces else None
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the object goes on past a face of the template."""
+        return self.cut_ends is not None and bool(self.cut_ends.open)
+
     def follow(self, deformation: Deformation | None) -> None:
         """Weight the rays by where the template's cut ends now are."""
-        if self.cut_ends is not None and self.cut_ends.open:
-            inside = self.cut_ends.weights(deformation)
-            kept = float(inside.mean())
-            self.inside = inside if LEAST_KEPT < kept < 1 - LEAST_REPORTED else None
+        assert self.cut_ends is not None
+        inside = self.cut_ends.weights(deformation)
+        self.inside = inside if LEAST_KEPT < float(inside.mean()) < 1 - LEAST_REPORTED else None
 
     def search(self, views: Views, prediction: Tensor) -> None:
         """Fit the flaws anew, to the `views` that were binned from the `prediction` (views, *bins)."""

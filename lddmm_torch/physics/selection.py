@@ -58,9 +58,9 @@ def best_fit(allowed: tuple[str, ...], views: Views, couch: Tensor | float = 0.0
     choices = [parts for count in range(len(allowed) + 1) for parts in itertools.combinations(allowed, count)]
     fits = [fit_response(parts, views, couch) for parts in choices]
     floor = (NEGLIGIBLE * views.data.abs().max() * views.root).square().sum()
-    misfits = (torch.stack([fit.residual.square().sum() for fit in fits]) + floor).log().nan_to_num(math.inf)
+    logarithms = (torch.stack([fit.residual.square().sum() for fit in fits]) + floor).log().nan_to_num(math.inf)
     softens = torch.stack([fit.response.hardening < 0 for fit in fits])  # no beam does
-    misfits = misfits.masked_fill(softens, math.inf).tolist()
+    misfits = logarithms.masked_fill(softens, math.inf).tolist()
     count = float(independent_count(fits[misfits.index(min(misfits))].residual[None], views.root[None]))
 
     gain, per_view = math.log(LEAST_GAIN[views.data.ndim - 1]), 2 * len(views.data) / count

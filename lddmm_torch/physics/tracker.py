@@ -1,6 +1,7 @@
 """Keeps a batch's data corrected while the solve improves its prediction."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -41,15 +42,22 @@ class Physics:
         self.update(None, None)
 
     @property
+    def wanted(self) -> bool:
+        """Whether an update can find anything."""
+        return bool(self._scans)
+
+    @property
     def active(self) -> bool:
         """Whether anything is being corrected."""
         return any(scan.flaws is not None or scan.inside is not None for scan in self._scans)
 
-    def update(self, prediction: Tensor | None, deformation: Deformation | None) -> bool:
+    def update(self, prediction: Tensor | None, deformation: Callable[[], Deformation] | None) -> bool:
         """Fit anew to the projections (B, C, views, *bins) of any level. Tells whether `data` or `weights` changed."""
         was_active = self.active
-        for item, scan in enumerate(self._scans):
-            scan.follow(None if deformation is None else deformation[item])
+        if cut := [item for item, scan in enumerate(self._scans) if scan.is_cut]:
+            moved = deformation and deformation()
+            for item in cut:
+                self._scans[item].follow(moved and moved[item])
         if prediction is not None and self._scans:
             self._prediction = prediction
             if self._searches and min(prediction.shape[3:]) > 1:

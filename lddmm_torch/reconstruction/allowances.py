@@ -1,29 +1,75 @@
 """Where the scanner's physics enters a solve."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
-from lddmm_torch.physics import Finding
+from lddmm_torch.physics import Finding, Physics
+from lddmm_torch.physics.geometry import GeometryErrors
 from lddmm_torch.reconstruction.fit import Fit
+from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.tomography import Projector
 
 
 class Allowances:
-    """Corrects a batch's data as its fit improves. The solver sees nothing but the corrected `task`."""
+    """Corrects a batch's data and geometry as its fit improves. The solver sees nothing but the corrected `task`."""
 
     def __init__(self, task: Task) -> None:
-        self.task = task
+        self._physics = Physics(task.corrections, task.template, task.data, task.weights, task.operator)
+        self._given = task
+        self._geometry: GeometryErrors | None = None
+        self._errors: Tensor | None = None
+        self.task = replace(task, data=self._physics.data, weights=self._physics.weights)
+        if task.corrections.geometry:
+            if not isinstance(task.operator, Projector):
+                raise ValueError("Corrections(geometry=True) needs a Projector, since it refines where its rays run.")
+            self._geometry = GeometryErrors(task.operator, task.affine, task.template)
+            self.task = replace(self.task, terms=(*task.terms, self._geometry))
+
+    @property
+    def last_rounds(self) -> int:
+        """How often the finest level's fit is worth an update and another descent. The geometry is only linearised."""
+        return 1 if self._geometry is None else 2
 
     def update(self, fit: Fit | None) -> bool:
-        """Correct anew: with no `fit` before the solve, and then after each level. Tells whether `task` has changed."""
-        return False
+        """Correct anew, by the `fit` on any level. Tells whether `task` has changed."""
+        if fit is None or (self._geometry is None and not self._physics.wanted):
+            return False
+        model, misfit, x = fit.iterate.problem.model, fit.iterate.problem.misfit, fit.iterate.point
+        prediction = fit.iterate.predicted and fit.iterate.predicted[0]
+        if prediction is None or self._geometry is not None:
+            image = model.image(x, model.warp.linearize(model.parts(x)[0])[0] if model.warp else model.warped(x))
+            prediction = model.prediction(x, image, misfit)
+        if self._geometry is not None:
+            self._geometry, projector = self._geometry.rebuilt(model.unknowns.split(x)[GeometryErrors.name], image)
+            self.task = replace(self.task, operator=projector, terms=(*self._given.terms, self._geometry))
+        changed = self._physics.update(prediction, lambda: model.deformation(x))
+        self.task = replace(self.task, data=self._physics.data, weights=self._physics.weights)
+        return changed or self._geometry is not None
+
+    def settled(self, solution: Solution) -> Solution:
+        """The `solution` with the refined geometry in its projector, and no longer among its unknowns."""
+        if self._geometry is None:
+            return solution
+        blocks = solution.problem().model.unknowns.split(solution.point)
+        self._errors = self._geometry.errors(blocks.pop(GeometryErrors.name))
+        task = replace(solution.task, operator=self._geometry.projector(self._errors), terms=self._given.terms)
+        return replace(solution, task=task, point=task.level(solution.layout).model.unknowns.join(blocks))
 
     def in_graph(self, task: Task) -> Task:
-        """The same corrections on the user's own tensors, which may carry gradients."""
-        return task
+        """The same corrections on the user's own tensors, which may carry gradients. The fitted flaws are constants."""
+        data, weights = self._physics.correct(task.data, task.weights)
+        if self._geometry is not None and self._errors is not None:
+            task = replace(task, operator=self._geometry.projector(self._errors))
+        return replace(task, data=data, weights=weights)
 
     def findings(self) -> list[tuple[Finding, ...]]:
-        return [()] * len(self.task)
+        found = self._physics.findings()
+        if self._geometry is None or self._errors is None:
+            return found
+        return [(*own, *self._geometry.findings(errors)) for own, errors in zip(found, self._errors, strict=True)]
 
     def geometries(self) -> Tensor | None:
         """The vectors (B, views, ...) of the refined geometry, if that was asked for."""
-        return None
+        return None if self._geometry is None or self._errors is None else self._geometry.vectors(self._errors)

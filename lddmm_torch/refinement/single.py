@@ -1,55 +1,118 @@
 """Refine one image."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Grid
-from lddmm_torch.objective.misfit import Operator, measure
-from lddmm_torch.refinement.differences import gradient, gradient_adjoint
-from lddmm_torch.tensors import random_signs
+from lddmm_torch.objective.misfit import Operator
+from lddmm_torch.precision import solver_mode
+from lddmm_torch.refinement.edges import Edges
+from lddmm_torch.refinement.envelope import envelope
+from lddmm_torch.refinement.folds import SHARES, kept_by_folds
+from lddmm_torch.refinement.measurements import Imaging, Measurements, unit_of
+from lddmm_torch.refinement.prior import Recipe
+from lddmm_torch.refinement.search import MOST_MOVES, Search, Trial
+from lddmm_torch.refinement.sizing import coarser, enlarged, working_shape
+from lddmm_torch.separable import resize
+from lddmm_torch.tomography import Projector
+
+Refit = Callable[[Tensor], Tensor]
+
+ADAPTED = Recipe(contrast=True, details=True, leeway=0.02)  # the template is right but for local contrast and place
+DOUBTED = Recipe(contrast=True, leeway=0.02, plain=1.0)  # some of its structure is not there
+EXACT = Recipe()  # it is right but for a few regions
+PLAIN = Recipe(exponent=0.6)  # close to total variation
+HOLLOWED = Recipe(exponent=0.5)
+
+AVERAGING = 0.7  # the share of the folds' mean template in the guide, if all folds are run
+FIRST_WEIGHT = 1.0  # times the noise
+THOROUGH_VOXELS = 2**18  # up to this size, every prior gets a search for its weight
+HEADROOM = 0.05  # of the envelope, for errors in it
+HOLLOW_FITS, HOLLOW_STRIDE = 12, 0.1  # a hole is as deep as the image is bright, so it takes more and longer steps
+CLEARLY_BETTER = 0.8  # negative values are allowed if they cut the held-out error to this share
+SIGNED_SHARE = 0.1  # a template with this much of its mass below zero is meant to be signed
 
 
-@torch.no_grad()
 def refine(
-    deformed: Tensor, template: Tensor, data: Tensor, weights: Tensor | None, operator: Operator, grid: Grid
+    deformed: Tensor,
+    template: Tensor,
+    data: Tensor,
+    weights: Tensor | None,
+    operator: Operator,
+    grid: Grid,
+    refit: Refit | None = None,
 ) -> Tensor:
-    """Minimize ½ ‖K u - g‖² + λ (TV(u - f) + TV(u) / 2) over u (C, *shape), with λ chosen on held-out rays."""
-    deformed, data = deformed.detach(), data.detach()
-    weights = torch.ones_like(data) if weights is None else weights.detach().expand_as(data)
-    scales = [min(grid.spacing) / h for h in grid.spacing]
-    unit = float(deformed.abs().max())
+    """The best image (C, *shape) that the deformed template and the data allow. It carries no gradient.
 
-    def pull(image: Tensor, dual: Tensor) -> Tensor:
-        if hasattr(operator, "adjoint"):
-            return measure(operator, dual, dual.ndim - 1, adjoint=True)
-        with torch.enable_grad():
-            source = image.clone().requires_grad_()
-            return torch.autograd.grad((measure(operator, source, grid.ndim) * dual).sum(), source)[0]
+    Args:
+        deformed: (C, *shape), such that `operator` takes it close to `data`.
+        template: (C, *shape), as it was before the deformation.
+        data: (C, ...), finite.
+        weights: factors on the squared residuals, like `data`.
+        operator: a `Projector`, `Identity` or any differentiable function of one image.
+        grid: the image's.
+        refit: from masks (folds, C, ...) of the measurements to keep, to the templates (folds, C, *shape) deformed
+            to fit only those. Without it the held-out measurements flatter `deformed`, which has seen them.
+    """
+    with solver_mode(deformed.device):
+        weights = torch.ones_like(data) if weights is None else weights.expand_as(data)
+        shape = working_shape(operator) if isinstance(operator, Projector) else grid.shape
+        if isinstance(operator, Projector) and shape != grid.shape:
+            # The coarse views are those of the change alone, so the template's fine detail stays out of it.
+            small, residual, weights = coarser(operator, shape, data - operator(deformed), weights)
+            guide = resize(deformed, shape)
+            refined = refine(
+                guide, resize(template, shape), residual + small(guide), weights, small, grid.with_shape(shape)
+            )
+            image = enlarged(refined - guide, grid.shape).add_(deformed)
+            return image.clamp_(min=0) if refined.min() >= 0 else image
 
-    start, probe = measure(operator, deformed, grid.ndim), torch.ones_like(deformed)
-    for _ in range(8):
-        probe = probe * (0.01 * unit / probe.abs().max())
-        size = probe.norm()
-        probe = pull(deformed, weights * (measure(operator, deformed + probe, grid.ndim) - start))
-    weights = weights * size / probe.norm()
-    anchors = torch.stack([gradient(deformed, scales), torch.zeros_like(gradient(deformed, scales))])
-    floor = 0.0 if template.min() >= -0.1 * unit else -torch.inf
+        kept, views = kept_by_folds(operator, weights, math.prod(grid.shape))
+        twins = deformed.expand(len(kept), *deformed.shape) if refit is None else refit(kept)
+        # Where the folds disagree, the deformation is uncertain, and their mean is rightly blurred.
+        guides = torch.cat([deformed.lerp(twins.mean(0), AVERAGING * len(kept) / SHARES)[None], twins])
+        kept = torch.cat([torch.ones_like(kept[:1]), kept])
+        imaging = Imaging.of(operator, grid.ndim, views)
+        stacks = guides, template[None], data[None], weights[None], kept
+        channels = zip(*(stack.split(1, 1) for stack in stacks), strict=True)
+        return torch.cat([_refine_channel(imaging, grid, *channel) for channel in channels])
 
-    def solve(image: Tensor, root: Tensor, weight: float, steps: int) -> Tensor:
-        dual, fluxes = torch.zeros_like(data), torch.zeros_like(anchors)
-        step = max(0.02 * unit / weight, 1.0)
-        for _ in range(steps):
-            force = pull(image, root * dual) + gradient_adjoint(fluxes[0] + fluxes[1] / 2, scales)
-            following = (image - step * force).clamp(min=floor)
-            ahead, image = 2 * following - image, following
-            dual = (dual + 0.45 / step * root * (measure(operator, ahead, grid.ndim) - data)) / (1 + 0.45 / step)
-            fluxes += (gradient(ahead, scales) - anchors) / (12 * grid.ndim * step)
-            fluxes *= weight / fluxes.square().sum(1, keepdim=True).clamp(min=weight**2).sqrt()
-        return image
 
-    held = (random_signs(data, 0) > 0) & (random_signs(data, 1) > 0)
-    image, trials = deformed, []
-    for weight in (unit * 3e-3 * 3.0**-k for k in range(6)):
-        image = solve(image, (weights * ~held).sqrt(), weight, 100)
-        trials.append((float((weights * held * (measure(operator, image, grid.ndim) - data) ** 2).sum()), weight))
-    return solve(deformed, weights.sqrt(), min(trials)[1], 300)
+def _refine_channel(
+    imaging: Imaging, grid: Grid, guides: Tensor, template: Tensor, data: Tensor, weights: Tensor, kept: Tensor
+) -> Tensor:
+    """Try each belief about the object on all folds at once, and blend the images (1, *shape)."""
+    unit = unit_of(guides[:1]) or unit_of(template)
+    if not (unit and weights.any()):
+        return guides[0]
+    measurements = Measurements(imaging, data, weights, kept, guides[:1], unit)
+    guides, template = guides / unit, template / unit
+    search = Search(measurements, Edges(guides, grid.spacing))
+    moves = MOST_MOVES if math.prod(grid.shape) <= THOROUGH_VOXELS else 0
+    signed = bool(-template.clamp(max=0).sum() > SIGNED_SHARE * template.abs().sum())
+    floor = None if signed else guides.new_zeros(())
+
+    def start(images: Tensor, weight: float) -> Trial:
+        return search.start(images if signed else images.clamp(min=0), weight)
+
+    best = search.follow(ADAPTED, guides, start(guides, FIRST_WEIGHT * measurements.noise), (floor, None))
+    if not signed:
+        apart = Search(measurements, search.edges)
+        free = apart.follow(ADAPTED, guides, best, (None, None), moves=0)
+        if free.error < CLEARLY_BETTER * best.error:
+            signed, floor = True, None
+            best = search.follow(ADAPTED, guides, free, (floor, None))
+    search.follow(DOUBTED, guides, best, (floor, None), moves)
+    search.follow(EXACT, guides, best, (floor, None), moves)
+    search.follow(PLAIN, torch.zeros_like(guides), best, (floor, None), moves, fits=6)
+
+    unmoved = template.expand_as(guides).contiguous()
+    search.follow(ADAPTED, unmoved, start(unmoved, best.weight), (floor, None), moves=0, fits=6)
+    if imaging.views and not signed:
+        whole = envelope(template, measurements).expand_as(guides).contiguous()
+        ceiling = whole.clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
+        search.follow(HOLLOWED, whole, start(whole, best.weight), (floor, ceiling), 0, HOLLOW_FITS, HOLLOW_STRIDE)
+    return search.candidates.blend() * unit

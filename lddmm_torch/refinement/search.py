@@ -1,0 +1,61 @@
+"""Find a prior's weight by the error on held-out measurements, and keep every image met on the way."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lddmm_torch.refinement.edges import Edges
+from lddmm_torch.refinement.measurements import Measurements
+from lddmm_torch.refinement.prior import Prior, Recipe
+from lddmm_torch.refinement.solver import STRIDE, Bounds, State, descend
+from lddmm_torch.refinement.stacking import Candidates
+
+RATIO = 2.7  # between neighboring weights; blending fills in between
+MOST_MOVES = 5  # in one direction
+WORTH_A_MOVE = 0.995  # the error must fall to this share
+FIRST_FITS, NEXT_FITS = 4, 3  # of a new prior, and of the same prior at the next weight
+
+
+@dataclass(frozen=True)
+class Trial:
+    error: float
+    weight: float
+    state: State
+
+
+class Search:
+    def __init__(self, data: Measurements, edges: Edges) -> None:
+        self.data, self.edges, self.candidates = data, edges, Candidates(data)
+
+    def start(self, images: Tensor, weight: float) -> Trial:
+        """The images as they are, which are candidates too."""
+        return Trial(self.candidates.add(images), weight, State.at(images, self.data, len(self.edges.offsets)))
+
+    def follow(
+        self,
+        recipe: Recipe,
+        guide: Tensor,
+        start: Trial,
+        bounds: Bounds,
+        moves: int = MOST_MOVES,
+        fits: int = FIRST_FITS,
+        stride: float = STRIDE,
+    ) -> Trial:
+        """Solve at the start's weight, then at lower ones while that helps, or else at higher ones."""
+        prior = Prior(recipe, guide, self.edges)
+
+        def attempt(state: State, weight: float, fits: int) -> Trial:
+            state = state.copy()
+            images = descend(state, self.data, prior, weight, fits, bounds, stride)
+            return Trial(self.candidates.add(images), weight, state)
+
+        best = attempt(start.state, start.weight, fits)
+        for factor in 1 / RATIO, RATIO:
+            for _ in range(moves):
+                trial = attempt(best.state, best.weight * factor, NEXT_FITS)
+                if not trial.error < WORTH_A_MOVE * best.error:
+                    break
+                best = trial
+            if best.weight != start.weight:
+                break
+        return best

@@ -1,0 +1,50 @@
+"""Blend images so that their held-out errors cancel as far as they can."""
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from lddmm_torch.refinement.measurements import Measurements
+
+RIDGE = 1e-3  # of the least error: among images that do equally well, their mean is the safest
+
+
+class Candidates:
+    """Images from all the data, each with the errors that its twins made on the measurements that they never saw."""
+
+    def __init__(self, data: Measurements) -> None:
+        self.data = data
+        self.images: list[Tensor] = []
+        self.errors: list[Tensor] = []
+
+    def add(self, images: Tensor) -> float:
+        """Take (1 + folds, frames, *shape), of which the first saw all the data. Returns the held-out error."""
+        errors = self.data.held_out_error(images)
+        total = float(errors.square().sum())
+        if not total < np.inf:
+            return np.inf
+        self.images.append(images[0].clone())
+        self.errors.append(errors)
+        return total
+
+    def blend(self) -> Tensor:
+        blend = torch.zeros_like(self.images[0])
+        for share, image in zip(self.shares(), self.images, strict=True):
+            blend.add_(image, alpha=float(share))
+        return blend
+
+    def shares(self) -> np.ndarray:
+        """Those, not negative and adding up to 1, that make the blend's held-out error least."""
+        errors = torch.stack(self.errors)
+        # Near-equal errors differ in their last digits, so the products are taken of their differences from the best.
+        best = errors[errors.square().sum(1).argmin()]
+        parts = torch.cat([errors - best, best[None]])
+        products = (parts @ parts.T).cpu().double().numpy()
+        joined = np.hstack([np.eye(len(errors)), np.ones((len(errors), 1))])
+        gram = joined @ products @ joined.T / max(products[-1, -1], np.finfo(float).tiny)
+        values, vectors = np.linalg.eigh(gram)
+        root = (vectors * np.sqrt(values.clip(0) + RIDGE)).T
+        # The shares of this problem are those of the constrained one, up to a factor.
+        shares = nnls(np.vstack([root, np.ones(len(root))]), np.eye(len(root) + 1)[-1])[0]
+        return shares / shares.sum()

@@ -187,6 +187,8 @@ def _preview(problem: Problem, solution: Solution, uncertainty: Tensor | None) -
     preview.add(images, result.deformation)
     weights = None if case.weights is None else tensor(case.weights)
     preview.add_views(tensor(case.sinogram), weights, _fitted(solution), float(result.intensity_scale))
+    if result.findings:
+        preview.notes.append("The residuals are those of plain projections, and still hold what the findings explain.")
     return preview
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from types import FrameType
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,7 +97,7 @@ def projector_of(config: Config, case: Case) -> lt.Projector:
 def solve(config: Config, case: Case, checkpoints: Checkpoints | None = None) -> Solution:
     """Reconstruct `case` without its target. With `checkpoints` the solve also shows its progress."""
     refine = choose_extras(config, case.template.shape).refine
-    arguments = model_arguments(config, case.template.shape) | {"refine": refine}
+    arguments: dict[str, Any] = {**model_arguments(config, case.template.shape), "refine": refine}
     template, sinogram = as_tensor(case.template, config), as_tensor(case.sinogram, config)
     weights = None if case.weights is None else as_tensor(case.weights, config)
     initial: lt.Checkpoint | lt.Result | None = checkpoints.load(lt.Checkpoint) if checkpoints else None

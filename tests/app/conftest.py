@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
@@ -48,6 +49,8 @@ def program(tmp_path, monkeypatch, capsys):
     """Runs a command line in this process, in an empty working directory."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    # Hydra composes every config twice, the first time only to look for a hydra.mode, which no test sets.
+    monkeypatch.setattr(Hydra, "get_mode", lambda *_, **__: None)
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
 

@@ -33,3 +33,10 @@ def test_scores_equal_the_reference_scorers(shared_data, name):
     spec.loader.exec_module(score)
     case = np.load(shared_data / "cases" / f"{name}.npz")
     assert quality(case["template"], case["target"]) == pytest.approx(score.quality(case["template"], case["target"]))
+
+
+def test_slabs_give_the_scores_of_the_whole(monkeypatch):
+    image, target = np.random.default_rng(0).random((2, 20, 6, 7))
+    whole = quality(image, target)
+    monkeypatch.setattr("lddmm_torch.app.quality._SLAB_PIXELS", 3 * 6 * 7)
+    assert quality(image, target) == pytest.approx(whole, rel=1e-12)

@@ -20,7 +20,7 @@ from lddmm_torch.reconstruction import (
     Step,
     reconstruct,
 )
-from lddmm_torch.series import Frame, Series, SeriesCheckpoint, reconstruct_scan, reconstruct_series
+from lddmm_torch.series import Frame, LiveSeries, Series, SeriesCheckpoint, reconstruct_scan, reconstruct_series
 from lddmm_torch.tomography import (
     ConeBeam,
     FanBeam,
@@ -50,6 +50,7 @@ __all__ = [
     "GaussNewton",
     "Grid",
     "Identity",
+    "LiveSeries",
     "ParallelBeam",
     "Progress",
     "Projector",

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from lddmm_torch.precision import full_precision
+from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction import inputs as single_inputs
 from lddmm_torch.reconstruction.progress import Callback
 from lddmm_torch.series import inputs
+from lddmm_torch.series.curves import Clock
 from lddmm_torch.series.result import Series, SeriesCheckpoint
-from lddmm_torch.series.solve import solve
+from lddmm_torch.series.solve import SharedSolve
 from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector
 
@@ -49,12 +50,11 @@ def reconstruct_series(
     inputs.check_pde(pde)
     if not (initial is None or isinstance(initial, SeriesCheckpoint)):
         raise ValueError(f"initial must be a SeriesCheckpoint, not {type(initial).__name__}.")
-    # The solver's own derivatives need autograd, whatever mode the caller is in.
     with torch.inference_mode(False), torch.no_grad():
         image, frames = inputs.split_frames(template, sinograms, projector, data_weights)
-        instants, signals = inputs.check_times(times, len(frames)), inputs.check_signal(signal, len(frames))
-        with full_precision(image.device):
-            return solve(image.clone(), frames, instants, signals, pde, refine, initial, callback)
+    clock = Clock(np.array(inputs.check_times(times, len(frames))), inputs.check_signal(signal, len(frames)))
+    with solver_mode(image.device):
+        return SharedSolve(image.detach().clone(), frames, clock, pde, callback).run(initial)
 
 
 def reconstruct_scan(
@@ -87,7 +87,7 @@ def reconstruct_scan(
     single_inputs.check_sinogram(data.shape, projector.sinogram_shape, projector, False)
     if len(data.shape) != len(projector.sinogram_shape):
         raise ValueError(f"The sinogram is {tuple(data.shape)}, but one scan is (views, ...); use reconstruct_series.")
-    weights = None if data_weights is None else inputs.check_frame(template, data, projector, data_weights)[1].weights
+    weights = None if data_weights is None else single_inputs._weights(to_tensor(data_weights), data.shape)
     instants, signals = inputs.check_times(times, len(data), "view"), inputs.check_signal(signal, len(data), "view")
     cuts = [slice(start, start + views_per_frame) for start in range(0, len(data), views_per_frame)]
     return reconstruct_series(

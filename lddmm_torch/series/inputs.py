@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.deformation import Grid, Transport
+from lddmm_torch.objective import NCC, Regularizer
 from lddmm_torch.reconstruction import inputs
+from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector
 
@@ -27,6 +30,11 @@ class Views:
     @property
     def empty(self) -> bool:
         return self.weights is not None and not self.weights.any()
+
+    def like(self, template: Tensor) -> "Views":
+        """With the template's dtype."""
+        weights = None if self.weights is None else self.weights.to(template)
+        return Views(self.data.to(template), weights, self.projector)
 
 
 def split_frames(template: ArrayLike, sinograms: Any, projector: Any, data_weights: Any) -> tuple[Tensor, list[Views]]:
@@ -54,7 +62,7 @@ def split_frames(template: ArrayLike, sinograms: Any, projector: Any, data_weigh
         raise ValueError("Every frame is missing, all zero or masked out: check the data and its weights.")
     if bad := sum(_stray_values(sinogram) for sinogram in sinograms if sinogram is not None):
         warnings.warn(f"{bad} measurements are NaN or infinite, and are masked out.", stacklevel=3)
-    return image, [_converted(views, image) for views in frames]  # type: ignore[arg-type,return-value]
+    return image, [views.like(image) for views in frames]  # type: ignore[arg-type,return-value]
 
 
 def check_frame(template: ArrayLike, sinogram: ArrayLike, projector: Any, weights: Any) -> tuple[Tensor, Views]:
@@ -72,8 +80,13 @@ def check_frame(template: ArrayLike, sinogram: ArrayLike, projector: Any, weight
     if data.shape != projector.sinogram_shape:
         raise ValueError(f"The sinogram is {tuple(data.shape)}, but one frame is {projector.sinogram_shape}.")
     if not (data if weights is None else data * weights).any():
-        weights = torch.zeros_like(data)
-    return image.detach(), Views(data.detach(), None if weights is None else weights.detach(), projector)
+        return image, Views(data, torch.zeros_like(data), projector)
+    if weights is not None and not (present := weights.flatten(1).any(1)).all():
+        data, weights, projector = data[present], weights[present], projector._take_views(present.cpu().numpy())
+    arrays = (None if array is None else array[None, None] for array in (image, data, weights))
+    model = Grid.of_image(image.shape), Transport(), NCC(), Regularizer()
+    inputs.check_content(Task(*arrays, projector, *model, affine=True))  # type: ignore[arg-type,call-arg]
+    return image, Views(data.detach(), None if weights is None else weights.detach(), projector)
 
 
 def check_times(times: ArrayLike | None, count: int, of: str = "frame") -> tuple[float, ...]:
@@ -147,7 +160,3 @@ def _stray_values(sinogram: ArrayLike) -> int:
     """Those that are not finite, in views that are not missing as a whole."""
     bad = ~to_tensor(sinogram).isfinite()
     return int(bad[~bad.flatten(1).all(1)].sum()) if len(bad) else 0
-
-
-def _converted(views: Views, like: Tensor) -> Views:
-    return Views(views.data.to(like), None if views.weights is None else views.weights.to(like), views.projector)

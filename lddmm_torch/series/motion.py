@@ -10,7 +10,7 @@ from lddmm_torch.deformation import Deformation
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class SharedMotion:
     """Frame k has the velocity and the affine generator Σ_j curves[k, j] · modes[j].
 
     Any such sum is a flow, so it is invertible like its parts. Without `curves`, frame k has mode k.
@@ -52,3 +52,9 @@ def position_of(time: float, times: tuple[float, ...]) -> float:
     if times[after] == time:
         return after
     return after - (times[after] - time) / (times[after] - times[after - 1])
+
+
+def least_jacobian(deformation: Deformation) -> float:
+    """The least Jacobian determinant, or that of the inverse if that folds."""
+    least, least_inverse = (float(deformation.jacobian_determinant(way).min()) for way in (False, True))
+    return least if least_inverse > 0 else min(least, least_inverse)

@@ -15,7 +15,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.optim import Status
 from lddmm_torch.reconstruction import Step, archive
-from lddmm_torch.series.motion import Motion, between, position_of
+from lddmm_torch.series.motion import SharedMotion, between, position_of
 from lddmm_torch.series.strain import green_lagrange
 from lddmm_torch.tensors import ArrayLike
 
@@ -71,7 +71,7 @@ class Series:
 
     template: Tensor = field(repr=False)
     times: tuple[float, ...]
-    motion: Motion = field(repr=False)
+    motion: SharedMotion = field(repr=False)
     pde: str
     intensity_scales: Tensor
     misfits: tuple[float, ...]
@@ -136,7 +136,7 @@ class Series:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Series":
         """Read what `save` wrote, onto the CPU."""
-        return archive.read(path, cls, [Motion, Step])
+        return archive.read(path, cls, [SharedMotion, Step])
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +144,9 @@ class SeriesCheckpoint:
     """A series' solve after `level`. Given as `initial`, it resumes the solve with the next level."""
 
     level: int
-    motion: Motion
+    motion: SharedMotion
     weights: tuple[float, ...]
+    misfits: tuple[float, ...]
     history: tuple[Step, ...]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -154,7 +155,7 @@ class SeriesCheckpoint:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "SeriesCheckpoint":
-        return archive.read(path, cls, [Motion, Step])
+        return archive.read(path, cls, [SharedMotion, Step])
 
 
 def _name_frames(marks: Sequence[bool], most: int = 8) -> str:

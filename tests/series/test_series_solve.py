@@ -1,0 +1,154 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import lddmm_torch as lt
+from lddmm_torch.datasets import moving_object
+from lddmm_torch.series import level
+from lddmm_torch.series.solve import SharedSolve
+
+
+def solve(truth, **options):
+    return lt.reconstruct_series(truth.template, truth.sinograms, truth.projector(), **options)
+
+
+def subset(truth, frames):
+    arrays = {name: getattr(truth, name)[frames] for name in ("sinograms", "angles_deg", "times", "targets", "tracks")}
+    return replace(truth, **arrays)
+
+
+def test_follows_a_compression_to_half(squeezed, solved, errors):
+    series = solved[0]
+    assert errors(series, squeezed).mean() < 0.15
+    assert series.status == "converged" and min(series.min_jacobians) > 0 and not series.diagnose()
+    assert series.rank <= len(series) / 2
+    assert np.sqrt(np.mean((series[-1].image.numpy() - squeezed.targets[-1]) ** 2)) < 0.03
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_follows_a_quarter_turn_in_large_steps_wherever_the_template_lies(order, errors):
+    truth = subset(moving_object("turn", size=32, frames=5, views=3), order)
+    assert errors(solve(truth), truth).max() < 0.3
+
+
+def test_irregular_breathing_from_single_views_with_exposures_of_their_own(errors):
+    truth = moving_object("breathe", size=48, frames=24, views=1)
+    offsets = 0.03 * truth.sinograms.max() * np.random.default_rng(0).standard_normal((24, 1)).astype("f4")
+    projector = lt.Projector(lt.ParallelBeam(truth.angles_deg[:, 0], 60), (48, 48))
+    series = lt.reconstruct_scan(truth.template, truth.sinograms[:, 0] + offsets, projector)
+    moved = np.linalg.norm(truth.tracks - truth.points, axis=-1).mean()
+    assert errors(series, truth).mean() < moved / 4
+
+
+def test_a_sudden_jump_does_not_reach_earlier_frames(errors):
+    truth = subset(moving_object("squeeze", size=32, frames=24, views=2), [0, 1, 2, 3, 4, 15, 16, 17])
+    assert errors(solve(truth), truth)[:5].max() < 0.1  # the jump is 2 pixels
+
+
+def test_an_object_at_rest_stays():
+    truth = moving_object(size=32, frames=5, views=2)
+    still = truth.projector()(torch.from_numpy(truth.template).expand(5, -1, -1))
+    for noise in (0, 0.03):
+        series = solve(replace(truth, sinograms=lt.datasets.add_noise(still.numpy(), noise)))
+        assert series.rank == 1 and np.abs(series.tracks(truth.points).numpy() - truth.points).mean() < 0.05
+
+
+def test_a_volume(errors):
+    truth = moving_object("squeeze", size=20, frames=4, views=3, ndim=3)
+    series = solve(truth)
+    assert errors(series, truth).max() < 0.4 and series[0].strain().shape == (3, 3, 20, 20, 20)
+
+
+def test_missing_and_unequal_views_at_uneven_times(errors):
+    truth = subset(moving_object("turn", size=32, frames=12, views=3), [0, 1, 2, 5, 6, 7, 9])
+    counts = [3, 1, 2, 3, 0, 3, 2]
+    sinograms = [sinogram[:count] if count else None for sinogram, count in zip(truth.sinograms, counts, strict=True)]
+    projectors = [
+        lt.Projector(lt.ParallelBeam(angles[:count], 40), (32, 32)) if count else None
+        for angles, count in zip(truth.angles_deg, counts, strict=True)
+    ]
+    listed = lt.reconstruct_series(truth.template, sinograms, projectors, truth.times)
+    assert errors(listed, truth).max() < 0.3
+    assert np.isnan(listed.misfits[4]) and "frame 4" in listed.diagnose()[0]
+
+    padded = np.where(np.arange(3)[:, None] < np.array(counts)[:, None, None], truth.sinograms, np.nan)
+    marked = solve(replace(truth, sinograms=padded), times=truth.times)
+    assert torch.allclose(marked.tracks(truth.points), listed.tracks(truth.points), atol=0.05)
+
+
+def test_a_signal_bridges_frames_without_data(errors):
+    order = [0, 3, 1, 2, 0, 3, 0, 1]
+    truth = subset(moving_object("squeeze", size=32, frames=12, views=3), order)
+    truth.sinograms[5] = np.nan
+    assert errors(solve(truth, signal=order), truth)[5] < 0.2 < 0.5 < errors(solve(truth), truth)[5]
+
+
+def test_a_long_series_holds_the_jacobians_of_a_few_frames_only(monkeypatch, errors):
+    monkeypatch.setattr(level, "KEY_FRAMES", (6, 6))
+    held, finish = [], SharedSolve._series
+
+    def count(self, status):
+        held.append(sum(len(group.frames) for group in self.level.groups if group._last[2] is not None))
+        return finish(self, status)
+
+    monkeypatch.setattr(SharedSolve, "_series", count)
+    truth = moving_object("turn", size=32, frames=16, views=2)
+    assert errors(solve(truth), truth).max() < 0.3 and held == [6]
+
+
+def test_mass_is_kept_by_the_continuity_equation(errors):
+    truth = subset(moving_object("squeeze", size=32, frames=6, views=3), slice(4))
+    series = solve(truth, pde="continuity")
+    assert float(series[-1].image.sum()) == pytest.approx(truth.template.sum(), rel=1e-3)
+    assert errors(series, truth).max() < 0.6
+
+
+@pytest.mark.parametrize(("kernels", "dtype", "unit"), [("device", "f4", 1.0), ("", "f8", 1.0), ("", "f4", 1e-12)])
+def test_other_paths_types_and_units(kernels, dtype, unit, monkeypatch, errors):
+    truth = subset(moving_object("squeeze", size=24, frames=8, views=3), slice(3))
+    if kernels:
+        monkeypatch.setenv("LDDMM_KERNELS", kernels)
+    with torch.inference_mode():
+        series = solve(replace(truth, sinograms=truth.sinograms.astype(dtype) * unit))
+    assert errors(series, truth).max() < 0.25 and series[0].image.numpy().dtype == dtype
+    assert series.intensity_scales.numpy() / unit == pytest.approx(1, rel=0.05)
+
+
+def test_a_checkpoint_resumes_to_the_same_series(squeezed, solved, tmp_path):
+    series, checkpoints = solved
+    checkpoints[0].save(tmp_path / "checkpoint.npz")
+    resumed = solve(squeezed, initial=lt.SeriesCheckpoint.load(tmp_path / "checkpoint.npz"))
+    assert torch.equal(resumed.tracks(squeezed.points), series.tracks(squeezed.points))
+    with pytest.raises(ValueError, match="checkpoint is of 8 frames"):
+        solve(subset(squeezed, slice(3)), initial=checkpoints[0])
+    with pytest.raises(ValueError, match="another shape"):
+        solve(moving_object(size=32, frames=8), initial=checkpoints[0])
+
+
+def test_the_callback_stops_the_solve(squeezed):
+    series = solve(subset(squeezed, slice(2)), callback=lambda progress: True)
+    assert series.status == "interrupted" and len(series.history) == 1 and series[1].image.shape == (48, 48)
+
+
+def test_a_live_series_follows_and_survives_a_bad_frame(squeezed, errors):
+    live, projector = lt.LiveSeries(squeezed.template), squeezed.projector()
+    for index, sinogram in enumerate(squeezed.sinograms):
+        frame = live.add(sinogram, projector.select(index))
+        with pytest.raises(ValueError, match="views"):
+            live.add(sinogram[:2], projector.select(index))
+    series = live.series()
+    assert len(series) == 8 and errors(series, squeezed).max() < 0.35 and torch.equal(frame.image, series[-1].image)
+    with pytest.raises(ValueError, match="times must rise"):
+        live.add(sinogram, projector.select(7), time=7)
+    assert torch.allclose(live.add(sinogram * np.nan, projector.select(7)).image, frame.image, atol=1e-3)
+
+
+def test_a_live_series_of_single_views_moves_as_its_start_did(errors):
+    truth = moving_object("breathe", size=40, frames=14, views=3)
+    later, live = subset(truth, slice(8, None)), lt.LiveSeries(truth.template, solve(subset(truth, slice(8))))
+    for sinogram, angles in zip(later.sinograms, later.angles_deg, strict=True):
+        live.add(sinogram[:1], lt.Projector(lt.ParallelBeam(angles[:1], 50), (40, 40)))
+    series, moved = live.series(), np.linalg.norm(later.tracks - later.points, axis=-1).mean()
+    assert series.times[0] == 8 and errors(series, later).mean() < moved / 4

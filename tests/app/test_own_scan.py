@@ -176,7 +176,7 @@ def test_the_report_warns(program, simulate):
         ("data.template=blank.npy", "template"),
         ("data.template=both.npz", "data.template_key="),
         ("data.template=pickled.npy", "unpickled"),
-        ("data.labels=sinogram.npy", "shape"),
+        ("data.labels=counts.npy", "shape"),
         ("data.labels=template.npy", "whole numbers"),
         ("data.pixel_size=[1,2,3]", "list of 2"),
         ("data.size=16", "does not apply"),

@@ -8,8 +8,9 @@ import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.dry_run import dry_run
+from lddmm_torch.app.folder import make_folder
 from lddmm_torch.app.metrics import heading, report
-from lddmm_torch.app.outputs import collect_warnings, protect_inputs, write_outputs
+from lddmm_torch.app.outputs import collect_warnings, write_outputs
 from lddmm_torch.app.problem import Problem, load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.outputs import write_series_outputs
@@ -70,10 +71,7 @@ def run(config: Config, folder: str | os.PathLike[str]) -> lt.Result | lt.Series
     folder = Path(folder).expanduser()
     check_settings(config)
     check_series_settings(config)
-    protect_inputs(config, folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
+    make_folder(config, folder)
     with using_threads(config.threads):
         result = _one_scan(config, folder) if config.series.name is None else _series(config, folder)
     print(f"Folder: {folder.resolve()}", flush=True)

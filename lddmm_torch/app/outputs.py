@@ -12,51 +12,18 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import io
+from lddmm_torch.app.companions import write_moved
 from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
 from lddmm_torch.app.patient.outputs import write_patient
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import best_factor, quality
 from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, REFINED, SOURCE, TRUTH, Preview
 from lddmm_torch.app.schema import Config
-from lddmm_torch.app.series.curves import strain_components
-from lddmm_torch.app.settings import given
 from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import Solution, as_array
 from lddmm_torch.app.summary import draw_summary
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.tensors import to_tensor
-
-_STEMS = (
-    *("reconstruction", "source", "uncertainty", "jacobian", "displacement", "inverse_displacement"),
-    *("warped_labels", "warped_points", "result", "summary", "metrics", "report", "error", "baselines"),
-    *("warped_structures", "registration", "structures", "contours"),
-    *("refined", "refined_geometry", "series", "sharp", "curves", "tracks", "animation", "dry_run"),
-    *strain_components(3),
-)
-_INPUTS = (
-    *("file", "sinogram", "flats", "darks", "mask", "weights", "angles"),
-    *("template", "template_scan", "target", "labels", "points"),
-)
-
-
-def protect_inputs(config: Config, folder: Path) -> None:
-    """Refuse a folder in which an output could take the place of an input, or join a folder of slices."""
-    names = [value for option, value in given(config.data).items() if option in _INPUTS]
-    folder = folder.resolve()
-    for name in (
-        *names,
-        config.geometry.vectors,
-        config.patient.plan,
-        config.patient.structures,
-        config.series.times,
-        config.series.signal,
-        config.initial,
-    ):
-        if not isinstance(name, str):
-            continue
-        path = Path(name).expanduser().resolve()
-        if path == folder or (folder in path.parents and path.relative_to(folder).parts[0].split(".")[0] in _STEMS):
-            raise ValueError(f"{name} is an input, and inputs are never overwritten; choose another hydra.run.dir.")
 
 
 @contextmanager
@@ -108,24 +75,20 @@ def _fitted(solution: Solution) -> lt.Projector:
     projector, vectors = solution.projector, solution.result.geometry_vectors
     if vectors is None:
         return projector
-    return projector._with(
-        geometry=replace(projector.geometry.to_vectors(), vectors=as_array(vectors)), backend="torch"
-    )
+    geometry = replace(projector.geometry.to_vectors(), vectors=as_array(vectors))
+    return projector._with(geometry=geometry, backend="torch")
 
 
 def _write_vectors(path: Path, beam: lt.VectorBeam) -> None:
-    header = (
-        f"For geometry=vectors geometry.beam={beam.beam}: the kept views, on the detector as it was binned and cut."
-    )
+    header = f"For geometry=vectors geometry.beam={beam.beam}: the kept views, on the detector as binned and cut."
     with atomic_path(path) as scratch:
         np.savetxt(scratch, beam.vectors, "%.9g", header=header)
 
 
 def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
     deformation = solution.result.deformation
-    jacobian = io.write_image(
-        folder / "jacobian", as_array(deformation.jacobian_determinant()), like, intensities=False
-    )
+    determinant = as_array(deformation.jacobian_determinant())
+    jacobian = io.write_image(folder / "jacobian", determinant, like, intensities=False)
     suffix = ".nii.gz" if ".nii" in jacobian.suffixes else ".mha"
     for name, inverse in (("displacement", False), ("inverse_displacement", True)):
         field = as_array(deformation.displacement(inverse))
@@ -134,7 +97,7 @@ def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
 
 def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.Image) -> Path:
     """Return the path of the reconstruction."""
-    result, deformation = solution.result, solution.result.deformation
+    result = solution.result
     written = write_result_image(folder / "reconstruction", result.image, like)
     if result.refined is not None:
         write_result_image(folder / "refined", result.refined, like)
@@ -143,11 +106,7 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.I
     result.save(folder / "result.npz")
     if result.source is not None:
         io.write_image(folder / "source", as_array(result.source), like, intensities=False)
-    if problem.labels is not None:
-        labels = as_array(deformation.warp_labels(problem.labels.array.astype(np.int64)))
-        io.write_image(folder / "warped_labels", labels, problem.labels, intensities=False)
-    if problem.points is not None:
-        io.write_points(folder / "warped_points.csv", as_array(deformation.points_to_result(problem.points)))
+    write_moved(folder, problem, result.deformation)
     return written
 
 

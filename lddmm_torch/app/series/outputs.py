@@ -10,6 +10,7 @@ import numpy as np
 
 import lddmm_torch as lt
 from lddmm_torch import io
+from lddmm_torch.app.companions import moved_labels, write_tracks
 from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
 from lddmm_torch.app.outputs import (
     best_image,
@@ -39,14 +40,15 @@ _EVEN = 0.01  # intervals that differ by less than this share count as one
 
 def _stacked(frame: lt.Frame, problem: SeriesProblem, fields: bool) -> dict[str, np.ndarray]:
     """A frame's share of each 4D file, by the file's stem."""
-    arrays = {"reconstruction": frame.image, "refined": frame.refined}
-    if problem.whole.labels is not None:
-        arrays["warped_labels"] = frame.deformation.warp_labels(problem.whole.labels.array.astype(np.int64))
+    tensors = {"reconstruction": frame.image, "refined": frame.refined}
     if fields:
         strain = frame.strain()
-        arrays |= {name: strain[entry] for name, entry in strain_components(len(strain)).items()}
-        arrays["jacobian"] = frame.deformation.jacobian_determinant()
-    return {stem: as_array(array) for stem, array in arrays.items() if array is not None}
+        tensors |= {name: strain[entry] for name, entry in strain_components(len(strain)).items()}
+        tensors["jacobian"] = frame.deformation.jacobian_determinant()
+    arrays = {stem: as_array(tensor) for stem, tensor in tensors.items() if tensor is not None}
+    if problem.whole.labels is not None:
+        arrays["warped_labels"] = moved_labels(problem.whole.labels, frame.deformation)
+    return arrays
 
 
 def _writer(stem: Path, first: np.ndarray, times: Sequence[float], like: io.Image) -> AbstractContextManager[Append]:
@@ -72,7 +74,8 @@ def _write_frames(
             frame, target = series[index], None if targets is None else targets[index]
             for stem, array in _stacked(frame, problem, extras.fields).items() if index % extras.every == 0 else ():
                 if stem not in writers:
-                    writers[stem] = files.enter_context(_writer(folder / stem, array, times, like))
+                    own = problem.whole.labels if stem == "warped_labels" else None
+                    writers[stem] = files.enter_context(_writer(folder / stem, array, times, own or like))
                 writers[stem](array)
             if index in preview.shown:
                 preview.add(images_to_show(frame, target), frame.deformation, index, frame.time)
@@ -120,7 +123,7 @@ def write_series_outputs(
             write_result_image(folder / "sharp", best_image(series.at(sharp_time)), like)
         preview, scores = _write_frames(folder, problem, solution, extras, like)
         if whole.points is not None:
-            pass
+            write_tracks(folder / "tracks.csv", whole, as_array(series.tracks(whole.points)), series.times)
         texts += series.diagnose()
     rows = [row | score for row, score in zip(curves(series, problem.counts, solution.pixel_size), scores, strict=True)]
     write_csv(folder / "curves.csv", rows)

@@ -1,5 +1,7 @@
 """Frames from one stack or from a folder each, read as one scan of all their views."""
 
+import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -20,6 +22,7 @@ from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import VectorBeam
 
 _BESIDE_THE_VIEWS = ("angles", "flats", "darks")  # options that may name a file inside each frame's folder
+_NUMBER = re.compile(r"\d+")
 _NO_FRAMES = (".txt", ".csv", ".json", ".log", ".md", ".ini", ".db", ".xml", ".yaml")
 
 
@@ -117,17 +120,27 @@ def _naming_frame(frame: Path) -> Iterator[None]:
 
 
 def _frames_in(folder: Path, config: Config) -> list[Path]:
-    """The numbered folders in `folder`, or else its numbered files, but for those that other options name."""
+    """The numbered folders in `folder`, or else its numbered files, but for runs and what other options name."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is a file, and series=folders needs a folder; set series=stack or series=scan.")
     named = {Path(value).expanduser().resolve() for value in vars(config.data).values() if isinstance(value, str)}
-    numbered = [
-        path
-        for path in folder.iterdir()
-        if any(map(str.isdigit, path.stem)) and not path.name.startswith(".") and path.resolve() not in named
-    ]
-    files = [path for path in numbered if suffix_of(path) not in _NO_FRAMES]
-    return sorted([path for path in numbered if path.is_dir()] or files, key=natural_order)
+    numbered = [path for path in folder.iterdir() if _NUMBER.search(path.stem) and path.resolve() not in named]
+    numbered = [path for path in numbered if path.name[0] != "." and not (path / ".hydra").exists()]
+    if any(path.is_dir() and not _is_empty(path) for path in numbered):
+        frames = [path for path in numbered if path.is_dir()]
+    else:
+        frames = [path for path in numbered if suffix_of(path) not in _NO_FRAMES]
+    frames.sort(key=natural_order)
+    steps = np.diff([float(_NUMBER.findall(path.stem)[-1]) for path in frames])
+    if config.series.times is None and len(set(steps)) > 1:
+        after = frames[int(np.argmax(steps != np.median(steps)))].name
+        message = f"The frames' numbers are not evenly spaced after {after}, yet their times are taken to be"
+        warnings.warn(f"{message}; set series.times, or add an empty folder for a lost frame.", stacklevel=1)
+    return frames
+
+
+def _is_empty(path: Path) -> bool:
+    return path.is_dir() and all(entry.name.startswith(".") for entry in path.iterdir())
 
 
 def _inside(frame: Path, config: Config) -> dict[str, str]:
@@ -139,7 +152,7 @@ def _inside(frame: Path, config: Config) -> dict[str, str]:
 
 def _count_views(frame: Path, config: Config) -> int:
     """An empty folder is a frame without data."""
-    if frame.is_dir() and all(path.name.startswith(".") for path in frame.iterdir()):
+    if _is_empty(frame):
         return 0
     with _naming_frame(frame):
         shape = open_recording(existing(frame), config.data.sinogram_key).projections.shape

@@ -26,13 +26,14 @@ from lddmm_torch.series.tracking import STEP_WEIGHT, follow
 from lddmm_torch.tensors import ArrayLike, at_least_single, to_tensor
 from lddmm_torch.tomography import Projector
 
-MEMORY, HABITS = 32, 4  # the principal directions of so many past frames are nearly free in the next
+MEMORY, HABITS = 32, 3  # the principal directions of so many past frames are nearly free in the next
 SOLVER = GaussNewton(tolerance=1e-4, max_iterations=1, cg_tolerance=0.2, max_cg_iterations=15)
-ROUNDS = 3  # on the finest level, each with a new weight
+ROUNDS = 2  # on the finest level, each with a new weight
 PROBES, LEAST_WEIGHT = 4, 10.0
 # The affine map's weight is up to this many times the flow's. If it were as free as usual, a single view would
 # explain every change by a turn or a shear along its rays.
 MOST_STIFFNESS = 1e3
+STIFFEST = 5.0  # times the opening weight; a stiffer flow would take its own lag for noise
 UNFOLDING = 0.9  # a velocity that folds is scaled by this until it does not
 
 
@@ -122,7 +123,9 @@ class LiveSeries:
                 )
             return
         self._coarse_misfit = 0.0 if self._start is None else math.inf  # a known place needs no search
-        self._stages = [Stage(self._template, layout, self._pde) for layout in plan_stages(grid)]
+        coarsest, *finer = plan_stages(grid)
+        layouts = [coarsest, *finer[::-2][::-1]]  # the start is near, so every other level will do
+        self._stages = [Stage(self._template, layout, self._pde) for layout in layouts]
         finest = self._stages[-1]
         self._recent.append(self._template.new_zeros(finest.size))
         if self._start is not None:
@@ -131,9 +134,8 @@ class LiveSeries:
 
     def _solve(self, views: Views) -> tuple[Tensor, float, Tensor]:
         """The frame's unknowns, misfit and intensity scale."""
-        first, finest, last = self._stages[0], self._stages[-1], self._recent[-1]
-        past = torch.stack(list(self._recent)) - last
-        known = finest.deformation(torch.cat([last[None], leading_curves(past, HABITS).T @ past / len(past)]))
+        first, finest = self._stages[0], self._stages[-1]
+        known = finest.deformation(_expectation(torch.stack(list(self._recent))))
         stiffness = _affine_stiffness(views.projector)
 
         def prior_on(stage: Stage, weight: float) -> Prior:
@@ -153,6 +155,13 @@ class LiveSeries:
         return x[0], misfit, scales[0]
 
 
+def _expectation(past: Tensor) -> Tensor:
+    """The next frame's mean, followed by the habits, from the unknowns (frames, size) of the frames before."""
+    swings = past - past.mean(0)
+    habits = leading_curves(swings, HABITS).T @ swings / len(past)
+    return torch.cat([past[-1:], math.sqrt(2) * habits])  # two frames differ by √2 times the spread of one
+
+
 def _fit(level: Level, point: Tensor, prior: Prior, weight: float, rounds: int) -> tuple[Tensor, float]:
     """Steps on one frame. Between them, MacKay's rule updates the `weight`, to which the prior's are proportional."""
     problem, recycler = FieldProblem(level.groups, point.new_ones(1, 1), prior), Recycler(point)
@@ -165,7 +174,7 @@ def _fit(level: Level, point: Tensor, prior: Prior, weight: float, rounds: int) 
         energy = float((prior.weights * prior.split(current.point)[0].square()).sum())
         factor = CHARGE * decided * float(problem.visibility().sum()) / max(energy, 1e-30)
         wanted = weight * min(max(factor, 1 / WEIGHT_STEP), WEIGHT_STEP)
-        wanted = max(min(wanted, float(problem.opening_weight())), LEAST_WEIGHT)
+        wanted = max(min(wanted, STIFFEST * float(problem.opening_weight())), LEAST_WEIGHT)
         problem.prior = prior = replace(prior, weights=prior.weights * (wanted / weight))
         level.fit_noise(problem.curves, current.fields)
         current, weight = problem(current.point), wanted

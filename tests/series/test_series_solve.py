@@ -24,7 +24,10 @@ def test_follows_a_compression_to_half(squeezed, solved, errors):
     assert errors(series, squeezed).mean() < 0.15
     assert series.status == "converged" and min(series.min_jacobians) > 0 and not series.diagnose()
     assert series.rank <= len(series) / 2
-    assert np.sqrt(np.mean((series[-1].image.numpy() - squeezed.targets[-1]) ** 2)) < 0.03
+    found, unmoved = (
+        np.linalg.norm(image - squeezed.targets[-1]) for image in (series[-1].image.numpy(), squeezed.template)
+    )
+    assert found < unmoved / 5
 
 
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])

@@ -13,6 +13,7 @@ from torch import Tensor
 import lddmm_torch as lt
 from lddmm_torch import io
 from lddmm_torch.app.companions import write_moved
+from lddmm_torch.app.mending import with_options
 from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
 from lddmm_torch.app.patient.outputs import write_patient
 from lddmm_torch.app.problem import Problem
@@ -167,7 +168,7 @@ def write_outputs(
         if extras.fields:
             _write_fields(folder, solution, like)
         if result.status != "interrupted":
-            texts += result.diagnose()
+            texts += [with_options(line, config, problem) for line in result.diagnose()]
             if config.uncertainty:
                 uncertainty = result.uncertainty()
                 io.write_image(folder / "uncertainty", as_array(uncertainty), like, intensities=False)

@@ -33,7 +33,6 @@ PROBES, LEAST_WEIGHT = 4, 10.0
 # The affine map's weight is up to this many times the flow's. If it were as free as usual, a single view would
 # explain every change by a turn or a shear along its rays.
 MOST_STIFFNESS = 1e3
-STIFFEST = 5.0  # times the opening weight; a stiffer flow would take its own lag for noise
 UNFOLDING = 0.9  # a velocity that folds is scaled by this until it does not
 
 
@@ -137,6 +136,7 @@ class LiveSeries:
         first, finest = self._stages[0], self._stages[-1]
         known = finest.deformation(_expectation(torch.stack(list(self._recent))))
         stiffness = _affine_stiffness(views.projector)
+        trust = math.cbrt(stiffness)  # the less the views show, the more the habits must decide
 
         def prior_on(stage: Stage, weight: float) -> Prior:
             rows = stage.unknowns(known)
@@ -148,7 +148,7 @@ class LiveSeries:
             departure, amounts = prior.split(point)
             prior, level = prior_on(stage, weight), Level(stage, [views], [0.0])
             point = prior.join(stage.unknowns(before.deformation(departure)), amounts)
-            point, weight = _fit(level, point, prior, weight, ROUNDS if stage is finest else 1)
+            point, weight = _fit(level, point, prior, weight, trust, ROUNDS if stage is finest else 1)
         x = prior.mean + prior.change(point)
         (misfit,), scales = level.fit_noise(x.new_ones(1, 1), x)
         self._weight, self._coarse_misfit = weight, coarse_misfit
@@ -162,8 +162,11 @@ def _expectation(past: Tensor) -> Tensor:
     return torch.cat([past[-1:], math.sqrt(2) * habits])  # two frames differ by √2 times the spread of one
 
 
-def _fit(level: Level, point: Tensor, prior: Prior, weight: float, rounds: int) -> tuple[Tensor, float]:
-    """Steps on one frame. Between them, MacKay's rule updates the `weight`, to which the prior's are proportional."""
+def _fit(level: Level, point: Tensor, prior: Prior, weight: float, trust: float, rounds: int) -> tuple[Tensor, float]:
+    """Steps on one frame. Between them, MacKay's rule updates the `weight`, to which the prior's are proportional.
+
+    It stays below `trust` times the opening weight, since a stiffer flow would take its own lag for noise.
+    """
     problem, recycler = FieldProblem(level.groups, point.new_ones(1, 1), prior), Recycler(point)
     level.fit_noise(problem.curves, prior.mean + prior.change(point))
     current = problem(point)
@@ -174,7 +177,7 @@ def _fit(level: Level, point: Tensor, prior: Prior, weight: float, rounds: int) 
         energy = float((prior.weights * prior.split(current.point)[0].square()).sum())
         factor = CHARGE * decided * float(problem.visibility().sum()) / max(energy, 1e-30)
         wanted = weight * min(max(factor, 1 / WEIGHT_STEP), WEIGHT_STEP)
-        wanted = max(min(wanted, STIFFEST * float(problem.opening_weight())), LEAST_WEIGHT)
+        wanted = max(min(wanted, trust * float(problem.opening_weight())), LEAST_WEIGHT)
         problem.prior = prior = replace(prior, weights=prior.weights * (wanted / weight))
         level.fit_noise(problem.curves, current.fields)
         current, weight = problem(current.point), wanted

@@ -111,7 +111,9 @@ def _arranged(array: np.ndarray, stored: Stored, slice_axis: int, is_labels: boo
         notes.append(f"{np.count_nonzero(invalid)} NaN or infinite pixels of {frame.path.name} were set to 0")
     if frame.placement is not None:
         array, placement, resampled = rectify(frame.path, array, frame.placement, stored.slice_origins, is_labels)
-        frame = replace(frame, shape=array.shape, spacing=placement.spacing, placement=placement)
+        frame = replace(
+            frame, shape=array.shape, spacing=placement.spacing, placement=placement, is_resampled=bool(resampled)
+        )
         notes += resampled
     axes = [axis for axis, size in enumerate(frame.shape) if size > 1]
     array = array.squeeze()

@@ -18,7 +18,13 @@ def on_grid_of(template: Image, image: Image, is_labels: bool) -> Image:
     path = image.frame.path if image.frame else Path()
     grids = _grids(template, image, path, is_labels)
     if grids is None:
-        return _moved_to(template, image, image.array) if template.placement and image.placement else image
+        if template.frame and template.frame.is_resampled and not (image.frame and image.frame.is_resampled):
+            message = f"{path} is matched voxel by voxel, but the template was resampled"
+            warnings.warn(f"{message}; save it with the template's header, so that it is resampled too.", stacklevel=1)
+        if (template.placement is None) != (image.placement is None):
+            note = f"only one of {path.name} and the template gives its position, so they are matched voxel by voxel"
+            return replace(image, notes=(*image.notes, note))
+        return _moved_to(template, image, image.array) if template.placement else image
     wanted, given = grids
     matrix, offset = (wanted.steps @ np.linalg.pinv(given.steps)).T, given.to_indices(wanted.origin)
     if wanted.shape == given.shape and wanted.distance_to(given) < _SAME * min(wanted.spacing):

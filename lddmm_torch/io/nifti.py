@@ -52,7 +52,7 @@ def nifti_array(path: Path) -> Stored:
     if min(shape, default=0) < 0 or not np.isfinite(zooms).all():
         raise damaged(path, f"shape {shape} and spacing {zooms[::-1].tolist()}")
 
-    notes = []
+    notes = [f"{path.name} has a fourth axis, for time, which comes first in its array"] if len(shape) == 4 else []
     sound = {name: form for name, form in forms.items() if form.is_sound()}
     if broken := forms.keys() - sound.keys():
         notes.append(f"the {' and '.join(sorted(broken))} of {path.name} is no grid, and is not used")

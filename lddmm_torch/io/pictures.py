@@ -73,7 +73,7 @@ def picture_array(path: Path, is_labels: bool = False) -> Stored:
     def gray() -> np.ndarray:
         with parsing(path), PIL.Image.open(path) as picture:
             pixels = np.asarray(picture if is_gray else picture.convert("RGBA"))
-            if is_labels and mode == "P" and np.ptp(pixels[..., :3], axis=-1).any():
+            if is_labels and mode == "P" and np.ptp(np.reshape(picture.getpalette() or (), (-1, 3)), axis=1).any():
                 return np.asarray(picture)
             if is_16_bit and not is_gray:  # Pillow keeps only the upper 8 bits of these
                 sitk = require("SimpleITK", "reading a 16-bit PNG with several channels")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 RAS = np.array([-1.0, -1.0, 1.0])  # turns RAS coordinates into LPS, and back
+_WIDEST_RANGE = 1e12  # of lengths, at which double precision still places a voxel to a thousandth
 _TOWARD = (("right", "left"), ("front", "back"), ("feet", "head"))
 
 
@@ -66,8 +67,9 @@ class Placement:
         return Placement(self.origin, np.array([normal / np.linalg.norm(normal), *self.steps]), (1, *self.shape))
 
     def is_sound(self) -> bool:
-        """Whether the numbers are finite, and the axes span as many dimensions as there are axes."""
-        if not (np.isfinite(self.origin).all() and np.isfinite(self.steps).all() and min(self.spacing) > 0):
+        """Whether a step shows beside the other numbers, and the axes span as many dimensions as there are axes."""
+        reach = np.abs([self.origin, *self.steps]).max()
+        if not reach < _WIDEST_RANGE * min(self.spacing):
             return False
         return bool(np.linalg.svd(self.steps / np.array(self.spacing)[:, None], compute_uv=False).min() > 0.05)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lddmm_torch.io.files import check_fits, damaged
 from lddmm_torch.io.placement import Placement
 
 # In voxels. Headers hold rounded decimals, so smaller departures from a rectangular grid are no reason to resample.
@@ -22,6 +23,8 @@ def rectify(
 
     `origins` is the first voxel of each slice, ascending, where the file gives each its own.
     """
+    if not placement.is_sound():
+        raise damaged(path, "its positions and spacing make no grid")
     grid, notes = placement.as_volume(), []
     volume = array.reshape(grid.shape)
     if origins is None:
@@ -36,6 +39,8 @@ def rectify(
     starts, ends = plane.to_indices(origins), plane.to_indices(origins + (volume.shape[1] - 1) * grid.steps[1])
     reach = np.abs([starts, ends - (volume.shape[1] - 1, 0)]).max(axis=(0, 1))
     if reach.max() > _SHEARED:
+        wide = [len(volume), *(int(size) for size in volume.shape[1:] + 2 * reach)]
+        check_fits(path, wide, 2 * volume.itemsize, "its slices are shifted far apart, so check their positions")
         _warn_of_shear(path, grid)
         volume, margins = _unshear(volume, starts, (ends - starts)[0, 1], np.ceil(reach).astype(int), is_labels)
         upright = Placement(upright.to_physical([0, *-margins]), steps, volume.shape)

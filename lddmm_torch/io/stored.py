@@ -32,6 +32,7 @@ class Frame:
     dicom: "Identity | None" = None
     axes: tuple[int, ...] = ()  # the stored axis behind each axis of the image
     hounsfield: bool = False
+    is_resampled: bool = False  # so that its indices are no longer those of the file
 
     def to_stored(self, array: np.ndarray) -> np.ndarray:
         """Give an array of the image's shape the stored order of axes, those of length 1 included."""

@@ -162,8 +162,8 @@ def _looks_like_data(row: list[str], width: int) -> bool:
     """Whether a line is data even if it is mistyped, so that it is reported and not taken for a title."""
     if row[:1] == [""] and not any(_kind(row)):
         return False
-    # Stray characters may stand before a number, but no word of the Latin alphabet.
-    start = r"[^a-zA-Z\d]{0,8}\d" if width > 1 else r"[^a-zA-Z\d]{0,8}[a-zA-Z]?\W?\d"
+    # Stray characters may stand before a number, or a letter in place of a digit, but no word.
+    start = r"[^a-zA-Z\d]{0,8}\d" if width > 1 else r"[^a-zA-Z\d]{0,8}[OolI]?\W?\d"
     all_start_like_numbers = all(re.match(start, cell) or _MISSING.fullmatch(cell) for cell in row)
     return bool(row) and (all_start_like_numbers or (len(row) == width and any(_kind(row))))
 

@@ -75,6 +75,9 @@ def _series(path: Path, file: Any, numbers: list[int], ome: dict[str, str], is_l
     page = series.keyframe
     table, notes = calibration(path, file, series.dtype)
     colors = palette(page) if table is None else None
+    is_inverted = page.photometric == _WHITE_IS_ZERO and table is None and series.dtype.kind in "ub"
+    if file.is_imagej and colors is not None and np.array_equal(colors.T, [range(255, -1, -1)] * 3):
+        colors, is_inverted = None, True  # ImageJ's inverted LUT, which its masks have
     orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
     spacing, spacing_notes = tiff_spacing(path, file, ome)
     notes += spacing_notes + orientation_notes(path, orientation)
@@ -112,7 +115,6 @@ def _series(path: Path, file: Any, numbers: list[int], ome: dict[str, str], is_l
             raise damaged(path, f"{pixels.shape} of {series.shape} pixels")
         return values(pixels, colors)
 
-    is_inverted = page.photometric == _WHITE_IS_ZERO and table is None and dtype.kind in "ub"
     frame = Frame(path, "ome" if file.is_ome else "tiff", shape, dtype)
     black = 2.0**page.bitspersample - 1 if is_inverted else None
     return with_spacing(Stored(frame, load, parts if is_paged else None, notes, black=black), spacing)
@@ -123,7 +125,8 @@ def _through_palette(path: Path, indices: np.ndarray, colors: np.ndarray, is_for
     indices = indices.astype(np.uint8) if indices.dtype == bool else indices
     if indices.dtype.kind != "u" or indices.max() >= len(colors):
         raise damaged(path, "pixels outside the palette")
-    if not np.ptp(colors, axis=1)[indices].any():
+    is_colored = np.ptp(colors, axis=1) > 0
+    if not (is_colored if is_for_show else is_colored[indices]).any():
         return colors[:, 0][indices]
     if not is_for_show:
         warnings.warn(f"{path} has a palette of colors; its indices are taken as the values.", stacklevel=1)

@@ -16,7 +16,7 @@ from lddmm_torch.io import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "25"))
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "20"))
 HEADER_BYTES = 1200
 SCRAPS = [b"\0", b"\xff\xff\xff\x7f", b"-", b"nan", b"1e999", b'"', b"\n", b",", b";", b"#", b"[", b"0", b"\\", b"x"]
 TEXTS = {

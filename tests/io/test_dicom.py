@@ -139,7 +139,7 @@ def test_a_messy_folder(tmp_path, dicom, hu, recwarn):
     dicom.file(folder / "scout", hu[0], -2, ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])
     dicom.file(folder / "unmarked", hu[0], ImageOrientationPatient=[1, 0, 0, 0, 0, -1])
     dicom.file(folder / "report", hu[0, :5], SeriesInstanceUID="1.9")
-    dicom.series(folder, hu[:3], prefix="P", Modality="PT", SeriesInstanceUID="1.10")
+    dicom.series(folder, hu[:3], prefix="P", ImagePositionPatient=None, SeriesInstanceUID="1.10")
     shutil.copy(folder / "I97", folder / "I97 (copy)")
     (folder / "Thumbs.db").write_bytes(b"left by Windows")
     index = dicom.file(tmp_path / "disc" / "DICOMDIR", SOPClassUID=uid.MediaStorageDirectoryStorage)
@@ -158,6 +158,13 @@ def test_a_second_volume_is_chosen_by_uid_number_or_description(tmp_path, dicom,
     with pytest.raises(ValueError, match=r"several DICOM series.*1.2.3 \(6 files\) lung, 1.2.4 \(4 files\) bone"):
         read(tmp_path)
     assert [len(read(tmp_path, key).array) for key in ("1.2.4", "7", "bone", "lung")] == [4, 4, 4, 6]
+
+
+@pytest.mark.parametrize("other", [{"Modality": "PT"}, {"ImageType": ["DERIVED", "SECONDARY", "REFORMATTED"]}])
+def test_the_original_ct_is_preferred_with_a_warning(tmp_path, dicom, hu, other):
+    dicom.series(dicom.series(tmp_path, hu[:3]), hu, prefix="A", SeriesInstanceUID="1.2.4", **other)
+    with pytest.warns(UserWarning, match="several series.*1.2.4"):
+        np.testing.assert_array_equal(read(tmp_path).array, hu[:3])
 
 
 def test_phases_of_one_series_are_never_mixed(tmp_path, dicom, hu):

@@ -92,6 +92,16 @@ def test_lengths_are_read_in_mm_and_written_in_the_files_unit(tmp_path, gray, na
     assert np.abs(field[0, 0, 0]) == pytest.approx((5, 8, 20))
 
 
+def test_a_sheared_nrrd_and_one_that_is_no_grid(tmp_path, gray):
+    path, fields = tmp_path / "a.nrrd", f"space: LPS\n{DIRECTIONS}".strip()
+    path.write_bytes(NRRD.format(fields.replace("(0,0,20)", "(0,16,20)")).encode() + gray.tobytes())
+    with pytest.warns(UserWarning, match="sheared by 38.7°"):
+        assert io.read_image(path).pixel_size == pytest.approx((20, 8, 5))
+    path.write_bytes(NRRD.format(fields.replace("(10,20,30)", "(10,20,1e30)")).encode() + gray.tobytes())
+    with pytest.raises(ValueError, match="no grid"):
+        io.read_image(path)
+
+
 def test_metaimage_slope_and_fields_that_are_not_applied(tmp_path, gray):
     fields = "ElementToIntensityFunctionSlope = 2\nElementToIntensityFunctionOffset = 5\nAnatomicalOrientation = LPI"
     (tmp_path / "a.mha").write_bytes(META.format(fields).encode() + gray.tobytes())
@@ -135,6 +145,14 @@ def test_labels_with_a_palette_of_colors_are_its_indices(tmp_path, name):
     assert read_labels(tmp_path / name).array.tolist() == [[0, 1], [2, 1]]
     with pytest.warns(UserWarning, match="colors") if "tif" in name else pytest.raises(ValueError, match="color"):
         io.read_image(tmp_path / name)
+
+
+def test_the_lookup_tables_of_imagej_change_no_label(tmp_path, gray):
+    mask = np.pad(255 * (gray > 100).astype(np.uint8), ((1, 0), (0, 0), (0, 0)))  # its first slice is empty
+    inverted = np.tile(257 * np.arange(256, dtype=np.uint16)[::-1], (3, 1))
+    for colormap in (inverted, np.maximum(inverted, [[0], [0], [65535]]).astype(np.uint16)):
+        tifffile.imwrite(tmp_path / "a.tif", mask, imagej=True, colormap=colormap, metadata={"axes": "ZYX"})
+        np.testing.assert_array_equal(read_labels(tmp_path / "a.tif").array, mask)
 
 
 def test_white_is_zero_is_inverted_if_the_air_is_bright(tmp_path, gray):

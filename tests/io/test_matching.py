@@ -76,6 +76,17 @@ def test_sheared_labels_follow_a_sheared_template(nifti, hu, labels, affine):
     assert np.count_nonzero(found.array) == np.count_nonzero(labels)
 
 
+def test_indices_of_a_resampled_template_are_doubted(tmp_path, nifti, hu, labels, affine):
+    affine[1, 2] = 0.2
+    np.save(tmp_path / "labels.npy", labels)
+    with pytest.warns(UserWarning, match="sheared"):
+        template = io.read_image(nifti("template.nii", hu, affine))
+    with pytest.warns(UserWarning, match="the template was resampled"):
+        matched(template, tmp_path / "labels.npy")
+    with pytest.warns(UserWarning, match="resampled template's voxels"):
+        io.read_points(io.write_points(tmp_path / "points.csv", [[1, 2, 3]]), like=template)
+
+
 def test_headers_that_cannot_be_meant_are_passed_over_with_a_warning(nifti, hu, labels, affine, template):
     with pytest.warns(UserWarning, match="lost its position"):
         np.testing.assert_array_equal(matched(template, nifti("labels.nii", labels, np.eye(4))).array, labels)

@@ -57,6 +57,8 @@ def rows_of(path):
         (f"pos_x_mm,pos_y_mm,pos_z_mm\n{RAS}", "ras"),
         (f"x,y,z\nmm,mm,mm\n{LPS}", "lps"),
         (f"R,A,S\n{RAS}", "ras"),
+        ("# x,y,z in cm\n-2.9,1.6,14.2\n-2.7,2,14.6\n", "lps"),
+        ("x,y,z (RAS, cm)\n2.9,-1.6,14.2\n2.7,-2,14.6\n", "ras"),
         (f"# world coordinates\n{RAS}", "ras"),
         (f"# x y z\n# unit: mm\n{LPS}", "lps"),
         ("z (cm);y (cm);x (cm)\n14,2;1,6;-2,9\n14,6;2;-2,7\n", "lps"),
@@ -95,6 +97,9 @@ def test_what_a_file_leaves_open_gets_a_warning(saved, nifti, hu, affine, templa
     centered = io.read_image(nifti("centered.nii", hu, affine))
     with pytest.warns(UserWarning, match="LPS or RAS, and both fit"):
         io.read_points(saved("x_mm,y_mm,z_mm\n1,0,142\n"), like=centered)
+    affine[:3, 3] = 0
+    with pytest.warns(UserWarning, match="would fit as mm too"):
+        io.read_points(saved("x,y,z\n2,4,2\n"), like=io.read_image(nifti("at_zero.nii", hu, affine)))
     assert io.read_points(saved("# mm\nx,y,z,t\n1,0,142,0\n"), like=centered)[0] == pytest.approx([1, 5, 8])
 
 
@@ -105,6 +110,7 @@ def test_what_a_file_leaves_open_gets_a_warning(saved, nifti, hu, affine, templa
         (f"# mm, LPI\nx,y,z\n{LPS}", "convert them to LPS or RAS"),
         ("x_a,y_a,z_a,x_b,y_b,z_b\n1,2,3,4,5,6\n", "several sets"),
         ("x,y,z\n1,2,3\n1,5,2,5,3,5\n", "line 3: 6 cells"),
+        ("1,2,3\nx,y,z\n4,5,6\n", "line 1: a point stands above"),
         ("x,y\n1,2\n", "2 coordinates a point; give 3"),
         ("point\n3\n1 2 3\n", "for 3 points"),
         (markups(("LPS", "mm")), "no placed point"),
@@ -134,6 +140,11 @@ def test_other_columns_are_kept_as_text_that_no_spreadsheet_runs(tmp_path, saved
     assert header == ["row", "column", "name", "'=size"]
     assert [row[2] for row in rows] == [*names[:7], "'=1+1", "'@SUM(A1)", "'-A1", "a;'=1+1"]
     assert [row[3] for row in rows[:3]] == ["", "1", "2"]
+
+
+def test_points_that_are_commented_out_get_a_note(saved):
+    points = open_points(saved("name,x,y\n#a,1,2\n% b,3,4\n# a remark\nc,5,6\n"))
+    assert points.table.cells == (("% b",), ("c",)) and points.table.notes[0].endswith("on line 2")
 
 
 def test_names_without_a_header_follow_their_tracks(tmp_path, saved):

@@ -39,6 +39,7 @@ def saved(tmp_path):
         "file,time,Theta\na_1.tif,3,-7.5\na_2.tif,4,0\na_3.tif,6,22.5\na_4.tif,7,45\n",
         ",0\n0,-7.5\n1,0.0\n2,22.5\n3,45.0\n",
         ",-7.5\n,0\n,22.5\n,45\n",
+        "V1\n-7.5\n0\n22.5\n45\n",
         "ï»¿-7.5\n0\n22.5\n45\n",
         "Projection,Time,Rotation,Monitor\n"
         + "".join(f"{n},09:0{n}:10,angle: {angle},monitor: 8{n}1\n" for n, angle in enumerate(ANGLES)),

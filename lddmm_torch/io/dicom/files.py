@@ -14,8 +14,8 @@ _DEFERRED_BYTES = 4096
 
 
 def is_dicom(path: Path) -> bool:
-    """Whether a file is DICOM. They often have no suffix, and old ones no preamble."""
-    if not path.is_file() or path.name.startswith("."):
+    """Whether a file is DICOM, other than the index of a disc. They often have no suffix, and old ones no preamble."""
+    if not path.is_file() or path.name.startswith(".") or path.name.upper() == "DICOMDIR":
         return False
     if suffix_of(path) in (".dcm", ".ima", ".dicom"):
         return True

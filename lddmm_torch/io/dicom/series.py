@@ -127,6 +127,13 @@ def _describe(slices: list[Slice]) -> str:
     return f"({count}) {_role(first) or modality} {first.get('SeriesDescription', '')}".replace("  ", " ").strip()
 
 
+def _rank(slices: list[Slice]) -> tuple[bool, ...]:
+    """Whether these are slices of a scan, several, placed, CT, and no reformat: what speaks for them, by weight."""
+    first = slices[0]
+    is_derived = "DERIVED" in str(first.get("ImageType", ""))
+    return not _role(first), len(slices) > 1, first.position is not None, first.get("Modality") == "CT", not is_derived
+
+
 def _choose(path: Path, volumes: dict[str, list[Slice]], key: str | None) -> str:
     def keys(names: Iterable[str]) -> str:
         return listing([f"{name} {_describe(volumes[name])}" for name in names])
@@ -139,10 +146,12 @@ def _choose(path: Path, volumes: dict[str, list[Slice]], key: str | None) -> str
     names = [name for name, slices in volumes.items() if key is None or answers(slices[0])]
     if not names:
         raise ValueError(f"{path} has no series {key}; set key= to one of: {keys(volumes)}")
-    # Scans before scouts and screenshots, volumes before single pictures, and CT before what X-rays do not show.
-    names = [name for name in names if not _role(volumes[name][0])] or names
-    names = [name for name in names if len(volumes[name]) > 1] or names
-    names = [name for name in names if volumes[name][0].get("Modality") == "CT"] or names
+    best = max(_rank(volumes[name]) for name in names)
+    scans = [name for name in names if all(_rank(volumes[name])[:3])]
+    names = [name for name in names if _rank(volumes[name]) == best]
+    if len(names) == 1 and len(scans) > 1:
+        message = f"{path} holds several series, and the one most like an original CT is taken"
+        warnings.warn(f"{message}; for another, set key= to one of: {keys(scans)}.", stacklevel=1)
     if len(names) > 1:
         raise ValueError(f"{path} holds several DICOM series; set key= to one of: {keys(names)}")
     return names[0]
@@ -187,6 +196,8 @@ def _stack(path: Path, slices: list[Slice], notes: list[str]) -> Stored:
         notes.append(f"{path.name} holds values in {unit}, which are no CT numbers")
     if any(item.get("PixelPaddingValue") is not None for item in slices):
         notes.append(f"the padding of {path.name}, which is no measurement, is taken as air")
+    if first.get("RealWorldValueSlope") or first.get("RealWorldValueMappingSequence"):
+        notes.append(f"the mapping of {path.name} to real-world values is not applied")
     if first.get("PixelIntensityRelationship") == "LOG":
         notes.append(f"{path.name} holds logarithms of the X-ray intensity, which are kept")
 

@@ -90,7 +90,7 @@ def read_slices(path: Path) -> list[Slice]:
         pixels = [keyword for keyword in PIXEL_KEYWORDS if keyword in header]
         if not pixels:
             kind = sop_class(header)
-            if "Rows" in header or "Image Storage" in kind.name or not len(header) or kind.endswith("."):
+            if kind is None or "Image Storage" in kind.name or not len(header):
                 raise ValueError("it has no pixels")
             return []
         for keyword in pixels:

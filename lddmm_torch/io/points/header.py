@@ -68,7 +68,8 @@ def find_coordinates(path: Path, header: list[str]) -> Coordinates | None:
     elif system == "xyz":
         is_physical = any(units) or words & {"physical", "world", "patient"}
         system = "LPS" if "lps" in words else "RAS" if "ras" in words else "physical" if is_physical else system
-    return Coordinates(columns, system, tuple(unit or 1.0 for unit in units) if any(units) else None)
+    last = next(filter(None, reversed(units)), None)
+    return Coordinates(columns, system, tuple(unit or last for unit in units) if last else None)
 
 
 def _sets(names: list[list[str]], axes: tuple[str, str, str]) -> list[tuple[str, tuple[int, ...]]]:
@@ -82,4 +83,7 @@ def _sets(names: list[list[str]], axes: tuple[str, str, str]) -> list[tuple[str,
                 known = found[" ".join(own), _unit(others) is not None]
                 if axis not in known or (axis == 2 and "z" in words):  # z rather than the slice beside it
                     known[axis] = column
+    for (label, has_unit), columns in list(found.items()):
+        if has_unit and list(columns) == [max(found.get((label, False), [0])) + 1]:  # `x, y, z (mm)`
+            found[label, False] |= columns
     return [(label, tuple(columns.values())) for (label, _), columns in found.items() if {0, 1} <= set(columns)]

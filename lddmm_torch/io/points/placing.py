@@ -72,6 +72,8 @@ def open_points(path: StrPath, key: str | None = None, like: Image | None = None
     if outside := int(np.count_nonzero(~_inside(points, like))):
         taken = "pixel indices" if points.grid is None else f"mm in {points.table.system}"
         warnings.warn(f"{outside} of the points of {path}, taken as {taken}, lie outside the template.", stacklevel=1)
+    if points.grid is None and like.frame and like.frame.is_resampled:
+        warnings.warn(f"The indices in {path} count the resampled template's voxels; give them in mm.", stacklevel=1)
     if table.source == "imagej" and like.pixel_size not in (None, (1.0,) * rank):
         warnings.warn(
             f"X and Y of {path} are taken as pixels, but ImageJ measures in the image's unit if it has one; "
@@ -122,12 +124,19 @@ def _resolved(path: Path, table: PointTable, like: Image) -> Points:
     counts = [int(_inside(points, like).sum()) for points in candidates]
     points = candidates[int(np.argmax(counts))]
     system, notes = points.table.system, []
-    if table.system == "xyz" and system == "index":
+    has_rival = any(
+        count == max(counts) > 0 and np.abs(other.indices - points.indices).max() > 0.5
+        for count, other in zip(counts, candidates, strict=True)
+    )
+    if table.system == "xyz" and system == "index" and has_rival:
+        message = f"The points of {path} are taken as pixel indices, but would fit as mm too"
+        warnings.warn(f"{message}; head its columns x_px, x_lps_mm or x_ras_mm and so on.", stacklevel=1)
+    elif table.system == "xyz" and system == "index":
         notes.append(f"x and y of {path.name} are taken as pixel indices; for mm, head them x_lps_mm or x_ras_mm")
     elif table.system == "xyz":
         message = f"The points of {path} are taken as mm in {system}, since as pixel indices they miss the template"
         warnings.warn(f"{message}; head them x_{system.lower()}_mm and so on to confirm it.", stacklevel=1)
-    elif table.system == "physical" and counts.count(max(counts)) > 1 and not like.dicom:
+    elif table.system == "physical" and has_rival and not like.dicom:
         message = f"{path} does not say whether it is in LPS or RAS, and both fit; taking {system}, as the template is"
         warnings.warn(f"{message}. Head its columns x_lps_mm or x_ras_mm and so on.", stacklevel=1)
     elif table.system == "physical":

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.files import parsing, suffix_of
+from lddmm_torch.io.files import listing, parsing, suffix_of
 from lddmm_torch.io.formats import CONTAINER_SUFFIXES
 from lddmm_torch.io.points.header import Coordinates, find_coordinates
 from lddmm_torch.io.points.slicer import read_markups
@@ -16,7 +16,7 @@ from lddmm_torch.io.text import NUMBER, SHEET_ERROR, SUMMARY, decode, numbered_l
 
 _SEPARATORS = "\t;|, "
 _LAST_HEADER_LINE = 200
-_COMMENT = re.compile(rf"\s*(?!{SHEET_ERROR}|#\d+[,;\t])(#+|%|//)\s*(columns *=)?")
+_COMMENT = re.compile(rf"\s*(?!{SHEET_ERROR}|#\d+[,;\t])(#|%|//)#*\s*(columns *=)?")
 _FCSV_HEADER = "# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
 _FCSV_SYSTEMS: dict[str, System] = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
 _STATING_COLUMN = re.compile(r"units?|space|coord\w*[ _]?system", re.IGNORECASE)
@@ -116,18 +116,7 @@ def _headed(path: Path, text: str) -> PointTable | None:
     if (found := _find_header(path, lines)) is None:
         return None
     start, header, coordinates, separator = found
-    title: list[str] = []
-    rows: dict[int, list[str]] = {}
-    for number, line in lines.items():
-        row = _cells(path, line, separator)
-        if number < start or (_COMMENT.match(line) and number > start and not _is_named_point(row, coordinates)):
-            title += [line] if not rows else []
-        elif number > start and row != header:
-            rows[number] = row
-    first = [cell for column, cell in enumerate(rows[min(rows)]) if column in coordinates.columns]
-    if first and all(re.fullmatch(rf"\W*({UNIT}|{INDEX})\W*", cell.lower()) for cell in first):  # a line of units
-        title += first
-        del rows[min(rows)]
+    title, rows, notes = _parts(path, lines, start, header, coordinates, separator)
     width = max(len(header), *map(len, rows.values())) if is_slicer else len(header)
     for number, row in rows.items():
         _check_row(path, number, row, coordinates.columns, width)
@@ -137,18 +126,44 @@ def _headed(path: Path, text: str) -> PointTable | None:
     others = [c for c in range(width) if c not in coordinates.columns and any(row[c] for row in table)]
     names, *cells = (tuple(row[column] for column in others) for row in table)
     title += [cell for name, cell in zip(names, cells[0], strict=True) if _STATING_COLUMN.fullmatch(name)]
+    title += header[max(map(len, rows.values())) :]  # what follows `x, y, z` and heads nothing
     if is_slicer:
-        return PointTable(values, _fcsv_system(path, text), names, tuple(cells), "slicer")
+        return PointTable(values, _fcsv_system(path, text), names, tuple(cells), "slicer", notes)
     if not header[0] and {"X", "Y"} <= set(header) and table[1][0] == "1" and coordinates.system == "xyz":
         values[:, 2:] -= "Slice" in header and "Z" not in header  # ImageJ counts slices from 1
-        return PointTable(values, "index", names, tuple(cells), "imagej")
+        return PointTable(values, "index", names, tuple(cells), "imagej", notes)
     values, system = _in_system(path, values, coordinates, header, plain(" ; ".join(title)))
-    return PointTable(values, system, names, tuple(cells))
+    return PointTable(values, system, names, tuple(cells), notes=notes)
 
 
-def _is_named_point(row: list[str], coordinates: Coordinates) -> bool:
-    """Whether a line that starts like a comment is a point with a name such as `% stenosis`; only # hides one."""
-    return not row[0].startswith("#") and all(_coordinates(row, coordinates.columns))
+def _parts(
+    path: Path, lines: dict[int, str], start: int, header: list[str], coordinates: Coordinates, separator: str
+) -> tuple[list[str], dict[int, list[str]], tuple[str, ...]]:
+    """The text above the points, the points' cells by their line, and a note on points that are commented out."""
+    title: list[str] = []
+    rows: dict[int, list[str]] = {}
+    hidden = []
+    for number, line in lines.items():
+        row, comment = _cells(path, line, separator), _COMMENT.match(line)
+        if number == start or row == header:
+            continue
+        is_point = all(_coordinates(row, coordinates.columns))
+        if number < start and is_point and not comment:
+            raise ValueError(f"{path}, line {number}: a point stands above the header; move it, or put # before it")
+        if number > start and (not comment or (is_point and comment[1] != "#")):  # a name may start with % or //
+            rows[number] = row
+        elif is_point or (
+            comment and all(_coordinates(_cells(path, line[comment.end() :], separator), coordinates.columns))
+        ):
+            hidden.append(str(number))
+        elif not rows:
+            title.append(line)
+    first = [cell for column, cell in enumerate(rows[min(rows)]) if column in coordinates.columns]
+    if first and all(re.fullmatch(rf"\W*({UNIT}|{INDEX})\W*", cell.lower()) for cell in first):  # a line of units
+        title += first
+        del rows[min(rows)]
+    notes = (f"left out the points of {path.name} that are commented out, on line {listing(hidden)}",) if hidden else ()
+    return title, rows, notes
 
 
 def _check_row(path: Path, number: int, row: list[str], columns: tuple[int, ...], width: int) -> None:

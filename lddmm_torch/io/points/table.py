@@ -37,7 +37,7 @@ def stated_system(path: Path, text: str) -> tuple[System, float]:
     text = _SIZE.sub("", text.lower()).replace("_", " ")
     units = {millimeters(unit) or 1.0 for unit in re.findall(rf"\b({UNIT}|(?<=in )m|(?<=[(\[])m)\b", text)}
     systems = set(re.findall(r"\b(lps|ras)\b", text))
-    is_physical, is_index = bool(units or systems or _PHYSICAL.search(text)), re.search(rf"\b({INDEX})\b", text)
+    is_physical, is_index = bool(units or systems or _PHYSICAL.search(text)), re.search(rf"\b({INDEX}|rows?)\b", text)
     if len(units) > 1 or len(systems) > 1 or (is_physical and is_index):
         raise ValueError(
             f"{path} mentions several units or coordinate systems; head its columns `x_lps_mm` or `x_ras_mm` and "

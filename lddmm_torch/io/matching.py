@@ -11,6 +11,7 @@ from lddmm_torch.io.image_writer import MEDICAL_FORMATS
 from lddmm_torch.io.placement import Placement
 
 _SAME = 0.05  # of a voxel; headers hold rounded numbers
+_COVERED, _OUTSIDE = 0.95, 0.01  # shares of a target and of labels; grids that differ at their edge stay within them
 
 
 def on_grid_of(template: Image, image: Image, is_labels: bool) -> Image:
@@ -29,13 +30,14 @@ def on_grid_of(template: Image, image: Image, is_labels: bool) -> Image:
     matrix, offset = (wanted.steps @ np.linalg.pinv(given.steps)).T, given.to_indices(wanted.origin)
     if wanted.shape == given.shape and wanted.distance_to(given) < _SAME * min(wanted.spacing):
         return image
-    _check_overlap(path, wanted, given, is_labels)
     array = _turned(image.array, matrix, offset, wanted.shape)
     done = "reordered" if array is not None else "resampled"
     if array is None:
         array = _resampled(image.array, matrix, offset, wanted.shape, is_labels)
     if is_labels:
         _check_labels(path, image.array, array, wanted, given)
+    else:
+        _check_coverage(path, wanted, given)
     image = replace(image, notes=(*image.notes, f"{path.name} was {done} to lie on the template's grid"))
     return _moved_to(template, image, array)
 
@@ -46,6 +48,10 @@ def _grids(template: Image, image: Image, path: Path, is_labels: bool) -> tuple[
     is_alike = image.array.shape == shape
     if wanted is None or given is None:
         return None if is_alike else _centered(template, image, path)
+    if len(shape) == len(given.shape) == 2 and any(
+        item.frame and len(item.frame.shape) == 2 for item in (template, image)
+    ):
+        given = replace(given, origin=wanted.to_physical(wanted.to_indices(given.origin)))  # a 2D file has no height
     if _is_elsewhere(template, image):
         cause = f"{path} has another DICOM frame of reference than the template"
         if is_labels or not is_alike:
@@ -56,8 +62,13 @@ def _grids(template: Image, image: Image, path: Path, is_labels: bool) -> tuple[
         cause = f"{path} lies where the template's qform says, and not its sform"
     elif len(given.shape) < len(shape):
         raise ValueError(f"{path} is 2D and the template 3D; give a volume")
-    else:
+    elif _within(given, _samples(wanted)).any() or _within(wanted, _samples(given)).any():
         return wanted, given
+    else:
+        apart = np.linalg.norm(wanted.center - given.center)
+        cause = f"By their headers {path} lies outside the template, {apart:.4g} mm from its center, with no overlap"
+        if is_labels or not is_alike:
+            raise ValueError(f"{cause}; check that it belongs to this template, and the unit and origin in its header")
     warnings.warn(f"{cause}, so the two are matched voxel by voxel.", stacklevel=1)
     return None
 
@@ -111,15 +122,8 @@ def _samples(grid: Placement) -> np.ndarray:
     return grid.to_physical(np.stack(indices, axis=-1).reshape(-1, len(grid.shape)))
 
 
-def _check_overlap(path: Path, wanted: Placement, given: Placement, is_labels: bool) -> None:
-    covered = _within(given, _samples(wanted)).mean()
-    if not (covered or _within(wanted, _samples(given)).any()):
-        apart = np.linalg.norm(wanted.center - given.center)
-        raise ValueError(
-            f"{path} lies outside the template, {apart:.4g} mm from its center, as their headers say; "
-            "check that it belongs to this template, and the unit and origin in its header"
-        )
-    if not is_labels and covered < 0.95:
+def _check_coverage(path: Path, wanted: Placement, given: Placement) -> None:
+    if (covered := _within(given, _samples(wanted)).mean()) < _COVERED:
         message = f"By their headers {path} covers {covered:.0%} of the template; the rest counts as empty."
         warnings.warn(message, stacklevel=1)
 
@@ -130,7 +134,7 @@ def _check_labels(path: Path, before: np.ndarray, after: np.ndarray, wanted: Pla
     positions = given.to_physical(np.stack(np.unravel_index(some, before.shape), axis=-1))
     if len(wanted.shape) < len(given.shape) or not len(some):  # one slice of a volume of labels
         return
-    if (outside := 1 - _within(wanted, positions).mean()) > 0.01:
+    if (outside := 1 - _within(wanted, positions).mean()) > _OUTSIDE:
         message = f"By their headers {outside:.0%} of the labels in {path} lie outside the template, and are dropped."
         warnings.warn(message, stacklevel=1)
     elif lost := np.setdiff1d(before.ravel()[labelled], after[after != 0]).astype(int).tolist():

@@ -11,6 +11,7 @@ from lddmm_torch.io.files import StrPath, existing, listing, parsing, suffix_of
 from lddmm_torch.io.formats import CONTAINER_SUFFIXES, open_array
 from lddmm_torch.io.text import Table, is_numbering, read_table
 
+SPREADSHEET_SUFFIXES = (".xls", ".xlsx", ".ods")
 # What the column of angles is called, from the surest names to the least.
 _ANGLE_NAMES = (r"angle|theta|θ", r"deg(?![cfk])|°(?![cfk])|(\b|_)rad\b", r"(\b|_)(rot|phi|omega|tilt|gantry)")
 _COUNTER = r"(view|index|idx|id|frame|image|img|step|count(er)?|proj(ection)?|n[or]?|num(ber)?)s?\.?([ _]n\w*\.?)?"
@@ -19,7 +20,7 @@ _NO_ANGLE = r"time|monitor|counts|exposure|current|temp|dose"
 
 def open_table(path: Path, key: str | None = None, one_column: bool = False) -> Table:
     """The finite numbers of a text, JSON or array file. `one_column` is as for `read_table`."""
-    if path.is_dir() or suffix_of(path) in (".xls", ".xlsx", ".ods"):
+    if path.is_dir() or suffix_of(path) in SPREADSHEET_SUFFIXES:
         raise ValueError(f"{path} is not a text or array file; save the table as .csv")
     if suffix_of(path) in CONTAINER_SUFFIXES:
         stored = open_array(path, key, rank=1)

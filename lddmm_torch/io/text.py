@@ -13,7 +13,7 @@ import numpy as np
 from lddmm_torch.io.files import check_fits, parsing
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
-SUMMARY = re.compile(r"totals?|sum|mean|average", re.IGNORECASE)
+_SUMMARY = re.compile(r"totals?|sum|mean|average", re.IGNORECASE)
 SHEET_ERROR = r"#(?:[A-Z/0]+[!?]|N/A)"
 _LABELLED = re.compile(rf"([^\W\d][\w °]{{0,40}}?)(?: ?[:=] *| +)({NUMBER.pattern})(?: ?[^\W\d]{{1,6}})?")
 _ENCODED_TWICE = re.compile("^(?:\ufeff|ï»¿|Ã¯Â»Â¿|Ôªø|п»ї)+")  # a byte order mark, read in a code page and saved again
@@ -168,17 +168,22 @@ def _looks_like_data(row: list[str], width: int) -> bool:
     return bool(row) and (all_start_like_numbers or (len(row) == width and any(_kind(row))))
 
 
+def bad_line(path: Path, number: int, cause: str) -> ValueError:
+    return ValueError(f"{path}, line {number}: {cause}; correct the line, or put # before it")
+
+
+def check_is_no_total(path: Path, number: int, row: list[str]) -> None:
+    if _SUMMARY.fullmatch(row[0]):
+        raise bad_line(path, number, f"{row[0]!r} sums up the other lines")
+
+
 def _check_row(path: Path, number: int, row: list[str], usual: tuple[bool, ...]) -> None:
     kind = _kind(row)
     if wrong := [cell for cell, is_number, due in zip(row, kind, usual, strict=False) if due and not is_number]:
-        cause = f"{wrong[0][:30]!r} is not a number"
-    elif kind[: len(usual)] != usual or any(kind[len(usual) :]):
-        cause = f"not {sum(usual)} numbers as on the other lines"
-    elif SUMMARY.fullmatch(row[0]):
-        cause = f"{row[0]!r} sums up the other lines"
-    else:
-        return
-    raise ValueError(f"{path}, line {number}: {cause}; correct the line, or put # before it")
+        raise bad_line(path, number, f"{wrong[0][:30]!r} is not a number")
+    if kind[: len(usual)] != usual or any(kind[len(usual) :]):
+        raise bad_line(path, number, f"not {sum(usual)} numbers as on the other lines")
+    check_is_no_total(path, number, row)
 
 
 def read_table(path: Path, one_column: bool = False, heading: str | None = None) -> Table:

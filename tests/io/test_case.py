@@ -21,9 +21,10 @@ ANGLES = [0, 30, 75]
 def test_round_trip(tmp_path, geometry):
     random, shape = np.random.default_rng(0).random, (4, 5, 6)[-geometry.ndim :]
     views, size = geometry.sinogram_shape, (2.0, 0.5, 0.25)[-geometry.ndim :]
-    case = io.Case(random(shape), random(views), geometry, size, random(shape), random(views), "Prüfling")
+    case = io.Case(random(shape), random(views), geometry, size, random(shape), random(views), "Prüfling", size)
     again = io.read_case(io.write_case(tmp_path / "case.npz", case))
     assert (again.geometry, again.pixel_size, again.description) == (geometry, size, "Prüfling")
+    assert again.isocenter == size
     for name in ("template", "sinogram", "target", "weights"):
         np.testing.assert_array_equal(getattr(again, name), getattr(case, name))
 

@@ -67,6 +67,22 @@ def test_one_slice_of_a_volume_of_labels(tmp_path, dicom, nifti, hu, labels, aff
     np.testing.assert_array_equal(matched(template, nifti("labels.nii", labels, affine)).array, labels[3])
 
 
+def test_2d_labels_lie_in_the_plane_of_a_slice(tmp_path, dicom, hu, labels):
+    template = io.read_image(dicom.file(tmp_path / "a.dcm", hu[3], 146))
+    flat = sitk.GetImageFromArray(labels[3])
+    flat.CopyInformation(sitk.ReadImage(tmp_path / "a.dcm")[:, :, 0])
+    sitk.WriteImage(sitk.Flip(flat, (False, True)), tmp_path / "labels.nrrd")
+    np.testing.assert_array_equal(matched(template, tmp_path / "labels.nrrd").array, labels[3])
+
+
+def test_a_target_that_lies_elsewhere(nifti, hu, affine, template):
+    for shift, message in ((90, "no overlap, so .* voxel by voxel"), (3, r"covers \d+% of the template")):
+        target = io.read_image(nifti("target.nii", hu, affine + shift * np.eye(4, k=3)))
+        with pytest.warns(UserWarning, match=message):
+            found = on_grid_of(template, target, is_labels=False)
+        assert np.array_equal(found.array, target.array) == (shift == 90)
+
+
 def test_sheared_labels_follow_a_sheared_template(nifti, hu, labels, affine):
     affine[1, 2] = 1.6
     with pytest.warns(UserWarning, match="sheared"):

@@ -111,6 +111,7 @@ def test_what_a_file_leaves_open_gets_a_warning(saved, nifti, hu, affine, templa
         ("x_a,y_a,z_a,x_b,y_b,z_b\n1,2,3,4,5,6\n", "several sets"),
         ("x,y,z\n1,2,3\n1,5,2,5,3,5\n", "line 3: 6 cells"),
         ("1,2,3\nx,y,z\n4,5,6\n", "line 1: a point stands above"),
+        ("x_mm,y_mm,z_mm,size\n(1),2,3,4\n(5),6,7,8\n", "no line with a plain number under each of x_mm"),
         ("x,y\n1,2\n", "2 coordinates a point; give 3"),
         ("point\n3\n1 2 3\n", "for 3 points"),
         (markups(("LPS", "mm")), "no placed point"),
@@ -145,6 +146,12 @@ def test_other_columns_are_kept_as_text_that_no_spreadsheet_runs(tmp_path, saved
 def test_points_that_are_commented_out_get_a_note(saved):
     points = open_points(saved("name,x,y\n#a,1,2\n% b,3,4\n# a remark\nc,5,6\n"))
     assert points.table.cells == (("% b",), ("c",)) and points.table.notes[0].endswith("on line 2")
+
+
+def test_names_in_a_legacy_code_page_get_a_note(tmp_path):
+    (tmp_path / "a.csv").write_text("name;x;y\nHügel;1;2\n", encoding="cp1252")
+    table = open_points(tmp_path / "a.csv").table
+    assert table.cells == (("Hügel",),) and "Windows-1252" in table.notes[0]
 
 
 def test_names_without_a_header_follow_their_tracks(tmp_path, saved):

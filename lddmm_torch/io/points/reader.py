@@ -2,6 +2,7 @@
 
 import csv
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,17 @@ from lddmm_torch.io.formats import CONTAINER_SUFFIXES
 from lddmm_torch.io.points.header import Coordinates, find_coordinates
 from lddmm_torch.io.points.slicer import read_markups
 from lddmm_torch.io.points.table import INDEX, UNIT, PointTable, System, first_index, stated_system
-from lddmm_torch.io.tables import open_table
-from lddmm_torch.io.text import NUMBER, SHEET_ERROR, SUMMARY, decode, numbered_lines, plain, to_numbers
+from lddmm_torch.io.tables import SPREADSHEET_SUFFIXES, open_table
+from lddmm_torch.io.text import (
+    NUMBER,
+    SHEET_ERROR,
+    bad_line,
+    check_is_no_total,
+    decode,
+    numbered_lines,
+    plain,
+    to_numbers,
+)
 
 _SEPARATORS = "\t;|, "
 _LAST_HEADER_LINE = 200
@@ -24,13 +34,16 @@ _STATING_COLUMN = re.compile(r"units?|space|coord\w*[ _]?system", re.IGNORECASE)
 
 def read_point_table(path: Path, key: str | None = None) -> PointTable:
     """The points of a file, with all that it says about them."""
-    if path.is_file() and suffix_of(path) not in (*CONTAINER_SUFFIXES, ".xls", ".xlsx", ".ods"):
-        text = decode(path)
-        if text.lstrip().startswith("{") and suffix_of(path) == ".json":
-            return read_markups(path, text)
-        if table := _elastix(path, text) or _headed(path, text):
-            return table
-    return _bare(path, key)
+    if not path.is_file() or suffix_of(path) in (*CONTAINER_SUFFIXES, *SPREADSHEET_SUFFIXES):
+        return _bare(path, key)
+    text = decode(path)
+    if text.lstrip().startswith("{") and suffix_of(path) == ".json":
+        return read_markups(path, text)
+    table = _elastix(path, text) or _headed(path, text) or _bare(path, key)
+    if table.cells and not text.isascii() and text == path.read_bytes().decode("cp1252", errors="replace"):
+        note = f"{path.name} is not in UTF-8, so its names are read as Windows-1252"
+        return replace(table, notes=(*table.notes, note))
+    return table
 
 
 def _elastix(path: Path, text: str) -> PointTable | None:
@@ -48,7 +61,11 @@ def _elastix(path: Path, text: str) -> PointTable | None:
 def _bare(path: Path, key: str | None) -> PointTable:
     """Numbers with no header: indices along the array axes, unless the title says that they are physical."""
     table = open_table(path, key)
-    system, unit = stated_system(path, table.title.upper() if re.search(r"\b(lpi|rai)\b", table.title) else table.title)
+    header = [*table.names, *table.text_names]
+    if coordinates := find_coordinates(path, header):
+        names = [header[column] for column in coordinates.columns]
+        raise ValueError(f"{path} has no line with a plain number under each of {listing(names)}; correct those cells")
+    system, unit = stated_system(path, table.title)
     is_index = system in ("index", "xyz")
     letters = "".join(re.findall(r"\b[xyz]\b", table.title))
     if {"x", "y"} <= set(letters) and (is_index or letters not in ("xy", "xyz")):
@@ -56,10 +73,10 @@ def _bare(path: Path, key: str | None) -> PointTable:
     if table.values.shape[1] not in (2, 3):
         raise ValueError(f"{path} has {table.values.shape[1]} columns; save one point a row, or head them x, y and z")
     count = len(table.texts[0]) if table.texts else 0
-    names = (*table.text_names, *(f"text_{n + 1}" if n else "name" for n in range(len(table.text_names), count)))
+    others = (*table.text_names, *(f"text_{n + 1}" if n else "name" for n in range(len(table.text_names), count)))
     if is_index:
-        return PointTable(table.values[:, ::-1] - first_index(table.title), "index", names, table.texts)
-    return PointTable(table.values * unit, system, names, table.texts)
+        return PointTable(table.values[:, ::-1] - first_index(table.title), "index", others, table.texts)
+    return PointTable(table.values * unit, system, others, table.texts)
 
 
 def _cells(path: Path, line: str, separator: str) -> list[str]:
@@ -149,7 +166,7 @@ def _parts(
             continue
         is_point = all(_coordinates(row, coordinates.columns))
         if number < start and is_point and not comment:
-            raise ValueError(f"{path}, line {number}: a point stands above the header; move it, or put # before it")
+            raise bad_line(path, number, "a point stands above the header")
         if number > start and (not comment or (is_point and comment[1] != "#")):  # a name may start with % or //
             rows[number] = row
         elif is_point or (
@@ -167,16 +184,13 @@ def _parts(
 
 
 def _check_row(path: Path, number: int, row: list[str], columns: tuple[int, ...], width: int) -> None:
-    extra = [cell for cell in row[width:] if cell]
-    if wrong := [column for column, cell in zip(columns, _coordinates(row, columns), strict=True) if cell is None]:
-        cause = f"{row[wrong[0]][:30]!r} is not a number" if wrong[0] < len(row) else "a coordinate is missing"
-    elif extra and not _COMMENT.match(extra[0]):
-        cause = f"{len(row)} cells under a header of {width}"
-    elif SUMMARY.fullmatch(row[0]):
-        cause = f"{row[0]!r} sums up the other lines"
-    else:
-        return
-    raise ValueError(f"{path}, line {number}: {cause}; correct the line, or put # before it")
+    if len(row) <= max(columns):
+        raise bad_line(path, number, "a coordinate is missing")
+    if wrong := [row[column] for column in columns if _number(row[column]) is None]:
+        raise bad_line(path, number, f"{wrong[0][:30]!r} is not a number")
+    if (extra := "".join(row[width:])) and not _COMMENT.match(extra):
+        raise bad_line(path, number, f"{len(row)} cells under a header of {width}")
+    check_is_no_total(path, number, row)
 
 
 def _fcsv_system(path: Path, text: str) -> System:

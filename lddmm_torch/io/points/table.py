@@ -32,7 +32,7 @@ class PointTable:
 
 def stated_system(path: Path, text: str) -> tuple[System, float]:
     """What a title or a header says that coordinates are, and the length of their unit in mm."""
-    if unknown := set(re.findall(r"\b[LR][AP][SI]\b", text)) - {"LPS", "RAS"}:
+    if unknown := set(re.findall(r"\b([LR][AP][SI]|[lr]pi|rps)\b", text)) - {"LPS", "RAS"}:
         raise ValueError(f"{path} gives its points in {unknown.pop()}; convert them to LPS or RAS, and say which")
     text = _SIZE.sub("", text.lower()).replace("_", " ")
     units = {millimeters(unit) or 1.0 for unit in re.findall(rf"\b({UNIT}|(?<=in )m|(?<=[(\[])m)\b", text)}

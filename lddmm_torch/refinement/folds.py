@@ -19,19 +19,41 @@ BLIND_ARC, BLIND_RATIO = math.radians(45), 4  # a gap in the views is an arc if 
 
 def kept_by_folds(operator: Operator, weights: Tensor, voxels: int) -> tuple[Tensor, int]:
     """Masks (folds, *weights.shape) of what each fold keeps, and the number of views: 0 if the operator has none."""
-    most, views = max(1, min(SHARES, FOLD_VOXELS // voxels)), 0
-    if isinstance(operator, Projector):
-        measured = np.flatnonzero(weights.transpose(0, 1).flatten(1).amax(1).tolist())
-        views = len(measured)
-        if views >= FEWEST_VIEWS:
-            folds = _held_out_views(operator.geometry._table()[measured, : operator.geometry.ndim], most)
-            kept = np.ones((len(folds), 1, weights.shape[1]))
-            kept[:, 0, measured] = ~folds
-            return from_host(kept, weights).view(*kept.shape, *[1] * (weights.ndim - 2)).expand(
-                -1, *weights.shape
-            ), views
-    share = torch.randint(SHARES, weights.shape[1:], generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-    return torch.stack([share != fold for fold in range(most)])[:, None].to(weights).expand(-1, *weights.shape), views
+    if not isinstance(operator, Projector):
+        return _kept_entries(weights, _most_folds(voxels)), 0
+    measured = np.flatnonzero(weights.transpose(0, 1).flatten(1).amax(1).tolist())
+    if len(measured) < FEWEST_VIEWS:
+        return _kept_entries(weights, _most_folds(voxels)), len(measured)
+    held = _held_out_views(operator.geometry._table()[measured, : operator.geometry.ndim], _most_folds(voxels))
+    return _kept_views(held, measured, weights), len(measured)
+
+
+def kept_over_time(weights: Tensor, voxels: int) -> tuple[Tensor, int]:
+    """As `kept_by_folds`, for the views (1, views, ...) of all frames in a row: one of every few, at random."""
+    measured = np.flatnonzero(weights[0].flatten(1).amax(1).tolist())
+    if len(measured) < FEWEST_VIEWS:
+        return _kept_entries(weights, 1), len(measured)
+    runs = np.tile(np.arange(SHARES), (math.ceil(len(measured) / SHARES), 1))
+    shares = np.random.default_rng(0).permuted(runs, axis=1).ravel()[: len(measured)]
+    count = min(_most_folds(2 * voxels), math.ceil(ENOUGH_VIEWS * SHARES / len(measured)))
+    return _kept_views(shares == np.unique(shares)[:count, None], measured, weights), len(measured)
+
+
+def _most_folds(voxels: int) -> int:
+    return max(1, min(SHARES, FOLD_VOXELS // voxels))
+
+
+def _kept_views(held: np.ndarray, measured: np.ndarray, weights: Tensor) -> Tensor:
+    kept = np.ones((len(held), 1, weights.shape[1]))
+    kept[:, 0, measured] = ~held
+    return from_host(kept, weights).view(*kept.shape, *[1] * (weights.ndim - 2)).expand(-1, *weights.shape)
+
+
+def _kept_entries(weights: Tensor, count: int) -> Tensor:
+    """The same on every device, and for every channel."""
+    shares = np.random.default_rng(0).integers(SHARES, size=weights.shape[1:], dtype=np.int8)
+    kept = torch.from_numpy(np.stack([shares != fold for fold in range(count)]))
+    return kept[:, None].to(weights).expand(-1, *weights.shape)
 
 
 def _held_out_views(directions: np.ndarray, most: int) -> np.ndarray:

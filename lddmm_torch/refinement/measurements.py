@@ -17,6 +17,7 @@ MOST_MODES = 256  # along the detector; the views overlap no more at higher freq
 LEAST_NOISE = 1e-4  # of the image's unit, so that exact data still give a weight
 NOISE_ORDER = 4  # differences of this order along the detector leave little but noise
 MEDIAN_OF_NORMAL = 0.6745
+SIGNED_SHARE = 0.1  # a template with this much of its mass below zero is meant to be signed; less is noise
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ def unit_of(image: Tensor) -> float:
     return float((sizes / sizes.sum() * sizes).sum().nan_to_num())
 
 
+def is_signed(template: Tensor) -> bool:
+    return bool(-template.clamp(max=0).sum() > SIGNED_SHARE * template.abs().sum())
+
+
 class Measurements:
     """The residual √w (K u - g) of images u in units of `unit`, and a ramp filter that evens out its spectrum.
 
@@ -61,8 +66,8 @@ class Measurements:
         self.imaging, self.data, self.unit = imaging, data, unit
         self.root = self.kept = (weights / weights.max()).sqrt()
         image = image / unit
-        gain = self._squared_norm(image, torch.ones_like(image), lambda residual: residual) / max(imaging.views, 1)
-        self.root = self.root / gain**0.5
+        self.gain = self._squared_norm(image, torch.ones_like(image), lambda residual: residual) / max(imaging.views, 1)
+        self.root = self.root / self.gain**0.5
         self.noise = max(self._noise(image), LEAST_NOISE)
 
         # At the lowest frequency all views measure the same; from some multiple of their number on, each is alone.

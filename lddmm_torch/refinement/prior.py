@@ -9,6 +9,8 @@ from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.separable import apply_per_axis
 
 POOLING = 0.25  # the share of an edge's variance that comes from the edges around it
+OVER_FRAMES = 0.8  # the share that comes from the same edge in all frames: where one has an edge, others may
+OVER_WINDOW = 0.7  # for an edge in time, the share from its window: a region changes at once
 FLOOR = 0.05  # the least variance, as a share of the typical one
 LEAST_VARIANCE = 1e-7
 WINDOW = 5.0  # voxels between the centers of the windows in which the guide is fitted to the image
@@ -77,11 +79,15 @@ class Prior:
             plain = self._stiffness(self._pooled(slopes.square_()), typical)
             both = plain.mul_(recipe.plain).add_(stiffness)
             mean, stiffness = stiffness.div_(both).mul_(mean), both
+        stiffness[edges.spatial :] *= recipe.timing
         return mean, stiffness.mul_(edges.strength)
 
     def _pooled(self, squares: Tensor) -> Tensor:
         spatial = squares[: self.edges.spatial]
         spatial.lerp_(self.edges.around(spatial), POOLING)
+        if len(squares) > len(spatial):
+            spatial.lerp_(spatial.mean(2, keepdim=True), OVER_FRAMES)
+            squares[-1].lerp_(self.windows.spread(self.windows.mean(squares[-1])), OVER_WINDOW)
         return squares
 
     def _stiffness(self, variance: Tensor, typical: Tensor) -> Tensor:

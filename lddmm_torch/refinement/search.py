@@ -24,8 +24,9 @@ class Trial:
 
 
 class Search:
-    def __init__(self, data: Measurements, edges: Edges) -> None:
-        self.data, self.edges, self.candidates = data, edges, Candidates(data)
+    def __init__(self, data: Measurements, edges: Edges, stride: float = STRIDE, next_fits: int = NEXT_FITS) -> None:
+        self.data, self.edges, self.stride, self.next_fits = data, edges, stride, next_fits
+        self.candidates = Candidates(data)
 
     def start(self, images: Tensor, weight: float) -> Trial:
         """The images as they are, which are candidates too."""
@@ -39,20 +40,20 @@ class Search:
         bounds: Bounds,
         moves: int = MOST_MOVES,
         fits: int = FIRST_FITS,
-        stride: float = STRIDE,
+        stride: float | None = None,
     ) -> Trial:
         """Solve at the start's weight, then at lower ones while that helps, or else at higher ones."""
         prior = Prior(recipe, guide, self.edges)
 
         def attempt(state: State, weight: float, fits: int) -> Trial:
             state = state.copy()
-            images = descend(state, self.data, prior, weight, fits, bounds, stride)
+            images = descend(state, self.data, prior, weight, fits, bounds, stride or self.stride)
             return Trial(self.candidates.add(images), weight, state)
 
         best = attempt(start.state, start.weight, fits)
         for factor in 1 / RATIO, RATIO:
             for _ in range(moves):
-                trial = attempt(best.state, best.weight * factor, NEXT_FITS)
+                trial = attempt(best.state, best.weight * factor, self.next_fits)
                 if not trial.error < WORTH_A_MOVE * best.error:
                     break
                 best = trial

@@ -12,7 +12,7 @@ from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.refinement.envelope import envelope
 from lddmm_torch.refinement.folds import SHARES, kept_by_folds
-from lddmm_torch.refinement.measurements import Imaging, Measurements, unit_of
+from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, unit_of
 from lddmm_torch.refinement.prior import Recipe
 from lddmm_torch.refinement.search import MOST_MOVES, Search, Trial
 from lddmm_torch.refinement.sizing import coarser, enlarged, working_shape
@@ -33,7 +33,6 @@ THOROUGH_VOXELS = 2**18  # up to this size, every prior gets a search for its we
 HEADROOM = 0.05  # of the envelope, for errors in it
 HOLLOW_FITS, HOLLOW_STRIDE = 12, 0.1  # a hole is as deep as the image is bright, so it takes more and longer steps
 CLEARLY_BETTER = 0.8  # negative values are allowed if they cut the held-out error to this share
-SIGNED_SHARE = 0.1  # a template with this much of its mass below zero is meant to be signed
 
 
 def refine(
@@ -92,7 +91,7 @@ def _refine_channel(
     guides, template = guides / unit, template / unit
     search = Search(measurements, Edges(guides, grid.spacing))
     moves = MOST_MOVES if math.prod(grid.shape) <= THOROUGH_VOXELS else 0
-    signed = bool(-template.clamp(max=0).sum() > SIGNED_SHARE * template.abs().sum())
+    signed = is_signed(template)
     floor = None if signed else guides.new_zeros(())
 
     def start(images: Tensor, weight: float) -> Trial:

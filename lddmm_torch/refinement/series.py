@@ -1,0 +1,171 @@
+"""Refine the frames of a series together, in the template's coordinates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.deformation import Deformation, Grid
+from lddmm_torch.precision import solver_mode
+from lddmm_torch.refinement.edges import Edges
+from lddmm_torch.refinement.folds import kept_over_time
+from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, unit_of
+from lddmm_torch.refinement.moving import Deformations, MovingViews, carry, sampling_grid
+from lddmm_torch.refinement.prior import Recipe
+from lddmm_torch.refinement.search import Search
+from lddmm_torch.refinement.segments import segments
+from lddmm_torch.refinement.sizing import coarser, enlarged, shrunk
+from lddmm_torch.separable import resize
+from lddmm_torch.tomography import Projector
+
+GRADUAL = Recipe(contrast=True, details=True, leeway=0.15, timing=8.0)  # the template's regions change their contrast
+SUDDEN = Recipe(timing=2.0)  # something appears that the template lacks
+FIRST_WEIGHT = 0.15  # times the noise; lower than for one image, since the edges in time add to the stiffness
+FIRST_FITS, NEXT_FITS, STRIDE = 10, 5, 0.025  # a change needs steps to spread over the frames, and is small
+
+FEWEST_VOXELS, MOST_VOXELS, FRAME_VOXELS = 2**16, 2**18, 2**22  # of one change, and of all frames' within these bounds
+SEGMENT_VOXELS = 2**21  # of all the changes that are held; beyond it, frames that are alike share one
+NEEDED_MOTION = 4.0  # motion that cuts the misfit by this factor is not doubted
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """What the frames hold besides the deformed template.
+
+    Attributes:
+        fields: (segments, *shape), in the template's coordinates and the data's intensities, perhaps on a coarser grid.
+        owners: each frame's segment.
+        scales: each frame's factor from the template's intensities to the data's.
+        signed: whether a refined image may be negative.
+        unmoved: the template, if the held-out views are explained better without the motion.
+    """
+
+    fields: Tensor
+    owners: tuple[int, ...]
+    scales: tuple[float, ...]
+    signed: bool
+    unmoved: Tensor | None
+
+    def apply(self, image: Tensor, deformation: Deformation, position: float) -> Tensor:
+        """The refined image, from the deformed template at `position`: a frame's index, or a number between two."""
+        before, share = math.floor(position), position % 1
+        after = min(before + 1, len(self.owners) - 1)
+        change = self.fields[self.owners[before]].lerp(self.fields[self.owners[after]], share)[None]
+        scale = (1 - share) * self.scales[before] + share * self.scales[after]
+        if self.unmoved is None:
+            change = carry(change, sampling_grid(deformation, change.shape[1:]))
+        base = image if self.unmoved is None else self.unmoved
+        refined = base + enlarged(change, image.shape)[0] / scale if scale else base
+        return refined if self.signed else refined.clamp(min=0)
+
+
+def refine_series(
+    template: Tensor,
+    deformations: Deformations,
+    sinograms: Sequence[Tensor],
+    projectors: Sequence[Projector],
+    weights: Sequence[Tensor | None],
+    times: Sequence[float],
+    scales: Tensor,
+    pde: str = "transport",
+) -> Changes:
+    """Find the changes of intensity that the frames' views show, with every weight chosen on held-out views.
+
+    Args:
+        template: (*shape).
+        deformations: one for each frame.
+        sinograms, projectors, weights: one for each frame, on detectors of one shape. A weight of 0 is a missing ray.
+        times: rising.
+        scales: (frames,), such that a sinogram is about its scale times the projected deformed template.
+        pde: how the template is deformed.
+    """
+    with solver_mode(template.device):
+        voxels = min(max(FRAME_VOXELS // len(times), FEWEST_VOXELS), MOST_VOXELS)
+        grid = deformations[0].grid
+        grid = grid.with_shape(shrunk(grid.shape, grid.spacing, voxels))
+        frames = [
+            _Frame(data, torch.ones_like(data) if trust is None else trust.expand_as(data), projector)
+            for data, trust, projector in zip(sinograms, weights, projectors, strict=True)
+        ]
+        moved = [
+            frame.less(scales[index] * deformations[index].warp_image(template, pde=pde), grid)
+            for index, frame in enumerate(frames)
+        ]
+        unmoved = [frame.less(scale * template, grid) for frame, scale in zip(frames, scales, strict=True)]
+        changes = Changes(template.new_zeros(1, *grid.shape), (0,) * len(times), tuple(scales.tolist()), True, None)
+        if not (unit_of(template * scales.max()) and any(frame.weights.any() for frame in frames)):
+            return changes
+
+        # Motion can imitate a change of intensity, and then misplaces what the frames have in common.
+        attempts = [_Attempt(moved, deformations, template, scales, times, grid)]
+        if _squares(unmoved) < NEEDED_MOTION * _squares(moved):
+            attempts.append(_Attempt(unmoved, None, template, scales, times, grid))
+        best = min(attempts, key=lambda attempt: attempt.error)
+        base = None if best is attempts[0] else template
+        del attempts
+        return replace(changes, fields=best.finish(), owners=best.owners, signed=is_signed(template), unmoved=base)
+
+
+@dataclass(frozen=True)
+class _Frame:
+    data: Tensor
+    weights: Tensor
+    projector: Projector
+
+    def less(self, image: Tensor, grid: Grid) -> "_Frame":
+        """The views of what is left when `image` is taken away, for `grid`."""
+        residual = self.data - self.projector(image)
+        if grid.shape == image.shape:
+            return replace(self, data=residual)
+        projector, residual, weights = coarser(self.projector, grid.shape, residual, self.weights)
+        return _Frame(residual, weights, projector)
+
+
+def _squares(frames: Sequence[_Frame]) -> Tensor:
+    return torch.stack([(frame.weights * frame.data.square()).sum() for frame in frames]).sum()
+
+
+class _Attempt:
+    """The search under one motion, or none. It stops after its first solve, whose held-out `error` is compared."""
+
+    def __init__(
+        self,
+        residuals: Sequence[_Frame],
+        deformations: Deformations | None,
+        template: Tensor,
+        scales: Tensor,
+        times: Sequence[float],
+        grid: Grid,
+    ) -> None:
+        misfits = [float(_squares([frame]) / frame.weights.sum()) for frame in residuals]
+        spans = segments(misfits, SEGMENT_VOXELS // math.prod(grid.shape))
+        self.owners = tuple(segment for segment, span in enumerate(spans) for _ in times[span])
+        moving = MovingViews(deformations, [frame.projector for frame in residuals], self.owners)
+        small = resize(template, grid.shape)
+        scaled = torch.stack([scales[span].mean() * small for span in spans])[None]
+        data = torch.cat([frame.data for frame in residuals])[None, None] + moving.forward(scaled)
+        weights = torch.cat([frame.weights for frame in residuals])[None, None]
+
+        kept, views = kept_over_time(weights[0], scaled.numel())
+        kept = torch.cat([torch.ones_like(kept[:1]), kept])
+        self.unit = unit_of(template * scales.max())
+        imaging = Imaging(moving.forward, moving.backward, views / len(spans))
+        measurements = Measurements(imaging, data, weights, kept, scaled, self.unit)
+        middles = [sum(times[span]) / len(times[span]) for span in spans]
+        self.search = Search(measurements, Edges(scaled, grid.spacing, middles), STRIDE, NEXT_FITS)
+        self.bounds = None if is_signed(template) else template.new_zeros(()), None
+        self.scaled = (scaled / self.unit).expand(len(kept), *scaled.shape[1:]).contiguous()
+        self.search.candidates.add(self.scaled)
+        # The scales jitter with the views and follow any change of mass, so the first guide has one for all frames.
+        self.steady = self.scaled[:, :1].expand_as(self.scaled).contiguous()
+        start = self.search.start(self.steady, FIRST_WEIGHT * measurements.noise)
+        self.best = self.search.follow(GRADUAL, self.steady, start, self.bounds, moves=0, fits=FIRST_FITS)
+        self.error = self.best.error * measurements.gain
+
+    def finish(self) -> Tensor:
+        """The changes (segments, *shape)."""
+        best = self.search.follow(GRADUAL, self.steady, self.best, self.bounds, moves=3, fits=FIRST_FITS)
+        self.search.follow(SUDDEN, self.scaled, replace(best, weight=2 * best.weight), self.bounds, 1, NEXT_FITS)
+        return (self.search.candidates.blend() - self.scaled[0]) * self.unit

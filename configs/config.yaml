@@ -31,3 +31,4 @@ hydra:
 
         lddmm-torch +exp=hands pde=continuity regularizer.weight=20
         lddmm-torch data.template=before.tif data.sinogram=now.tif data.angles=angles.txt
+        lddmm-torch series=stack data.template=before.tif data.sinogram=frames.npy data.angles=angles.csv

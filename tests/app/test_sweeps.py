@@ -1,5 +1,4 @@
 import csv
-import os
 import shlex
 import subprocess
 import sys
@@ -19,24 +18,38 @@ def table(folder):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_a_cohort_survives_a_failed_job(tmp_path, documented, launcher):
+@pytest.fixture
+def cohort(tmp_path, documented):
+    """The documented command, for subjects a and b of which only b has a file."""
     write_case(tmp_path / "cases/b.npz", datasets.load_case("hands", size=16))
     (line,) = (line for _, line in documented("clusters.md") if "cohort" in line)
-    command = [sys.executable, "-m", "experiments.run", *shlex.split(line.replace("joblib", launcher))]
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0"}
-    ended = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
-    assert ended.returncode == 1
-    assert "1 of 2 jobs failed" in ended.stderr
-    assert "Traceback" not in ended.stderr
-    failed, finished = table(tmp_path / "cohort")
+    return f"{line} refine=false regularizer.weight=100"
+
+
+def check_one_job_failed(code, errors, folder):
+    assert code == 1
+    assert "1 of 2 jobs failed" in errors
+    assert "Traceback" not in errors
+    failed, finished = table(folder)
     assert (failed["subject"], failed["status"]) == ("a", "failed")
     assert "a.npz" in failed["message"]
     assert float(finished["psnr"]) > 10
-    if launcher == "submitit_local":
-        assert f"max_batch_size: {cli.cores()}" in (tmp_path / "cohort/multirun.yaml").read_text()
-        assert "CUDA_VISIBLE_DEVICES: '0'" in (tmp_path / "cohort/1/.hydra/hydra.yaml").read_text()
+
+
+@pytest.mark.slow
+def test_a_cohort_survives_a_failed_job_under_joblib(tmp_path, cohort):
+    command = [sys.executable, "-m", "experiments.run", *shlex.split(cohort)]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    check_one_job_failed(ended.returncode, ended.stderr, tmp_path / "cohort")
+
+
+@pytest.mark.slow
+def test_a_cohort_survives_a_failed_job_under_submitit(program, cohort, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    ended = program(cohort.replace("joblib", "submitit_local"))
+    check_one_job_failed(ended.code, ended.err, "cohort")
+    assert f"max_batch_size: {cli.cores()}" in Path("cohort/multirun.yaml").read_text()
+    assert "CUDA_VISIBLE_DEVICES: '0'" in Path("cohort/1/.hydra/hydra.yaml").read_text()
 
 
 def test_gather_lists_every_job(program, documented):

@@ -1,5 +1,6 @@
 """Displacement fields in the convention of ITK and ANTs."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,13 @@ from lddmm_torch.io.image_writer import frame_of, output_path
 from lddmm_torch.io.medical import itk_grid, write_itk
 
 _SUFFIXES = (".mha", ".nii", ".nii.gz", ".nrrd")
+
+
+def displacement_suffix(like: Image) -> str:
+    """NIfTI where the template's other results are NIfTI and ITK can read the field back from it; else MetaImage."""
+    frame = frame_of(like)
+    is_nifti = frame.format in ("nifti", "dicom") and frame.shape[0] > 1 and find_spec("SimpleITK") is not None
+    return ".nii.gz" if is_nifti else ".mha"
 
 
 def write_displacement(

@@ -7,6 +7,7 @@ from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
 from lddmm_torch import io
+from lddmm_torch.io.displacement import displacement_suffix
 
 OBLIQUE = Rotation.from_euler("xyz", [20, -35, 50], degrees=True).as_matrix()
 
@@ -154,6 +155,15 @@ def test_simpleitk_applies_the_displacement_in_an_oblique_frame(tmp_path, shape,
             check_displacement(tmp_path / f"u{suffix}", template, like)
     else:
         check_displacement(tmp_path / f"u{suffix}", template, like, pixel_size=3.0)
+
+
+@pytest.mark.parametrize(("shape", "suffix"), [((11, 14), ".nii.gz"), ((8, 11, 14), ".nii.gz"), ((1, 11, 14), ".mha")])
+def test_every_nifti_template_has_a_format_for_its_displacement(tmp_path, shape, suffix):
+    template = placed(np.random.default_rng(0).random(shape))
+    sitk.WriteImage(template, str(tmp_path / "a.nii"))
+    like = io.read_image(tmp_path / "a.nii")
+    assert displacement_suffix(like) == suffix
+    check_displacement(tmp_path / f"u{suffix}", template, like)
 
 
 def test_displacement_follows_the_slice_axis(tmp_path):

@@ -10,7 +10,7 @@ from lddmm_torch.tomography import Projector
 
 _VIEWS = 4
 _OPPOSED = -0.6  # a correlation that no misplaced template gives
-_UNLIT = 0.3  # of the brightest reading; a collimator lets less through
+_PENUMBRA = 1 / 16  # of the lit width, at each end
 
 
 def project_template(case: io.Case, views: np.ndarray) -> np.ndarray:
@@ -24,6 +24,15 @@ def some_views(case: io.Case, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, len(case.sinogram), most, endpoint=False).astype(int))
 
 
+def _lit(brightest: np.ndarray, high: float) -> np.ndarray:
+    """In each detector row, the pixels between the first and the last that are nearer to `high` than to the darkest."""
+    is_bright = brightest > (brightest.min() + high) / 2
+    count = brightest.shape[-1]
+    first, last = is_bright.argmax(-1)[..., None], count - 1 - is_bright[..., ::-1].argmax(-1)[..., None]
+    margin, columns = np.floor(_PENUMBRA * (last - first)), np.arange(count)
+    return is_bright.any(-1, keepdims=True) & (columns >= first + margin) & (columns <= last - margin)
+
+
 def refuse_raw_counts(case: io.Case, name: str) -> None:
     """Raise if, within the lit part of the detector, the data are darkest where the template is thickest."""
     views = some_views(case, _VIEWS)
@@ -32,13 +41,10 @@ def refuse_raw_counts(case: io.Case, name: str) -> None:
     is_transmission = 0.9 <= high <= 1.2
     if low < -0.05 * high or not (high > THICKEST or is_transmission):
         return
-    window = [slice(None)]
-    for axis in range(1, data.ndim):
-        brightest = data.max(axis=tuple(other for other in range(data.ndim) if other != axis))
-        first, last = np.flatnonzero(brightest > _UNLIT * high)[[0, -1]]
-        penumbra = (last - first) // 16
-        window.append(slice(first + penumbra, last + 1 - penumbra))
-    lit, expected = data[tuple(window)], project_template(case, views)[tuple(window)]
+    inside = _lit(data.max(axis=0), high)
+    if not inside.any():
+        return
+    lit, expected = data[:, inside], project_template(case, views)[:, inside]
     if np.ptp(lit) > 0 and np.ptp(expected) > 0 and np.corrcoef(lit.ravel(), expected.ravel())[0, 1] < _OPPOSED:
         cure = (
             "data.values=transmission" if is_transmission else f"data.flats= to a file or to the open beam's {high:.4g}"

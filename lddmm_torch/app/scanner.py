@@ -87,8 +87,9 @@ class Scanner:
         path = Path(self.options["vectors"])
         if path.suffix.lower() != ".xml":
             return VectorBeam(io.read_vectors(path), detector_shape, self.options.get("beam", VectorBeam.beam))
-        only(self.options, ("vectors",), "geometry", "RTK's geometry")
         beam, note = rtk_beam(self.config, path, self.recording.projections.frame, self.template)
+        if self.options.get("beam") not in (None, beam.to_vectors().beam):
+            raise ValueError(f"{path.name} describes another beam than geometry.beam does; leave that out.")
         self.notes.append(note)
         return beam
 

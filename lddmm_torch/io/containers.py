@@ -82,29 +82,50 @@ def hdf5_array(path: Path, name: str, dataset: Any) -> Stored:
 
 def _readable(dataset: Any) -> Any:
     """Catch the two cases in which HDF5 itself gives no useful error."""
+    h5py = require("h5py", "reading HDF5")
     if dataset.is_virtual:  # a missing source would be read as zeros
-        folder = Path(dataset.file.filename).parent
-        for source in dataset.virtual_sources():
-            if source.file_name != "." and not (folder / source.file_name).exists():
-                raise FileNotFoundError(f"its data lie in {source.file_name}, which is missing")
+        own = Path(dataset.file.filename)
+        for name, entry in {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}:
+            # HDF5 also looks for a file that has moved from an absolute path beside the one that names it.
+            beside = [own.with_name(Path(name).name)] if Path(name).is_absolute() else []
+            places = [own] if name == "." else [own.parent / name, *beside]
+            if (place := next((place for place in places if place.is_file()), None)) is None:
+                raise FileNotFoundError(f"its data lie in {name}, which is missing")
+            with h5py.File(place, "r") as file:
+                if file.get(entry) is None:
+                    raise FileNotFoundError(f"its data lie in {entry} of {name}, which is missing")
     properties = dataset.id.get_create_plist()
     filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
-    if not all(require("h5py", "reading HDF5").h5z.filter_avail(code) for code in filters):
+    if not all(h5py.h5z.filter_avail(code) for code in filters):
         require("hdf5plugin", f"the compression of {dataset.file.filename}")
     return dataset
 
 
 def hdf5_arrays(path: Path) -> dict[str, Stored]:
-    """Every dataset of an HDF5 file, by its path."""
+    """Every dataset of an HDF5 file by its path, and those of other files that it links to."""
     h5py = require("h5py", "reading HDF5")
-    arrays = {}
+    arrays, missing = {}, []
 
-    def visit(name: str, item: Any) -> None:
+    def add(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
             arrays[name] = hdf5_array(path, name, item)
 
     with parsing(path), h5py.File(path, "r") as file:
-        file.visititems(visit)
+        file.visititems(add)
+        groups = [("", file)]
+        file.visititems(lambda name, item: groups.append((f"{name}/", item)) if isinstance(item, h5py.Group) else None)
+        for prefix, group in groups:
+            for name in group:
+                if not isinstance(link := group.get(name, getlink=True), h5py.ExternalLink):
+                    continue
+                if (target := group.get(name)) is None:
+                    missing.append(link.filename)
+                elif isinstance(target, h5py.Group):
+                    target.visititems(lambda inner, item, outer=prefix + name: add(f"{outer}/{inner}", item))
+                else:
+                    add(prefix + name, target)
+    if missing and not any(len(stored.shape) > 1 for stored in arrays.values()):
+        raise ValueError(f"{path} links to a missing file, {missing[0]}; put the linked file beside it")
     return arrays
 
 

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import h5py
@@ -13,7 +14,9 @@ import lddmm_torch as lt
 from lddmm_torch import datasets
 
 ANGLES = np.arange(8) * 22.5
-FILES = "data.template=template.npy data.sinogram=sinogram.npy data.target=target.npy regularizer.weight=10"
+FILES = (
+    "data.template=template.npy data.sinogram=sinogram.npy data.target=target.npy regularizer.weight=10 refine=false"
+)
 SCAN = f"{FILES} data.angles=0:180:8"
 
 
@@ -96,7 +99,7 @@ def raw_scans(program):
             file["exchange/data"] = np.stack([counts] * 2, axis=1)
             file["exchange/data_white"], file["exchange/theta"] = np.full((1, 2, 80), 1e4), angles
         np.save(name, np.pad(image, 8).reshape(40, 2, 40, 2).mean((1, 3)))
-    return "data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto"
+    return "data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto refine=false"
 
 
 @pytest.mark.parametrize("rows", ["data.rows=0", "data.binning=[1,2]"])
@@ -154,14 +157,14 @@ def test_bad_pixels_are_left_out(program, simulate):
 def test_the_report_warns(program, simulate):
     simulate(lt.ParallelBeam(ANGLES, 48))
     radians = str(np.deg2rad(ANGLES).tolist()).replace(" ", "")
-    assert "radians" in " ".join(program(f"{FILES} data.angles={radians}").metrics["warnings"])
+    assert re.search("warning: .*radians", program(f"{FILES} data.angles={radians} dry_run=true").out)
     assert program(f"{FILES} data.angles={radians} data.angles_unit=rad").gain > 6
-    assert "same unit" in " ".join(program(f"{SCAN} geometry.detector_spacing=10").metrics["warnings"])
+    assert re.search("warning: .*same unit", program(f"{SCAN} geometry.detector_spacing=10 dry_run=true").out)
     case = datasets.load_case("hands", size=48, angles_deg=ANGLES)
     np.save("template", case.template)
     np.save("sinogram", case.sinogram[:, ::-1])
-    ended = program("data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:8")
-    assert "flip" in (ended.folder / "report.txt").read_text()
+    ended = program("data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:8 refine=false")
+    assert "data.flip=columns" in (ended.folder / "report.txt").read_text()
     assert "flip" in ended.out
 
 

@@ -133,9 +133,12 @@ def test_the_axis_is_found_beside_the_stages_motion():
 
 def test_counts_behind_a_collimator_are_refused():
     views = project(lt.ParallelBeam(ANGLES, (10, 30), SIZE))
-    np.save("a", 200 + 4e4 * np.exp(-views) * (np.abs(np.arange(30) - 14.5) < 11))
-    with pytest.raises(ValueError, match=r"raw counts.*data.flats="):
-        load_problem(configured("a.npy", angles="0:360:6"))
+    rows, columns = np.indices((10, 30)) - [[[4.5]], [[14.5]]]
+    for beam in (np.abs(columns) < 11, np.hypot(2 * rows, columns) < 12):
+        for leak in (0.005, 0.35):
+            np.save("a", 4e4 * np.exp(-views) * np.where(beam, 1, leak))
+            with pytest.raises(ValueError, match=r"raw counts.*data.flats="):
+                load_problem(configured("a.npy", angles="0:360:6"))
     np.save("a", 4e4 * views)
     assert load_problem(configured("a.npy", angles="0:360:6")).case.sinogram.max() == 4e4 * views.max()
 

@@ -80,6 +80,24 @@ def test_missing_linked_data_is_not_read_as_zeros(tmp_path):
         io.read_scan(tmp_path / "b.h5")
 
 
+def test_a_bare_array_may_lie_in_a_linked_file(tmp_path):
+    with h5py.File(tmp_path / "camera.h5", "w") as file:
+        file["raw/frames"] = TRUTH
+    for name, target in (("a.h5", "raw/frames"), ("b.h5", "raw")):
+        with h5py.File(tmp_path / name, "w") as file:
+            file["scan/data"], file["scan/theta"] = h5py.ExternalLink("camera.h5", target), ANGLES
+        np.testing.assert_array_equal(io.read_scan(tmp_path / name).sinogram, TRUTH)
+    layout = h5py.VirtualLayout(TRUTH.shape, float)
+    layout[:] = h5py.VirtualSource("camera.h5", "renamed", TRUTH.shape)
+    with h5py.File(tmp_path / "c.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    with pytest.raises(ValueError, match=r"renamed of camera.h5, which is missing"):
+        io.read_scan(tmp_path / "c.h5")
+    (tmp_path / "camera.h5").unlink()
+    with pytest.raises(ValueError, match=r"missing file, camera.h5"):
+        io.read_scan(tmp_path / "a.h5")
+
+
 def test_helsinki_struct(tmp_path):
     parameters = {"distanceSourceOrigin": 400, "distanceSourceDetector": 550, "angles": ANGLES, "geometryType": "Cone"}
     parameters |= {"pixelSize": 0.05, "binningPost": 4, "pixelSizePost": 0.2}

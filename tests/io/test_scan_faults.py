@@ -72,7 +72,10 @@ def test_a_flipped_or_turned_detector(tmp_path, detector, stored):
 
 def test_what_is_not_applied_gets_a_note(tmp_path):
     path = nxtomo(tmp_path / "a.nxs", TRUTH, {"rz": (3, ".")}, {"x_translation": np.arange(9)}, unit="steps")
+    with h5py.File(path, "a") as file:
+        file["entry1/tomo_entry/instrument/detector/count_time"] = [0.2] + [0.1] * 9
     notes = io.read_scan(path).notes
+    assert "count_time runs from 0.1 to 0.2" in notes[2]
     assert "tilts its detector" in notes[0] and "x_translation lacks a unit" in notes[1]
     (tmp_path / "camera.h5").unlink()
     with pytest.raises(ValueError, match=r"missing file.*camera.h5"):
@@ -137,7 +140,7 @@ def test_a_folder_with_flats_darks_and_a_preview(tmp_path):
     series = {"tomo_{}": 100 + 900 * np.exp(-TRUTH), "flat_before_{}": np.full((2, 12, 32), 990.0)}
     series |= {
         "flat_after_{}": np.full((2, 12, 32), 1010.0),
-        "Dark{}": np.full((1, 12, 32), 100.0),
+        "Darks": np.full((1, 2, 12, 32), 100.0),
         "preview": np.ones((1, 3, 3)),
     }
     for name, frames in series.items():

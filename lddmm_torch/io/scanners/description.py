@@ -135,9 +135,6 @@ def _numbered(path: Path, folder: Path, prefix: str) -> dict[int, Path]:
 
 
 def _by_number(matches: Iterable[tuple[re.Match[str] | None, Path]]) -> dict[int, Path]:
-    found = [(match[1], file) for match, file in matches if match]
-    # Where the prefix ends in a digit, `scan1` also starts the names of `scan10`; the scan's own are the shortest.
-    padded = [len(digits) for digits, _ in found if digits.startswith("0")]
-    return {
-        int(digits): file for digits, file in found if not (padded and digits[0] == "0" and len(digits) > min(padded))
-    }
+    # The pictures of `scan10` also start with `scan1`. Where two give one number, the shorter name is the scan's own.
+    found = [(int(match[1]), file) for match, file in matches if match]
+    return dict(sorted(found, key=lambda entry: -len(entry[1].stem)))

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.files import natural_order
+from lddmm_torch.io.files import listing, natural_order
 from lddmm_torch.io.folders import is_picture, picture_files, stack_of
+from lddmm_torch.io.formats import open_array
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.stored import Stored
 
@@ -53,13 +54,18 @@ def _sorted_out(folder: Path) -> tuple[Recording | None, list[Path]]:
     if not (roles or series) and not any(re.search(r"(?<![a-z\d])-\d", file.stem, re.I) for file in files):
         return None, []
     notes = [f"the projections are {stacks[0]}"]
-    notes += [f"the {role} are {len(found)} pictures such as {found[0].name}" for role, found in roles.items()]
+    notes += [f"the {role} are {listing([file.name for file in found], 1)}" for role, found in roles.items()]
     notes += [f"left out: {', '.join(others[0].name for others in series.values())}"] * bool(series)
-    frames: dict[str, Stored] = {role: stack_of(folder, found) for role, found in roles.items()}
+    frames = {role: _frames(folder, found) for role, found in roles.items()}
     projections = stack_of(folder, files)
     return Recording(
         projections, flats=frames.get("flats"), darks=frames.get("darks"), notes=("; ".join(notes),)
     ), files
+
+
+def _frames(folder: Path, files: list[Path]) -> Stored:
+    """Single pictures, or one file that may hold a stack."""
+    return open_array(files[0]) if len(files) == 1 else stack_of(folder, files)
 
 
 def _fields(names: list[str]) -> list[tuple[np.ndarray, np.ndarray]]:

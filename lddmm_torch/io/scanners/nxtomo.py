@@ -17,6 +17,7 @@ KEYS = ("instrument/detector/image_key", "data/image_key")
 ANGLES = ("sample/rotation_angle", "data/rotation_angle")
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # the image_key; 3 marks an invalid frame
+_SAME_EXPOSURE = 0.01
 _SQUARE = 1e-4  # how far an entry of a rotation matrix may be from a whole number
 
 
@@ -48,7 +49,7 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
         None if angles is None else angles[is_view],
         flats=frames(_FLAT),
         darks=frames(_DARK),
-        notes=notes + unused + _unapplied(path, group),
+        notes=notes + unused + _unapplied(path, group, kinds),
         orientation=orientation,
         translations=translations,
         spacing=pixel_spacing(path, pixel("y"), pixel("x")),
@@ -125,8 +126,13 @@ def _translations(path: Path, entry: Any, is_view: np.ndarray) -> tuple[dict[str
     return found, notes
 
 
-def _unapplied(path: Path, entry: Any) -> tuple[str, ...]:
+def _unapplied(path: Path, entry: Any, kinds: np.ndarray) -> tuple[str, ...]:
     notes = []
+    times = linked(path, entry, "instrument/detector/count_time")
+    if times is not None and (times := numbers(path, times)).shape == kinds.shape:
+        lit = times[(kinds == _PROJECTION) | (kinds == _FLAT)]
+        if np.ptp(lit) > _SAME_EXPOSURE * lit.max():
+            notes.append(f"the count_time runs from {lit.min():g} to {lit.max():g}, and is not applied; see normalize=")
     source = lengths(path, linked(path, entry, "instrument/source/distance"))
     if source is not None and source.size and source[0]:
         notes.append(f"{path.name} has its source {abs(source[0]):g} mm away, but no geometry; see source_distance")

@@ -100,6 +100,7 @@ def on_turntable(
     pose[0 if beam == "cone" else 1 : 2] -= pivot
     pose = Rotation.align_vectors([(0, 0, 1)], [axis])[0].apply(pose)
     pose = turned(pose[None], [-np.rad2deg(np.arctan2(pose[0, 0], pose[0, 1]))])[0]
+    pose[np.abs(pose) < 1e-12 * np.linalg.norm(pose, axis=1, keepdims=True)] = 0.0  # what rounding left
     orientation = Orientation(rows=bool(pose[3, 2] < 0), columns=bool(pose[2, 0] < 0))
     pose[2] *= -1 if orientation.columns else 1
     pose[3] *= -1 if orientation.rows else 1
@@ -111,4 +112,7 @@ def on_turntable(
     shape = recording.projections.shape[1:]
     circle = _circle(pose, sign * np.asarray(recording.angles_deg) + convention[1], shape, beam)
     departures = pose - poses(_circle(pose, np.zeros(1), shape, beam))
+    changes = [f"an angle a becomes {convention[1]:g}° {'+' if sign > 0 else '-'} a"]
+    changes += [f"the {name} are reversed" for name in ("rows", "columns") if getattr(orientation, name)]
+    recording = recording.noting(f"for the axes of CIL's volumes, {' and '.join(changes)}")
     return replace(recording, geometry=circle, convention=convention, orientation=orientation, departures=departures)

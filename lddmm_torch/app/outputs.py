@@ -24,6 +24,7 @@ from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import Solution, as_array
 from lddmm_torch.app.summary import draw_summary
 from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.displacement import displacement_suffix
 from lddmm_torch.tensors import to_tensor
 
 
@@ -89,8 +90,8 @@ def _write_vectors(path: Path, beam: lt.VectorBeam) -> None:
 def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
     deformation = solution.result.deformation
     determinant = as_array(deformation.jacobian_determinant())
-    jacobian = io.write_image(folder / "jacobian", determinant, like, intensities=False)
-    suffix = ".nii.gz" if ".nii" in jacobian.suffixes else ".mha"
+    io.write_image(folder / "jacobian", determinant, like, intensities=False)
+    suffix = displacement_suffix(like)
     for name, inverse in (("displacement", False), ("inverse_displacement", True)):
         field = as_array(deformation.displacement(inverse))
         io.write_displacement(folder / f"{name}{suffix}", field, like, solution.projector.pixel_size)

@@ -207,7 +207,7 @@ def test_a_lost_folder_is_noticed(files):
 def test_a_dry_run_solves_nothing_and_inputs_are_kept(program, files):
     Path("frames.npy").rename("series.npy")
     ended = program(f"{STACK} data.sinogram=series.npy dry_run=true hydra.run.dir=.")
-    assert "3 views each, and the times 0 to 3" in ended.out
+    assert "a frame has 3 views, and the times run from 0 to 3" in ended.out
     assert (Path("dry_run.png").exists(), Path("metrics.json").exists()) == (True, False)
     Path("log.csv").rename("curves.csv")
     assert "never overwritten" in program(f"{STACK} series.times=curves.csv hydra.run.dir=.").error
@@ -220,6 +220,7 @@ def test_a_dry_run_solves_nothing_and_inputs_are_kept(program, files):
         (f"{STACK} data.angles=[[0,60,120],[5,65,125]]", "2 rows of 3 angles for 4 frames"),
         (f"{STACK} data.sinogram=scan.tif", "series=scan"),
         (f"{STACK} series.times=[0,1,2]", "3 values; give one for each of the 4 frames"),
+        (f"{STACK} series.times=[0,2,1,3]", "frame 2 is at 1 and frame 1 at 2"),
         (f"{STACK} series.signal=log.csv series.signal_key=force", "no column 'force'"),
         (f"{STACK} series.image_time=9", "from 0 to 3"),
         (f"{STACK} data.target=rest.tif", "an image for each frame"),

@@ -12,6 +12,7 @@ from lddmm_torch.app.series.columns import for_each_frame, frame_means
 from lddmm_torch.app.series.readers import FrameReader
 from lddmm_torch.app.settings import given, only
 from lddmm_torch.io.formats import open_array
+from lddmm_torch.series.inputs import check_times
 from lddmm_torch.tomography import ParallelBeam
 
 _ALWAYS = ("times", "times_key", "signal", "signal_key", "image_time", "every")
@@ -128,6 +129,7 @@ def load_series(config: Config) -> SeriesProblem:
     whole, counts, targets = _drawn(config) if series.name == "drawn" else _read(config)
     if series.times is not None:
         times = for_each_frame(series.times, series.times_key, "times", counts)[:, 0]
+        check_times(times, len(counts))
     elif series.name == "scan":
         times = frame_means(np.arange(sum(counts)), counts)
     else:
@@ -137,5 +139,5 @@ def load_series(config: Config) -> SeriesProblem:
         raise ValueError(f"series.image_time is {series.image_time:g}; choose one from {times[0]:g} to {times[-1]:g}.")
     case = replace(whole.case, target=None, description=f"{len(counts)} frames; {whole.case.description}")
     views = " to ".join(map(str, sorted({min(counts), max(counts)})))
-    note = f"the frames have {views} views each, and the times {times[0]:.12g} to {times[-1]:.12g}"
+    note = f"a frame has {views} view{'s' * (views != '1')}, and the times run from {times[0]:.12g} to {times[-1]:.12g}"
     return SeriesProblem(replace(whole, case=case, notes=(*whole.notes, note)), counts, times, signal, targets)

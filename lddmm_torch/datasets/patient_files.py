@@ -12,7 +12,7 @@ from lddmm_torch.datasets import thorax
 from lddmm_torch.datasets.cases import load_case
 from lddmm_torch.io import Case
 from lddmm_torch.io.dicom import new_uid, write_ct_series
-from lddmm_torch.io.files import StrPath, atomic_slices
+from lddmm_torch.io.files import StrPath, atomic_slices, require
 from lddmm_torch.io.formats import open_array
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.radiotherapy.objects import item, without_images
@@ -49,6 +49,7 @@ def seen_from_gantry(case: Case) -> Case:
 
 def write_patient_files(folder: Path, case: Case, structures: Sequence[Structure]) -> None:
     """Write a cone-beam case as a patient who lies head first and supine, with slices ascending to the head."""
+    require("pydicom", "a drawn patient's DICOM files")
     upright = Placement.upright(case.template.shape, np.broadcast_to(case.pixel_size, 3).tolist())
     placement = replace(upright, origin=_CENTER - upright.center)
     uids = {"StudyInstanceUID": new_uid(), "FrameOfReferenceUID": new_uid()}

@@ -14,7 +14,7 @@ from lddmm_torch.deformation import Deformation
 from lddmm_torch.io.radiotherapy.regions import Region
 from lddmm_torch.separable import apply_per_axis
 
-_LATTICE_MM = 3.0  # about the widest step; the motion varies over centimeters, so linear interpolation follows it
+_LATTICE_MM = 4.0  # about the step; the motion varies over centimeters, so linear interpolation follows it
 _SLICES_AT_ONCE = 8
 
 
@@ -37,7 +37,7 @@ class Motion:
     @classmethod
     def of(cls, deformation: Deformation, voxel_size: Sequence[float]) -> "Motion":
         shape = deformation.grid.shape
-        strides = [max(1, int(_LATTICE_MM / size)) for size in voxel_size]
+        strides = [max(1, round(_LATTICE_MM / size)) for size in voxel_size]
         cells = [max(2, math.ceil(count / stride)) for count, stride in zip(shape, strides, strict=True)]
         coarse = coarsened(deformation, cells)
         cell_size = torch.tensor(np.divide(shape, cells), dtype=torch.float32).view(3, 1, 1, 1)

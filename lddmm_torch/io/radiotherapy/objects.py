@@ -7,7 +7,7 @@ from typing import Any
 
 from lddmm_torch.io.dicom import Identity, dicom_files, is_dicom, read_dataset, valid_uid
 from lddmm_torch.io.dicom.files import reading
-from lddmm_torch.io.files import StrPath, existing, listing, require
+from lddmm_torch.io.files import StrPath, existing, listing
 from lddmm_torch.io.image import Image
 
 _NAMES = {"RTPLAN": "RT Plan", "RTSTRUCT": "RT Structure Set"}
@@ -56,7 +56,9 @@ def without_images(header: Any) -> Identity:
 
 def item(**attributes: Any) -> Any:
     """An item of a sequence."""
-    dataset = require("pydicom", "writing DICOM files").Dataset()
+    from pydicom import Dataset
+
+    dataset = Dataset()
     dataset.update(attributes)
     return dataset
 

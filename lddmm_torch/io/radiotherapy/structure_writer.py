@@ -13,35 +13,58 @@ from lddmm_torch.io.radiotherapy.structures import Structure
 
 _RT_STRUCTURE_SET = "1.2.840.10008.5.1.4.1.1.481.3"
 _STUDY = "1.2.840.10008.3.1.2.3.1"  # the class by which planning systems expect a study to be referenced
-_CONTOUR_DATA = 0x30060050
+_IMAGES, _TYPE, _COUNT, _DATA = 0x30060016, 0x30060042, 0x30060046, 0x30060050  # the tags of a contour
 _LONGEST_NAME = 64  # bytes
 
 
-def _contour(kind: str, points: np.ndarray, images: Identity) -> Any:
-    from pydicom.dataelem import RawDataElement
-    from pydicom.tag import Tag
+class _Contours:
+    """Makes the items of a Contour Sequence.
 
-    contour = item(ContourGeometricType=kind, NumberOfContourPoints=len(points))
-    if images.slices and kind != "OPEN_NONPLANAR":
-        image = images.nearest(points.mean(0))
-        contour.ContourImageSequence = [reference(image.class_uid, image.uid, image.frame)]
-    # Handed over as text, since pydicom would make an object of each of a million numbers.
-    text = "\\".join(map("{:.3f}".format, points.ravel().tolist())).encode()
-    text += b" " * (len(text) % 2)
-    contour[_CONTOUR_DATA] = RawDataElement(Tag(_CONTOUR_DATA), "DS", len(text), text, 0, True, True)
-    contour.set_original_encoding(True, True, "iso8859")
-    return contour
+    Their values go to pydicom as bytes, since it would make and check an object for each of a million numbers.
+    """
+
+    def __init__(self, placement: Placement, images: Identity) -> None:
+        self._placement, self._normal = placement, images.normal
+        self._heights = np.array([image.position @ images.normal for image in images.slices])
+        self._references = [_encoded(reference(image.class_uid, image.uid, image.frame)) for image in images.slices]
+
+    def of(self, structure: Structure) -> Any:
+        """The item of the ROI Contour Sequence."""
+        kinds = [(b"CLOSED_PLANAR", outline) for outline in structure.outlines]
+        kinds += [(b"POINT" if len(mark) == 1 else b"OPEN_NONPLANAR", mark) for mark in structure.marks]
+        entry = item(ReferencedROINumber=structure.number)
+        if structure.color is not None:
+            entry.ROIDisplayColor = list(structure.color)
+        if kinds:
+            entry.ContourSequence = [self._item(kind, self._placement.to_physical(points)) for kind, points in kinds]
+        return entry
+
+    def _item(self, kind: bytes, points: np.ndarray) -> Any:
+        from pydicom.dataelem import RawDataElement
+        from pydicom.dataset import Dataset
+        from pydicom.tag import Tag
+
+        numbers = (b"%.3f\\" * points.size % tuple(points.ravel().tolist()))[:-1]
+        values = {_TYPE: ("CS", kind), _COUNT: ("IS", b"%d" % len(points)), _DATA: ("DS", numbers)}
+        if self._references and kind != b"OPEN_NONPLANAR":
+            values[_IMAGES] = "SQ", self._references[np.abs(self._heights - points[0] @ self._normal).argmin()]
+        contour = Dataset()
+        for tag, (form, value) in values.items():
+            even = value + b" " * (len(value) % 2)
+            contour[tag] = RawDataElement(Tag(tag), form, len(even), even, 0, True, True)
+        contour.set_original_encoding(True, True, "iso8859")
+        return contour
 
 
-def _contours(structure: Structure, placement: Placement, images: Identity) -> Any:
-    kinds = [("CLOSED_PLANAR", outline) for outline in structure.outlines]
-    kinds += [("POINT" if len(mark) == 1 else "OPEN_NONPLANAR", mark) for mark in structure.marks]
-    entry = item(ReferencedROINumber=structure.number)
-    if structure.color is not None:
-        entry.ROIDisplayColor = list(structure.color)
-    if kinds:
-        entry.ContourSequence = [_contour(kind, placement.to_physical(points), images) for kind, points in kinds]
-    return entry
+def _encoded(entry: Any) -> bytes:
+    """The value of a sequence of one item."""
+    from pydicom.filebase import DicomBytesIO
+    from pydicom.filewriter import write_sequence_item
+
+    buffer = DicomBytesIO()
+    buffer.is_little_endian = buffer.is_implicit_VR = True
+    write_sequence_item(buffer, entry, ["iso8859"])
+    return buffer.getvalue()
 
 
 def _frame(dataset: Any, images: Identity) -> Any:
@@ -93,7 +116,7 @@ def write_structures(
             ApprovalStatus="UNAPPROVED",
             ReferencedFrameOfReferenceSequence=[_frame(dataset, images)],
             StructureSetROISequence=rois,
-            ROIContourSequence=[_contours(structure, placement, images) for structure in structures],
+            ROIContourSequence=list(map(_Contours(placement, images).of, structures)),
             RTROIObservationsSequence=observations,
         )
     )

@@ -91,11 +91,12 @@ def _structure(roi: Any, dataset: Any, placement: Placement) -> Structure:
         return [entry for entry in dataset.get(sequence, ()) if entry.ReferencedROINumber == roi.ROINumber]
 
     outlines, marks, color = [], [], None
+    to_steps = np.linalg.inv(placement.steps)
     for entry in about_it("ROIContourSequence"):
         if np.size(entry.get("ROIDisplayColor")) == 3:
             color = tuple(np.clip(entry.ROIDisplayColor, 0, 255).astype(int).tolist())
         for contour in entry.get("ContourSequence", ()):
-            points = placement.to_indices(_points(contour))
+            points = (_points(contour) - placement.origin) @ to_steps
             if contour.ContourGeometricType.startswith("CLOSED"):
                 outlines += [points] if len(points) >= 3 else []
             elif contour.ContourGeometricType == "POINT":
@@ -142,6 +143,8 @@ def read_structures(path: StrPath, template: Image) -> StructureSet:
         if "ROIContourSequence" not in dataset:
             raise ValueError("it ends before its contours")
         frames, series = set(map(_frame_of, rois)) - {""}, _series_of(dataset)
+    if not rois:
+        raise ValueError(f"{path} holds no structures; export it again")
     notes = check_frame(path, frames, template)
     if len(frames) > 1:
         if identity is None or not identity.states_frame_of_reference:

@@ -18,7 +18,7 @@ template <class real, int D> class Continuity {
           canvases(copies * channels * canvas.size), pulls(channels * canvas.size) {
         const real *image = static_cast<const real *>(setup.image);
         const Index count = setup.subdivisions;
-        const real share = std::pow(count, -D);
+        const real share = 1.0 / (count * count * (D == 3 ? count : 1));  // std::pow would tie the wheel to glibc 2.29
         starts.push_back(0);
         for (Index row = 0; row < upsampling.rows; row++) {
             const Index slice = row / upsampling.height / count, line = row % upsampling.height / count;

@@ -20,6 +20,7 @@ from lddmm_torch.datasets import thorax
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import corrected_vectors
 
+COLUMNS = 100  # of the panel
 PHOTONS = 1e5  # in a bin of the open beam
 SCATTER_WIDTHS = (0.12, 0.3)  # of the two Gaussians that spread the scatter, in widths of the panel
 IN_BEAM = 85.0  # mm from the isocenter along the axis; other landmarks do not count
@@ -122,7 +123,7 @@ def _drawn(size: int) -> Patient:
 
 def _track(patient: Patient, scene: Scene) -> dict[str, Any]:
     template, voxel_size = patient.volumes[0], patient.voxel_size
-    geometry = thorax.scanner(np.arange(scene.views) * scene.arc / scene.views, 100)
+    geometry = thorax.scanner(np.arange(scene.views) * scene.arc / scene.views, min(COLUMNS, template.shape[-1]))
     geometry = replace(geometry, detector_offset=scene.offset)
     views = scene.scanner.measure(_integrals(patient, geometry, scene))
     cut = max(0, round((len(template) - SHORT / voxel_size[0]) / 2)) * scene.short
@@ -155,9 +156,9 @@ def _integrals(patient: Patient, geometry: lt.ConeBeam, scene: Scene) -> Tensor:
 def _body(volume: np.ndarray) -> np.ndarray:
     """The largest thick piece of matter, with all that it encloses in each slice."""
     in_plane = np.ones((1, 3, 3), bool)
-    pieces = ndimage.label(ndimage.binary_opening(volume > BODY, in_plane))[0]
+    pieces = ndimage.label(ndimage.binary_opening(ndimage.binary_fill_holes(volume > BODY, in_plane), in_plane))[0]
     largest = pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()
-    return ndimage.binary_dilation(ndimage.binary_fill_holes(largest, in_plane), in_plane)
+    return ndimage.binary_dilation(largest, in_plane)
 
 
 def refine_geometry(quick: bool, data: Path | None = None) -> list[dict[str, Any]]:

@@ -15,9 +15,10 @@ CUT_SHARE = 0.1  # a face is cut if it holds this share of the mass of the fulle
 COARSE_SIDE = 48  # of the grid on which the rays are followed
 REACH = 0.5  # how far past a face the object is assumed to go on, as a share of the template's side
 LEAST_GAIN = 0.05  # the data cannot tell of a face that changes their misfit by less than this share
-# Until there is a deformation, this share of the template's length may have moved out of sight at either end.
-FIRST_MARGIN = 0.1
-MARGIN_PIXELS = 1.5  # the spline and the projector fade the template out over its last pixel
+# Spline and projector fade the template out over a level's last pixel, and a bin reaches half a pixel further.
+MARGIN_PIXELS = 1.5
+FIRST_SIDE = 14  # pixels along the longest side of the level on which a solve starts, about
+LARGEST_MARGIN = 0.3  # of the template's length
 # A ray's weight is halved when the matter that it may miss is this share of the longest line integral.
 HALF_WEIGHT_AT, LEAST_WEIGHT = 0.01, 1e-3
 
@@ -108,10 +109,9 @@ class CutEnds:
         size = shape[axis]
         indices = torch.arange(size, dtype=self.template.dtype, device=self.template.device)
         indices = indices.view(-1, *[1] * (len(shape) - 1 - axis))
-        depth, margin = face.depth(indices, size), MARGIN_PIXELS * size / self.template.shape[axis]
-        if deformation is None:
-            margin = max(margin, FIRST_MARGIN * size)
-        else:
+        level = shape_within(self.coarse, FIRST_SIDE) if deformation is None else deformation.grid.shape
+        depth, margin = face.depth(indices, size), size * min(MARGIN_PIXELS / level[axis], LARGEST_MARGIN)
+        if deformation is not None:
             particles = tuple(map(min, shape, deformation.particles))
             coarse = replace(deformation, grid=deformation.grid.with_shape(shape), particles=particles)
             depth = torch.minimum(depth, face.depth(indices + coarse.displacement()[axis], size))

@@ -20,7 +20,7 @@ LOGARITHMS = (0.5, 14.0)
 # Few views leave so much freedom that matter on any side explains some of any error. So a couch must lower the misfit
 # by the first factor if the rays beside the body are dimmed. Else it needs the second, and a lead on the opposite side.
 SEEN_GAIN, HIDDEN_GAIN, ONE_SIDED = 1.2, 1.5, 2.0
-LEAST_KEPT = 0.1  # with a smaller share of the rays left, a solve is better off with all of them
+LEAST_KEPT = 0.02  # with a smaller share of the rays left, a solve is better off with all of them
 LEAST_REPORTED = 0.01  # share of the rays
 
 

@@ -20,6 +20,7 @@ NEGLIGIBLE = 1.5e-3  # errors below this share of the longest line integral are 
 AIR_ERROR, MISPLACED_BINS = 0.5, 4.0
 # Scatter can imitate any smooth error, and hardening too, so it must gain this power of the factor.
 SCATTER_DOUBT = 3
+MOST_HARDENING = 1.0  # no beam softens, and none halves the longest line integral
 SCATTER_FREEDOMS = 6  # in each view; the prior holds the others
 
 
@@ -36,7 +37,7 @@ def binned(data: Tensor, weights: Tensor | None, prediction: Tensor) -> Views:
     return Views(data, total, prediction, (total / total.amax(list(range(1, data.ndim)), True) / errors).sqrt())
 
 
-def worth_fitting(views: Views) -> Tensor:
+def worth_fitting(views: Views, doubt: float) -> Tensor:
     """A cheap test on a batch (B,): whether a parabola in the prediction for each view gains enough over one factor."""
     powers = torch.stack([views.root, views.root * views.prediction, views.root * views.prediction.square()], -1)
     columns, data = powers.flatten(2, -2), (views.root * views.data).flatten(2)[..., None]
@@ -50,7 +51,7 @@ def worth_fitting(views: Views) -> Tensor:
     if views.data.ndim == 3:
         chance = 2 * columns.shape[-1] * data.shape[1] / independent_count(left.view_as(views.root), views.root)
     floor = NEGLIGIBLE**2 * normal[..., 0, 0].sum(1)
-    return ((before + floor) / (after + floor)).log() > math.log(LEAST_GAIN[views.data.ndim - 2]) + chance
+    return ((before + floor) / (after + floor)).log() > math.log(doubt * LEAST_GAIN[views.data.ndim - 2]) + chance
 
 
 def best_fit(allowed: tuple[str, ...], views: Views, couch: Tensor | float = 0.0) -> Fit:
@@ -59,8 +60,8 @@ def best_fit(allowed: tuple[str, ...], views: Views, couch: Tensor | float = 0.0
     fits = [fit_response(parts, views, couch) for parts in choices]
     floor = (NEGLIGIBLE * views.data.abs().max() * views.root).square().sum()
     logarithms = (torch.stack([fit.residual.square().sum() for fit in fits]) + floor).log().nan_to_num(math.inf)
-    softens = torch.stack([fit.response.hardening < 0 for fit in fits])  # no beam does
-    misfits = logarithms.masked_fill(softens, math.inf).tolist()
+    bends = torch.stack([fit.response.hardening * fit.scale for fit in fits])
+    misfits = logarithms.masked_fill((bends < 0) | (bends > MOST_HARDENING), math.inf).tolist()
     count = float(independent_count(fits[misfits.index(min(misfits))].residual[None], views.root[None]))
 
     gain, per_view = math.log(LEAST_GAIN[views.data.ndim - 1]), 2 * len(views.data) / count

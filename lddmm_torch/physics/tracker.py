@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
+from lddmm_torch.physics.binning import shape_within
 from lddmm_torch.physics.corrections import Corrections, Finding
 from lddmm_torch.physics.cut_ends import cut_faces
 from lddmm_torch.physics.flaws import SHADOW
 from lddmm_torch.physics.scan import Scan
 from lddmm_torch.physics.selection import binned, worth_fitting
+from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
 
 LEAST_BINS = {1: 16, 2: 100}  # in a view, by the number of its axes; fewer cannot tell a flaw from the object
+# Heavy scatter would mislead the search for the affine map, so a volume is first compared where it stands, on a grid of
+# this side. It may be misplaced, so its flaws must stand out by this further factor.
+FIRST_SIDE, FIRST_DOUBT = 40, 2.0
 
 
 class Physics:
@@ -40,6 +45,10 @@ class Physics:
             measured = data[item], None if weights is None else weights[item]
             self._scans.append(Scan(corrections, template[item], *measured, operator.select(item), own))
         self.update(None, None)
+        if self._searches and template.ndim == 5:
+            coarse = operator.coarsen(shape_within(operator, FIRST_SIDE))
+            self._search(coarse(resize(template[:, 0], coarse.image_shape)), FIRST_DOUBT)
+            self.data, self.weights = self.correct(data, weights)
 
     @property
     def wanted(self) -> bool:
@@ -60,7 +69,7 @@ class Physics:
                 self._scans[item].follow(moved and moved[item])
         if prediction is not None and self._scans:
             self._prediction = prediction
-            if self._searches and min(prediction.shape[3:]) > 1:
+            if self._searches:
                 self._search(prediction[:, 0])
         self.data, self.weights = self.correct(*self._measured)
         return was_active or self.active
@@ -79,15 +88,15 @@ class Physics:
             return [tuple(scan.findings()) for scan in self._scans] or [()] * self._count
         return [(*scan.findings(), *cut) for scan, cut in zip(self._scans, _truncation(self._prediction), strict=True)]
 
-    def _search(self, prediction: Tensor) -> None:
-        if math.prod(prediction.shape[2:]) < LEAST_BINS[prediction.ndim - 2]:
+    def _search(self, prediction: Tensor, doubt: float = 1.0) -> None:
+        if min(prediction.shape[2:]) < 2 or math.prod(prediction.shape[2:]) < LEAST_BINS[prediction.ndim - 2]:
             return
         data, weights = self._measured[0][:, 0], None
         usable = [scan.usable() for scan in self._scans]
         if any(own is not None for own in usable):
             weights = torch.stack([torch.ones_like(data[0]) if own is None else own for own in usable])
         views = binned(data, weights, prediction)
-        for item, (scan, promising) in enumerate(zip(self._scans, worth_fitting(views).tolist(), strict=True)):
+        for item, (scan, promising) in enumerate(zip(self._scans, worth_fitting(views, doubt).tolist(), strict=True)):
             scan.flaws = None
             if promising:
                 scan.search(views[item], prediction[item])

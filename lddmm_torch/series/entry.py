@@ -1,13 +1,16 @@
 """The entries for a series of frames, and for one scan during which the object moved."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from lddmm_torch.optim import Status
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction import inputs as single_inputs
 from lddmm_torch.reconstruction.progress import Callback
+from lddmm_torch.refinement import refine_series
 from lddmm_torch.series import inputs
 from lddmm_torch.series.curves import Clock
 from lddmm_torch.series.result import Series, SeriesCheckpoint
@@ -52,9 +55,12 @@ def reconstruct_series(
         raise ValueError(f"initial must be a SeriesCheckpoint, not {type(initial).__name__}.")
     with torch.inference_mode(False), torch.no_grad():
         image, frames = inputs.split_frames(template, sinograms, projector, data_weights)
+    if refine and len(shapes := {views.data.shape[1:] for views in frames}) > 1:
+        raise ValueError(f"With refine=True all frames need one detector shape, but they have {[*map(tuple, shapes)]}.")
     clock = Clock(np.array(inputs.check_times(times, len(frames))), inputs.check_signal(signal, len(frames)))
     with solver_mode(image.device):
-        return SharedSolve(image.detach().clone(), frames, clock, pde, callback).run(initial)
+        series = SharedSolve(image.detach().clone(), frames, clock, pde, callback).run(initial)
+    return _refined(series, frames) if refine and series.status is not Status.INTERRUPTED else series
 
 
 def reconstruct_scan(
@@ -102,3 +108,11 @@ def reconstruct_scan(
         initial=initial,
         callback=callback,
     )
+
+
+def _refined(series: Series, frames: list[inputs.Views]) -> Series:
+    measured = [v.data for v in frames], [v.projector for v in frames], [v.weights for v in frames]
+    changes = refine_series(
+        series.template, series.motion, *measured, series.times, series.intensity_scales, series.pde
+    )
+    return replace(series, changes=changes)

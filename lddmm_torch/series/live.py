@@ -129,7 +129,7 @@ class LiveSeries:
         self._recent.append(self._template.new_zeros(finest.size))
         if self._start is not None:
             indices = range(len(self._start))[-MEMORY:]
-            self._recent.extend(finest.unknowns(self._start.motion.at(index)) for index in indices)
+            self._recent.extend(finest.unknowns(self._start.motion[index]) for index in indices)
 
     def _solve(self, views: Views) -> tuple[Tensor, float, Tensor]:
         """The frame's unknowns, misfit and intensity scale."""

@@ -22,20 +22,15 @@ class SharedMotion:
     def __len__(self) -> int:
         return len(self.modes.affine if self.curves is None else self.curves)
 
-    def at(self, position: float) -> Deformation:
+    def __getitem__(self, position: float) -> Deformation:
         """The deformation at a frame's index, or linearly between two."""
         velocity, affine = self.modes.velocity, self.modes.affine
         if self.curves is None:
             return replace(self.modes, velocity=between(velocity, position), affine=between(affine, position))
-        return self._mix(between(self.curves, position))
-
-    def every_frame(self) -> Deformation:
-        """The batch of all frames' deformations."""
-        return self.modes if self.curves is None else self._mix(self.curves)
-
-    def _mix(self, shares: Tensor) -> Deformation:
-        velocity, affine = (torch.tensordot(shares, part, 1) for part in (self.modes.velocity, self.modes.affine))
-        return replace(self.modes, velocity=velocity, affine=affine)
+        shares = between(self.curves, position)
+        return replace(
+            self.modes, velocity=torch.tensordot(shares, velocity, 1), affine=torch.tensordot(shares, affine, 1)
+        )
 
 
 def between(values: Tensor, position: float) -> Tensor:

@@ -4,10 +4,9 @@ import math
 import operator
 import os
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.optim import Status
 from lddmm_torch.reconstruction import Step, archive
+from lddmm_torch.refinement import Changes
 from lddmm_torch.series.motion import SharedMotion, between, position_of
 from lddmm_torch.series.strain import green_lagrange
 from lddmm_torch.tensors import ArrayLike
@@ -36,7 +36,7 @@ class Frame:
     intensity_scale: Tensor
     _template: Tensor = field(repr=False)
     _pde: str = field(repr=False)
-    _refine: Any = field(default=None, repr=False)
+    _refine: Callable[[Tensor, Deformation], Tensor] | None = field(default=None, repr=False)
 
     @cached_property
     def image(self) -> Tensor:
@@ -78,7 +78,7 @@ class Series:
     min_jacobians: tuple[float, ...]
     status: Status
     history: tuple[Step, ...] = field(repr=False)
-    changes: Any = field(default=None, repr=False)
+    changes: Changes | None = field(default=None, repr=False)
 
     @property
     def rank(self) -> int:
@@ -104,9 +104,9 @@ class Series:
     def at(self, time: float) -> Frame:
         """The frame at any time from the first to the last. Between two frames, the velocity is interpolated."""
         position, changes = position_of(float(time), self.times), self.changes
-        refine = None if changes is None else lambda image, deformation: changes.apply(image, deformation, position)
+        refine = None if changes is None else partial(changes.apply, position=position)
         scale = between(self.intensity_scales, position)
-        return Frame(float(time), self.motion.at(position), scale, self.template, self.pde, refine)
+        return Frame(float(time), self.motion[position], scale, self.template, self.pde, refine)
 
     def tracks(self, points: ArrayLike, times: Sequence[float] | None = None) -> Tensor:
         """Where the template's `points` (N, d) are in each frame, or at `times`: (frames, N, d), in pixel indices."""
@@ -136,7 +136,7 @@ class Series:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Series":
         """Read what `save` wrote, onto the CPU."""
-        return archive.read(path, cls, [SharedMotion, Step])
+        return archive.read(path, cls, [SharedMotion, Step, Changes])
 
 
 @dataclass(frozen=True, eq=False)

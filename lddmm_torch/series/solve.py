@@ -189,7 +189,7 @@ class SharedSolve:
             finest = Stage(self.template, self.layouts[-1], self.pde)
             modes = finest.deformation(finest.unknowns(modes))
         motion = SharedMotion(modes, clock.fill(self.modes.curves, self.seen))
-        least = tuple(least_jacobian(motion.at(index)) for index in range(len(motion)))
+        least = tuple(least_jacobian(motion[index]) for index in range(len(motion)))
         if status is not Status.INTERRUPTED and min(least) <= 0:
             status = Status.FOLDED
         scales = replace(clock, signal=None).fill(self.scales[:, None], self.seen)[:, 0]

@@ -155,3 +155,16 @@ def test_a_live_series_of_single_views_moves_as_its_start_did(errors):
         live.add(sinogram[:1], lt.Projector(lt.ParallelBeam(angles[:1], 50), (40, 40)))
     series, moved = live.series(), np.linalg.norm(later.tracks - later.points, axis=-1).mean()
     assert series.times[0] == 8 and errors(series, later).mean() < moved / 4
+
+
+def test_a_crack_is_refined_into_its_own_frames_only(tmp_path):
+    truth = moving_object("crack", size=40, frames=7, views=6, noise=0.005)
+    truth.sinograms[1] = np.nan
+    solve(truth, refine=True).save(tmp_path / "series.npz")
+    series, gap = lt.Series.load(tmp_path / "series.npz"), np.s_[10:15, 19:21]
+    found, true = (
+        np.array([float(image[gap].mean()) for image in images])
+        for images in ([f.refined for f in series], truth.targets)
+    )
+    depth = true[3] - true[4]  # it opens between these frames
+    assert np.abs(found - true)[:4].max() < depth / 6 and found[3] - found[4] > depth / 2

@@ -2,6 +2,6 @@
 
 from lddmm_torch.baselines.backprojection import fbp
 from lddmm_torch.baselines.metamorphic_flow import metamorphosis
-from lddmm_torch.baselines.total_variation import template_tv, tv
+from lddmm_torch.baselines.total_variation import space_time_tv, template_tv, tv
 
-__all__ = ["fbp", "metamorphosis", "template_tv", "tv"]
+__all__ = ["fbp", "metamorphosis", "space_time_tv", "template_tv", "tv"]

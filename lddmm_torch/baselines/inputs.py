@@ -47,7 +47,8 @@ def solve_each(solve: Callable[..., Tensor], projector: Projector, *arrays: Tens
 
 def typical_intensity(sinogram: Tensor, projector: Projector, data_weights: Tensor | float = 1.0) -> Tensor:
     """Return the value of the constant image whose sinogram has this one's norm."""
-    lengths = projector(sinogram.new_ones(projector.image_shape))
+    frames = sinogram.shape[: -len(projector.sinogram_shape)]
+    lengths = projector(sinogram.new_ones(*frames, *projector.image_shape))
     squared_length = (data_weights * lengths.square()).sum()
     if squared_length == 0:
         raise ValueError("No measured ray crosses the image: check the detector's offset, the units and data_weights.")

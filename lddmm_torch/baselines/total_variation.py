@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lddmm_torch.baselines.inputs import check_positive, checked, solve_each, typical_intensity
 from lddmm_torch.deformation import Grid
+from lddmm_torch.precision import full_precision
 from lddmm_torch.tensors import ArrayLike
 from lddmm_torch.tomography import Projector
 
@@ -56,14 +57,45 @@ def template_tv(
     check_positive("iterations", iterations)
     data = checked(sinogram, "sinogram", projector.sinogram_shape)
     prior = checked(template, "template", projector.image_shape, data)
-    trust = torch.ones_like(data)
-    if data_weights is not None:
-        trust = checked(data_weights, "data_weights array", projector.sinogram_shape, data)
-        if (trust < 0).any():
-            raise ValueError("data_weights must not be negative: use 0 to ignore a measurement.")
     solve = partial(_solve, weight=weight, nonnegative=nonnegative, iterations=iterations)
     with torch.no_grad():
-        return solve_each(solve, projector, prior, data, trust)
+        return solve_each(solve, projector, prior, data, _trust(data_weights, projector, data))
+
+
+def space_time_tv(
+    sinograms: ArrayLike,
+    projector: Projector,
+    weight: float,
+    *,
+    time_weight: float = 1.0,
+    nonnegative: bool = True,
+    data_weights: ArrayLike | None = None,
+    iterations: int = 2000,
+) -> Tensor:
+    """As `tv`, for the frames (frames, *image_shape) of a series together, with time as one more axis of ∇u.
+
+    `sinograms` are (frames, views, ...), and the projector's angles (views,) or (frames, views). A difference between
+    successive frames counts `time_weight` times as much as one between the closest pixels; try 1 to 10.
+    """
+    for name, value in ("weight", weight), ("time_weight", time_weight), ("iterations", iterations):
+        check_positive(name, value)
+    data = checked(sinograms, "sinogram", projector.sinogram_shape)
+    if data.ndim != len(projector.sinogram_shape) + 1 or projector.batch_size not in (None, len(data)):
+        wanted = ", ".join(map(str, (projector.batch_size or "frames", *projector.sinogram_shape)))
+        raise ValueError(f"The sinograms have shape {tuple(data.shape)}, but the projector needs ({wanted}).")
+    trust = _trust(data_weights, projector, data).expand_as(data)
+    empty = data.new_zeros(len(data), *projector.image_shape)
+    with torch.no_grad(), full_precision(data.device):
+        return _solve(projector, empty, data, trust, weight, nonnegative, iterations, time_weight)
+
+
+def _trust(data_weights: ArrayLike | None, projector: Projector, data: Tensor) -> Tensor:
+    if data_weights is None:
+        return torch.ones_like(data)
+    trust = checked(data_weights, "data_weights array", projector.sinogram_shape, data)
+    if (trust < 0).any():
+        raise ValueError("data_weights must not be negative: use 0 to ignore a measurement.")
+    return trust
 
 
 def _solve(
@@ -74,14 +106,17 @@ def _solve(
     weight: float,
     nonnegative: bool,
     iterations: int,
+    time_weight: float | None = None,
 ) -> Tensor:
     """Minimize ½ ‖A x - b‖² + bound Σ |D x| over x = (u - template) / s, where A and D have norms of at most 1."""
     intensity = typical_intensity(sinogram, projector, data_weights)
     if intensity == 0:
         intensity = template.abs().max().clamp(min=torch.finfo(template.dtype).eps)
-    rows = (data_weights / _squared_norm(projector, data_weights)).sqrt()
+    rows = (data_weights / _squared_norm(projector, data_weights, template.shape)).sqrt()
     data = rows * (sinogram - projector(template)) / intensity
     spacing = Grid.of_image(projector.image_shape, projector.pixel_size).spacing
+    if time_weight is not None:
+        spacing = (min(spacing) / time_weight, *spacing)
     gradient_norm = 2 * math.hypot(*(1 / h for h in spacing))
     scales = [1 / (h * gradient_norm) for h in spacing]
     energy = float((rows * projector(torch.ones_like(template))).square().mean()) * data.numel()
@@ -111,9 +146,9 @@ def _solve(
     return image.clamp(min=0) if nonnegative else image
 
 
-def _squared_norm(projector: Projector, data_weights: Tensor) -> Tensor:
+def _squared_norm(projector: Projector, data_weights: Tensor, shape: torch.Size) -> Tensor:
     """Bound the largest eigenvalue of KᵀWK from above, by the Collatz–Wielandt quotient of a power iterate."""
-    image = data_weights.new_ones(projector.image_shape)
+    image = data_weights.new_ones(shape)
     for _ in range(8):
         previous = image / image.max()
         image = projector.adjoint(data_weights * projector(previous))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lddmm_torch.refinement.measurements import Measurements
 
+HOPELESS = 10.0  # an image with so many times the least error takes no part
 RIDGE = 1e-3  # of the least error: among images that do equally well, their mean is the safest
 
 
@@ -17,6 +18,7 @@ class Candidates:
         self.data = data
         self.images: list[Tensor] = []
         self.errors: list[Tensor] = []
+        self.totals: list[float] = []
 
     def add(self, images: Tensor) -> float:
         """Take (1 + folds, frames, *shape), of which the first saw all the data. Returns the held-out error."""
@@ -26,6 +28,7 @@ class Candidates:
             return np.inf
         self.images.append(images[0].clone())
         self.errors.append(errors)
+        self.totals.append(total)
         return total
 
     def blend(self) -> Tensor:
@@ -36,9 +39,10 @@ class Candidates:
 
     def shares(self) -> np.ndarray:
         """Those, not negative and adding up to 1, that make the blend's held-out error least."""
-        errors = torch.stack(self.errors)
+        totals = np.array(self.totals)
+        useful = np.flatnonzero(totals <= HOPELESS * totals.min())
+        errors, best = torch.stack([self.errors[index] for index in useful]), self.errors[totals.argmin()]
         # Near-equal errors differ in their last digits, so the products are taken of their differences from the best.
-        best = errors[errors.square().sum(1).argmin()]
         parts = torch.cat([errors - best, best[None]])
         products = (parts @ parts.T).cpu().double().numpy()
         joined = np.hstack([np.eye(len(errors)), np.ones((len(errors), 1))])
@@ -46,5 +50,6 @@ class Candidates:
         values, vectors = np.linalg.eigh(gram)
         root = (vectors * np.sqrt(values.clip(0) + RIDGE)).T
         # The shares of this problem are those of the constrained one, up to a factor.
-        shares = nnls(np.vstack([root, np.ones(len(root))]), np.eye(len(root) + 1)[-1])[0]
+        shares = np.zeros(len(totals))
+        shares[useful] = nnls(np.vstack([root, np.ones(len(root))]), np.eye(len(root) + 1)[-1])[0]
         return shares / shares.sum()

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from lddmm_torch.baselines import template_tv, tv
+from lddmm_torch.baselines import space_time_tv, template_tv, tv
 from lddmm_torch.datasets import random_pair
 from lddmm_torch.tomography import ParallelBeam, Projector
 
@@ -90,3 +90,20 @@ def test_bad_arguments():
         tv(sinogram, projector, 1e-4, data_weights=0 * sinogram)
     with pytest.raises(ValueError, match="template has shape"):
         template_tv(torch.ones(8, 9), sinogram, projector, 1e-4)
+
+
+def test_space_time_tv_is_tv_of_a_volume_whose_slices_are_the_frames():
+    frames = torch.tensor(np.stack([random_pair((12, 12), seed=1)[1] * gain for gain in (1, 1, 1.5)]))
+    flat, volume = Projector(ParallelBeam(ANGLES, 16), (12, 12)), (3, 12, 12)
+    stacked = Projector(ParallelBeam(ANGLES, (3, 16), (0.5, 1.0)), volume, (0.5, 1, 1))
+    found = space_time_tv(flat(frames), flat, 1e-3, time_weight=2, iterations=100)
+    torch.testing.assert_close(found, tv(stacked(frames), stacked, 1e-3, iterations=100), atol=1e-3, rtol=0)
+
+
+def test_space_time_tv_pools_the_frames_views():
+    frames = torch.tensor(random_pair((24, 24), seed=1)[1]).expand(6, -1, -1)
+    projector = Projector(ParallelBeam(15 * np.arange(6)[:, None] + [0, 90], 36), (24, 24))
+    together = space_time_tv(projector(frames), projector, 1e-4, time_weight=5, iterations=300)
+    assert (together - frames).norm() < 0.6 * (tv(projector(frames), projector, 1e-4, iterations=100) - frames).norm()
+    with pytest.raises(ValueError, match=r"needs \(6, 2, 36\)"):
+        space_time_tv(projector(frames)[:4], projector, 1e-4)

@@ -83,6 +83,7 @@ def test_a_stack_gives_frames_tracks_and_curves(program, command, files, drawn):
         assert (file.is_imagej, file.series[0].axes) == (True, "TYX")
     for stem, expected in {
         "reconstruction": series[2].image,
+        "refined": series[2].refined,
         "jacobian": series[2].volume_change() + 1,
         "strain_row_column": series[2].strain()[0, 1],
     }.items():
@@ -191,6 +192,8 @@ def test_every_layout_reads_the_same_views(files, drawn):
     problem = load(f"{STACK} data.angles=0:180:3 data.views=[0,2] series.times=0:6:4")
     assert (problem.whole.case.geometry.angles_deg, problem.times.tolist()) == ((0, 120) * 4, [0, 2, 4, 6])
     np.testing.assert_allclose(problem.whole.case.sinogram, drawn.sinograms[:, [0, 2]].reshape(8, -1))
+    for line in (STACK, f"{FOLDERS} data.sinogram=each"):
+        assert load(f"{line} data.angles=0:180:3 data.views=1").whole.case.geometry.angles_deg == (0, 60, 0, 120)
     problem = load(f"{SCAN} series.views_per_frame=5 series.times=0:22:12")
     assert (problem.counts, problem.times.tolist()) == ([5, 5, 2], [4, 14, 21])
     np.save("frames", np.where(np.arange(12).reshape(4, 3, 1) == 4, np.nan, drawn.sinograms))

@@ -22,6 +22,7 @@ from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import VectorBeam
 
 _BESIDE_THE_VIEWS = ("angles", "flats", "darks")  # options that may name a file inside each frame's folder
+_GOLDEN = (5**0.5 - 1) / 2  # of the gap between views: the step whose multiples fill it most evenly
 _NUMBER = re.compile(r"\d+")
 _NO_FRAMES = (".txt", ".csv", ".json", ".log", ".md", ".ini", ".db", ".xml", ".yaml")
 
@@ -30,6 +31,14 @@ def _with_data(config: Config, angles: np.ndarray | None, /, **options: Any) -> 
     if angles is not None:
         options |= {"angles": angles.tolist(), "angles_unit": "deg", "angles_key": None}
     return replace(config, data=replace(config.data, **options))
+
+
+def _kept_views(views: Any, frame: int, count: int, angles_deg: np.ndarray | None) -> np.ndarray:
+    """A number of views moves on from frame to frame, so that neighbors in time see other directions."""
+    indices = view_indices(views, count, angles_deg)
+    if not isinstance(views, int):
+        return indices
+    return np.sort((indices + int(frame * _GOLDEN % 1 * count / views)) % count)
 
 
 def _in_a_row(stack: Stored) -> Stored:
@@ -81,7 +90,7 @@ class FrameReader:
         stack = _transposed(recording.projections, config.data.transpose)
         frames, count = stack.shape[:2]
         angles = angles_of_frames(config.data, [count] * frames, recording.angles_deg)
-        kept = [index * count + view_indices(views, count, each) for index, each in enumerate(angles)]
+        kept = [index * count + _kept_views(views, index, count, each) for index, each in enumerate(angles)]
         self.counts = list(map(len, kept))
         config = _with_data(config, None if angles[0] is None else np.concatenate(angles), transpose=None)
         recording = replace(recording, projections=_in_a_row(stack), angles_deg=None)
@@ -105,7 +114,10 @@ class FrameReader:
             if stored[index]:
                 with _naming_frame(frame):
                     own = _with_data(config, angles[index], **_inside(frame, config))
-                    scans[frame] = read_scan(own, str(frame), template, views)
+                    scan = read_scan(own, str(frame), template, None if isinstance(views, int) else views)
+                    if isinstance(views, int):
+                        scan = scan.select_views(_kept_views(views, index, len(scan.sinogram), scan.angles_deg))
+                    scans[frame] = scan
         self.counts = [len(scans[frame].sinogram) if frame in scans else 0 for frame in frames]
         scan = _joined(scans)
         return replace(scan, notes=(f"the frames run from {frames[0].name} to {frames[-1].name}", *scan.notes))

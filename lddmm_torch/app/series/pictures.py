@@ -50,7 +50,7 @@ def draw_summary(
         show(TRUTH, images[TRUTH][k])
     show(TEMPLATE, images[TEMPLATE][0])
     for title, values in plotted.items():
-        axes = sheet.axes(f"{title}, over time", margin=0.4)
+        axes = sheet.axes(f"{title}\nover time", margin=0.4)
         axes.plot(times, values, ".-")
         axes.tick_params(labelsize=8)
     sheet.save(path)

@@ -14,7 +14,7 @@ from lddmm_torch.tensors import chunk_size
 
 # The fields are fitted to key frames, whose Jacobians are held. Their number is bounded by these, so that neither
 # the memory nor the cost of a CG step grows with the series. The other frames only get their curves.
-KEY_FRAMES, KEY_PIXELS = (16, 96), 2**23
+KEY_FRAMES, KEY_PIXELS = (16, 64), 2**23
 WORST_SHARE = 0.25  # of the key frames are those explained worst, so that a brief event is among them
 GOLDEN = (math.sqrt(5) - 1) / 2  # the others are spread by this ratio, which no breath or gantry keeps step with
 

@@ -22,7 +22,7 @@ def test_frames_are_ordered_by_position_and_each_has_its_slope(tmp_path, dicom, 
     np.testing.assert_array_equal(image.array, hu)
     assert image.pixel_size == pytest.approx((2, 0.8, 0.5))
     np.testing.assert_allclose(image.placement.to_physical([1, 2, 4]), [-29, 13.6, 2])
-    assert image.dicom.nearest([0, 0, 4.4]).frame == order.index(2) + 1
+    assert [item.frame for item in image.dicom.slices] == [order.index(place) + 1 for place in range(6)]
 
 
 def test_a_volume_in_several_multi_frame_files(tmp_path, dicom, hu):

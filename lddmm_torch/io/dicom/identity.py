@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lddmm_torch.io.dicom.slices import Slice
 
@@ -78,7 +77,3 @@ class Identity:
     def of_header(cls, header: Any) -> "Identity":
         """That of an axial CT which is in no file yet, from a dataset with its patient, study and position."""
         return cls.of([Slice(Path(), header, None, ())], np.zeros((1, 3)), np.eye(3)[2], "HU")
-
-    def nearest(self, point: ArrayLike) -> Instance:
-        """The stored slice whose plane is closest to a point."""
-        return min(self.slices, key=lambda item: abs((item.position - np.asarray(point)) @ self.normal))

@@ -43,7 +43,7 @@ def new_dataset(source: Identity | None, sop_class: str, modality: str, descript
     dataset.SOPClassUID, dataset.SOPInstanceUID = sop_class, new_uid()
 
     for keyword in _ALWAYS + _IF_STATED:
-        value = _repaired(_text(source.header, keyword), pydicom.datadict.dictionary_VR(keyword)) if source else ""
+        value = repaired(text_of(source.header, keyword), pydicom.datadict.dictionary_VR(keyword)) if source else ""
         if value or keyword in _ALWAYS:
             setattr(dataset, keyword, value)
     dataset.StudyInstanceUID, dataset.FrameOfReferenceUID = _uids(source) if source else (new_uid(), new_uid())
@@ -52,7 +52,7 @@ def new_dataset(source: Identity | None, sop_class: str, modality: str, descript
     dataset.SeriesDate = dataset.InstanceCreationDate = now.strftime("%Y%m%d")
     dataset.SeriesTime = dataset.InstanceCreationTime = now.strftime("%H%M%S")
     dataset.Modality, dataset.SeriesInstanceUID, dataset.SeriesNumber = modality, new_uid(), _SERIES_NUMBER
-    dataset.SeriesDescription = _repaired(description, "LO")
+    dataset.SeriesDescription = repaired(description, "LO")
     dataset.Manufacturer = dataset.ManufacturerModelName = _PRODUCT
     dataset.DeviceSerialNumber, dataset.SoftwareVersions = "none", "unknown"
     with suppress(metadata.PackageNotFoundError):
@@ -81,7 +81,7 @@ def _uids(source: Identity) -> tuple[str, str]:
     return study, reference
 
 
-def _text(header: Any, keyword: str) -> str:
+def text_of(header: Any, keyword: str) -> str:
     """An attribute as its writer meant it, even where the file names no character set or the wrong one."""
     if keyword not in header:
         return ""
@@ -101,7 +101,7 @@ def _text(header: Any, keyword: str) -> str:
         return " ".join(map(str, element.value)) if element.VM > 1 else str(element.value or "")
 
 
-def _repaired(text: str, kind: str) -> str:
+def repaired(text: str, kind: str) -> str:
     """The nearest value that is valid for this value representation; empty, for unknown, if there is none."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\\]", " ", text).strip()
     if kind == "DA":

@@ -1,6 +1,8 @@
 """How much memory a job may still take."""
 
+import ctypes
 import os
+import sys
 from pathlib import Path
 
 import torch
@@ -23,6 +25,10 @@ def _host_memory(root: Path) -> int:
 
 
 def _physical_memory() -> int:
+    if sys.platform == "win32":
+        kilobytes = ctypes.c_uint64()
+        if ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes)):
+            return 1024 * kilobytes.value
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):

@@ -36,7 +36,7 @@ class Deformation:
     particles: tuple[int, ...]
     smooth: bool = False
 
-    def __getitem__(self, index: int | slice | tuple[int, ...]) -> "Deformation":
+    def __getitem__(self, index: int | list[int] | tuple[int, ...]) -> "Deformation":
         """One item of a batch."""
         if self.affine.ndim == 2:
             raise TypeError("This deformation is not a batch.")

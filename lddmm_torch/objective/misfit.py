@@ -41,7 +41,8 @@ class Misfit:
         # Whatever the unit of the data, its squares must stay within single precision.
         weighted = (data * self.root).flatten(1)
         largest = weighted.detach().abs().amax(1, keepdim=True)
-        self.to_unit = self.root / (largest * (weighted / largest).norm(dim=1, keepdim=True)).view(per_item)
+        self.unit = (largest * (weighted / largest).norm(dim=1, keepdim=True)).reciprocal().view(per_item)
+        self.to_unit = self.root * self.unit
         self.unit_data = data * self.to_unit
         self._target = self.unit_data.flatten(1)
 
@@ -110,11 +111,9 @@ class Misfit:
 
         return RESIDUAL_FACTOR * (scale * standard[:, 0] - self._target), Linear(apply, transpose)
 
-    def unwhitened(self, residual: Tensor) -> Tensor:
-        """The residual that white noise would be judged by."""
-        if self.whitening is None:
-            return residual
-        return self.whitening.inverse()(residual.view_as(self.data)).flatten(1)
+    def relative(self, prediction: Tensor) -> Tensor:
+        """√D (B,), whatever the noise model."""
+        return self.whitened(None).compare(prediction).norm(dim=1) / RESIDUAL_FACTOR
 
     def _whiten(self, views: Tensor) -> Tensor:
         return views if self.whitening is None else self.whitening(views)

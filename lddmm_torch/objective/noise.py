@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.separable import apply_per_axis, cosines
-from lddmm_torch.tensors import from_host
+from lddmm_torch.tensors import from_host, to_host
 
 # The gain of each band of frequencies, from the constant up; the last holds for all higher ones. Empty is white noise.
 Gains = tuple[float, ...]
@@ -40,14 +40,18 @@ class Bands:
     def synthesize(self, modes: Tensor) -> Tensor:
         return apply_per_axis(self.waves, modes)
 
-    def totals(self, products: Tensor, whole: Tensor) -> Tensor:
-        """Sum `products` (..., *modes) over each band. The last gets what is left of the sums `whole` (...)."""
-        flat = products.flatten(-len(self.shape))
-        index = torch.from_numpy(self.of_mode.ravel()).to(flat.device)
-        sums = flat.new_zeros(*flat.shape[:-1], len(self.sizes)).index_add_(-1, index, flat)
-        if self.of_mode.size < math.prod(self.shape):
-            sums[..., -1] += whole - sums.sum(-1)
-        return sums
+
+def by_band(bands: Bands | None, first: Tensor, second: Tensor) -> np.ndarray:
+    """The inner products (B, bands) of two residuals (B, M) within each band. With no `bands`, all is one."""
+    whole = (first * second).sum(1, keepdim=True)
+    if bands is None:
+        return to_host(whole)
+    views = torch.stack([first, second]).view(2, len(first), -1, *bands.shape)
+    products, index = bands.analyze(views).prod(0).sum(1).flatten(1), torch.from_numpy(bands.of_mode.ravel())
+    sums = to_host(whole.new_zeros(len(whole), len(bands.sizes)).index_add_(1, index.to(whole.device), products))
+    if bands.of_mode.size < math.prod(bands.shape):
+        sums[:, -1] += to_host(whole)[:, 0] - sums.sum(1)
+    return sums
 
 
 @lru_cache(16)
@@ -61,12 +65,16 @@ def _grouping(shape: tuple[int, ...], extent: tuple[float, ...]) -> tuple[np.nda
     return of_mode, sizes
 
 
+def gain_table(gains: Sequence[Gains], count: int) -> np.ndarray:
+    """Each item's gains in the first `count` bands."""
+    return np.array([[*own, *(own[-1:] or (1.0,)) * count][:count] for own in gains])
+
+
 class Whitening:
     """The symmetric filter with each item's `gains`, on arrays (B, ..., *detector)."""
 
     def __init__(self, bands: Bands, gains: Sequence[Gains]) -> None:
-        self.bands, self.gains, count = bands, gains, len(bands.sizes)
-        table = np.array([[*own, *(own[-1:] or (1.0,)) * count][:count] for own in gains])
+        self.bands, self.gains, table = bands, gains, gain_table(gains, len(bands.sizes))
         self._finest = from_host(table[:, -1], bands.like)
         self._excess = from_host((table - table[:, -1:])[:, bands.of_mode], bands.like)
 
@@ -75,6 +83,3 @@ class Whitening:
         excess = self._excess.view(len(views), *between, *self._excess.shape[1:])
         smooth = self.bands.synthesize(self.bands.analyze(views) * excess)
         return torch.addcmul(smooth, views, self._finest.view(-1, *[1] * (views.ndim - 1)))
-
-    def inverse(self) -> "Whitening":
-        return Whitening(self.bands, [tuple(1 / gain for gain in own) for own in self.gains])

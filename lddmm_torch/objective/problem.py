@@ -44,13 +44,19 @@ class Iterate:
     def values(self) -> list[float]:
         return [squares / 2 + penalty for squares, penalty in self._totals]
 
+    @property
+    def prediction(self) -> Tensor:
+        if self.predicted is not None:
+            return self.predicted[0]
+        return self.problem.misfit.predict(self.problem.model.quickly_warped(self.point))  # the shortcut keeps none
+
     @cached_property
     def misfits(self) -> list[float]:
         """√D, whatever the noise model."""
         misfit = self.problem.misfit
         if misfit.whitening is None:
             return [math.sqrt(squares) / RESIDUAL_FACTOR for squares in self.squared_residuals]
-        return (misfit.unwhitened(self.residual).norm(dim=1) / RESIDUAL_FACTOR).tolist()
+        return misfit.relative(self.prediction).tolist()
 
     @cached_property
     def gradient(self) -> Tensor:

@@ -19,6 +19,7 @@ class Request:
     limits: Sequence[Limits]
     damping: Sequence[float] = ()
     recycler: Recycler | None = None
+    adds: bool = True  # whether the recycler learns from this solve
 
 
 class Quadratics(Protocol):
@@ -55,4 +56,6 @@ def solve_linear(quadratics: Quadratics, rhs: Tensor, request: Request) -> Krylo
             return torch.addcmul(quadratics.hessian(direction), shift, direction)
 
     precondition = recycler.preconditioner(diagonal) if recycler and any(recycler.added) else lambda r: r / diagonal
-    return conjugate_gradient(hessian, rhs, precondition, request.limits, recycler.add if recycler else None)
+    return conjugate_gradient(
+        hessian, rhs, precondition, request.limits, recycler.add if recycler and request.adds else None
+    )

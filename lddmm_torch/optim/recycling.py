@@ -41,7 +41,8 @@ class Recycler:
         scaled = vectors / diagonal[:, None]
         gram = scaled @ vectors.mT
         gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE * torch.finfo(gram.dtype).eps).add_(1)
-        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], scaled, upper=False)
+        identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False) @ scaled
 
         def precondition(residual: Tensor) -> Tensor:
             overlaps = torch.bmm(residual[:, None], whitened.mT)

@@ -1,61 +1,76 @@
-"""Choosing the weight from the data."""
+"""Choosing the weight as if the noise were white. `review.py` takes over where it is not."""
 
-import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from lddmm_torch.optim import Status
-from lddmm_torch.reconstruction.evidence import count_freedoms, likeliest_weight
+from lddmm_torch.reconstruction.evidence import likeliest_weight
 from lddmm_torch.reconstruction.fit import MILD_STRAIN, Fit, Schedule
 from lddmm_torch.reconstruction.schedule import PASSING_STEPS, WEIGHT_STEP, GivenWeight, Level
+from lddmm_torch.reconstruction.stage import Stage
 
-AUTO_RANGE = (1.5, 1e6)
-AUTO_ROUNDS, AUTO_SETTLED = 8, 1.25
+LEAST_WEIGHT, MOST_WEIGHT = 1.5, 1e6  # below, the grids decide and not the weight; above, nothing bends any more
+ROUNDS = 8  # enough to cross that range
+SETTLED = 1.5  # a factor on the weight that changes no image visibly
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
-FREEDOM_EXPONENT = 0.25  # between counts, γ is taken to grow as this power of 1 / weight
+BRIEF_CG_TOLERANCE = 0.3  # rougher steps leave ‖x‖² too small, and so the weight too large
+FREEDOM_EXPONENT = 0.25  # between counts, γ grows about as this power of 1 / weight
 RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the weight, however that was rounded
+# As the flow's largest change of volume passes `MILD_STRAIN`, the weight falls in smaller steps. At half of this it
+# stays, and beyond it, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
 
 
 @dataclass
 class AutomaticWeight(GivenWeight):
+    """`counted` is γ in each band, at the weight `counted_at`."""
+
     weight: float = 0.0
-    counted: float = 0.0
+    counted: np.ndarray | None = None
     counted_at: float = 0.0
 
+    def first_stage(self) -> Stage:
+        return replace(super().first_stage(), wary=True)
+
     def stages(self, fit: Fit, level: Level) -> Schedule:
-        pixels = math.prod(fit.iterate.problem.model.template.shape[2:])
         if not level.finest or level.index == 0:
-            fit = yield from self.lower_to(AUTO_RANGE[0] * self.unit, fit, roughly=True)
+            fit = yield from self.lower_to(LEAST_WEIGHT * self.unit, fit, roughly=True)
         if level.finest:
-            return (yield from self._choose_weight(fit, pixels > LARGE_PIXELS))
-        if LARGE_PIXELS / 8 < pixels <= LARGE_PIXELS:
+            return (yield from self._settle(fit, large=level.pixels > LARGE_PIXELS))
+        if level.pixels <= LARGE_PIXELS < level.next_pixels:
             self._count(fit)
         return fit
 
-    def _count(self, fit: Fit) -> None:
-        self.counted, self.counted_at = fit.measured(count_freedoms)[self.item], fit.stages[self.item].weight
+    def freedoms(self, fit: Fit) -> np.ndarray:
+        if self.counted is None:
+            self._count(fit)
+        return self.counted * (self.counted_at / fit.stages[self.item].weight) ** FREEDOM_EXPONENT  # type: ignore[operator]
 
-    def _choose_weight(self, fit: Fit, large: bool) -> Schedule:
-        item = self.item
-        brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=min(self.solver.cg_tolerance, 0.2))
-        fit = yield replace(fit.stages[item], solver=replace(self.solver, max_iterations=1))
-        least, most = (bound * self.unit for bound in AUTO_RANGE)
-        for _ in range(1 if large else AUTO_ROUNDS):
-            weight = fit.stages[item].weight
-            if not self.counted or not (large or 1 / RECOUNT < self.counted_at / weight < RECOUNT):
+    def _count(self, fit: Fit) -> None:
+        self.counted, self.counted_at = super().freedoms(fit), fit.stages[self.item].weight
+
+    def _settle(self, fit: Fit, large: bool) -> Schedule:
+        """Alternate a few steps with an update of the weight, until neither has anything left to do."""
+        item, cg_tolerance = self.item, min(self.solver.cg_tolerance, BRIEF_CG_TOLERANCE)
+        brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=cg_tolerance)
+        fit = yield replace(fit.stages[item], solver=replace(self.solver, max_iterations=1), wary=True)
+        least, most = LEAST_WEIGHT * self.unit, MOST_WEIGHT * self.unit
+        for _ in range(1 if large else ROUNDS):
+            weight, strain = fit.stages[item].weight, fit.strains[item]
+            if not (large or 1 / RECOUNT < self.counted_at / weight < RECOUNT):
                 self._count(fit)
-            freedoms = self.counted * (self.counted_at / weight) ** FREEDOM_EXPONENT
-            factor = (likeliest_weight(fit, item, freedoms) / weight) ** OVERRELAXATION
-            if (strain := fit.strains[item]) > MAX_STRAIN:
+            factor = (likeliest_weight(fit, item, max(self.freedoms(fit).sum(), 1.0)) / weight) ** OVERRELAXATION
+            if strain > MAX_STRAIN:
                 least = weight * CAUTIOUS_STEP
             fall = WEIGHT_STEP if strain < MILD_STRAIN else CAUTIOUS_STEP if strain < MAX_STRAIN / 2 else 1
             wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least), most)
-            if 1 / AUTO_SETTLED < wanted / weight < AUTO_SETTLED:
+            if 1 / SETTLED < wanted / weight < SETTLED:
                 if fit.statuses[item] is Status.CONVERGED:
                     return fit
                 wanted = weight
-            fit = yield replace(fit.stages[item], weight=wanted, solver=self.solver if large else brief)
+            fit = yield replace(fit.stages[item], weight=float(wanted), solver=self.solver if large else brief)
         if fit.statuses[item] is not Status.CONVERGED:
             fit = yield replace(fit.stages[item], solver=self.solver)
         return fit

@@ -29,13 +29,14 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[st
         return findings
     with solver_mode(solution.point.device):
         problem, task, x = solution.problem(), solution.task, solution.point
-        image = problem.model.image(x, problem.model.warped(x))
+        image = problem.model.image(x, problem.model.quickly_warped(problem.model.parts(x)[0]))
         prediction, projection = problem.misfit.linearize_prediction(image)
         if problem.misfit.intensity_scale(prediction) < 0:
             findings.append("The data fit with a negative intensity factor: line integrals are MINUS the logarithm.")
         residuals, comparison = problem.misfit.linearize_residual(prediction)
         residual, jacobian, image = residuals[0], projection.then(comparison), image[0]
         misfit = float(residual.norm()) / RESIDUAL_FACTOR
+        findings += (mix_ups := better_geometries(task, fits_well=misfit <= GOOD_FIT))
         if misfit <= GOOD_FIT:
             return findings
         if (excess := excess_over_noise(residual, problem.misfit)) > FAR_ABOVE_NOISE:
@@ -43,7 +44,6 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[st
                 f"The misfit ({misfit:.1%} of the data) stays {excess:.0f} times above the noise: "
                 "check the geometry, and that the template shows the same object."
             )
-        findings += (mix_ups := better_geometries(task))
         if not (task.source or mix_ups):
             pull, chance = jacobian.transpose(torch.stack([residual, residual * random_signs(residual, 0)])[None])[0]
             score, pixel = strongest_spot(pull.sum(0), chance.sum(0), image.abs().sum(0), solution.layout.image.spacing)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from lddmm_torch.deformation import Grid
 from lddmm_torch.objective.motion import Layout
 
-COARSEST_SIDE = {2: 32, 3: 16}
-THIN_SIDE = 8
-CELLS_ACROSS_IMAGE = {2: 32, 3: 14}
+COARSEST_SIDE = {2: 32, 3: 16}  # the least on which an object keeps its outline
+THIN_SIDE = 8  # slices; with fewer, a velocity cell is thicker than the slab
+SMALL_VOLUME, MOST_VOXELS = 2**19, 2**22  # the first is always solved whole; the second has 8 voxels a velocity cell
+CELLS_ACROSS_IMAGE = {2: 32, 3: 21}  # with more, few views give no better image or landmarks
 PARTICLES_PER_CELL = {2: 1.25, 3: 1.7}  # with fewer, the cubics between them fold a strong compression
 
 
@@ -50,6 +51,27 @@ class Discretization:
         )
 
 
+def solved_shape(image: Grid, bin_width: float) -> tuple[int, ...]:
+    """The finest grid that is worth solving on, for detector bins of this width in box units.
+
+    The velocity is far coarser than the voxels of a large volume, so only the final warp needs them all.
+    """
+    if image.ndim == 2 or math.prod(image.shape) <= SMALL_VOLUME:
+        return image.shape
+    spacing = max(bin_width, min(image.spacing))
+    while True:
+        shape = _shape_at(image, spacing)
+        if math.prod(shape) <= MOST_VOXELS:
+            return shape
+        spacing *= 1.05
+
+
+def _shape_at(image: Grid, spacing: float) -> tuple[int, ...]:
+    """An axis is coarsened only once its pixels are no longer the largest, which evens out anisotropic voxels."""
+    sides = zip(image.shape, image.extent, strict=True)
+    return tuple(min(size, max(4, math.ceil(extent / spacing - 1e-6))) for size, extent in sides)
+
+
 def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[Layout]:
     """The layouts from the coarsest to the finest."""
     ndim, widened = image.ndim, 1 + 2 * settings.padding
@@ -63,9 +85,7 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[L
     layouts = []
     for halvings in reversed(range(count)):
         level_side = side / 2**halvings
-        # An axis is halved only once its pixels are no longer the largest, which evens out anisotropic voxels.
-        spacing = min(image.spacing) * 2**halvings
-        shape = [min(n, max(4, math.ceil(e / spacing - 1e-6))) for n, e in zip(image.shape, image.extent, strict=True)]
+        shape = _shape_at(image, min(image.spacing) * 2**halvings)
         share = min(1, level_side * widened / 2 / cells) if halvings else 1
         level_cells = [max(2, round(cells * share * (e + widened - 1) / widened)) for e in image.extent]
         level_particles = [

@@ -17,7 +17,7 @@ from lddmm_torch.optim import GaussNewton
 from lddmm_torch.physics import Corrections
 from lddmm_torch.precision import full_precision
 from lddmm_torch.reconstruction import inputs
-from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
+from lddmm_torch.reconstruction.discretization import Discretization, plan_levels, solved_shape
 from lddmm_torch.reconstruction.finish import results_of
 from lddmm_torch.reconstruction.memory import items_at_once
 from lddmm_torch.reconstruction.multilevel import Listener
@@ -95,7 +95,9 @@ def reconstruct(
             model = resolve_pde(pde), resolve_distance(distance), resolve_regularizer(regularizer)
             whole = Task(*inputs.flat_batch(*arrays, projector, batch), grid, *model, affine, source, corrections)
             inputs.check_content(whole, batch)
-            layouts = plan_levels(discretization, grid, whole.coarsens)
+            whole_grid = source or refine or discretization != replace(DEFAULT_DISCRETIZATION, smooth=False)
+            shape = grid.shape if whole_grid or not whole.coarsens else solved_shape(grid, whole.bin_width)
+            layouts = plan_levels(discretization, grid.with_shape(shape), whole.coarsens)
             size = items_at_once(whole, layouts[-1])
             given, numbers = inputs.per_item(weight, batch)
             indices = itertools.product(*map(range, batch))
@@ -104,9 +106,9 @@ def reconstruct(
             results: list[Result] = []
             for first in range(0, len(whole), size):
                 group = slice(first, first + size)
-                task = whole[group]
+                task = whole[list(range(len(whole))[group])]
                 with torch.no_grad():
-                    fixed = task.detached()
+                    fixed = task.coarsened(shape).detached()
                     start = warm_start(initials[group], fixed, layouts, numbers[group]) if initials else None
                     listener = callback and _listener(callback, fixed, len(layouts), first)
                     solving = solve(fixed, layouts, solver, numbers[group], start, listener)

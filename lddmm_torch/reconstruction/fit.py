@@ -11,8 +11,11 @@ import torch
 from lddmm_torch.objective.noise import Bands
 from lddmm_torch.objective.problem import Iterate
 from lddmm_torch.optim import Status
+from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.reconstruction.stage import Stage
+from lddmm_torch.tensors import inner
 
+LEAST_LEFT = 0.1  # the share of the measurements that is always taken to be left in the residual
 MILD_STRAIN = 5.0  # a change of volume up to this factor is far from a fold, and is only bounded
 
 T = TypeVar("T")
@@ -26,6 +29,7 @@ class Fit:
     stages: Sequence[Stage]
     statuses: Sequence[Status]
     bands: Bands | None
+    recycler: Recycler | None = None
     _measured: dict[object, Any] = field(default_factory=dict)
 
     def measured(self, measure: Callable[["Fit"], T]) -> T:
@@ -42,12 +46,14 @@ class Fit:
     def noise_variance(self, item: int, freedoms: float = 0.0) -> float:
         """σ² of one entry of the residual, given that the fit has absorbed `freedoms` of them."""
         count = self.measurements[item]
-        return self.iterate.squared_residuals[item] / max(count - freedoms, 0.1 * count)
+        return self.iterate.squared_residuals[item] / max(count - freedoms, LEAST_LEFT * count)
 
     @cached_property
     def energies(self) -> list[float]:
-        """‖x‖² of the motion, which is 2 R."""
-        return self.iterate.problem.model.parts(self.iterate.point)[0].square().sum(1).tolist()
+        """2 R, which is the motion's ‖x‖² at its prior's prices."""
+        point, model = self.iterate.point, self.iterate.problem.model
+        moving, pull = (model.parts(x)[0] for x in (point, self.iterate.penalty.majorize(point)[0](point)))
+        return [twice / s.weight for twice, s in zip(inner(moving, pull).flatten().tolist(), self.stages, strict=True)]
 
     @cached_property
     def strains(self) -> list[float]:

@@ -1,5 +1,6 @@
 """Solving: a batch goes in lockstep from the coarsest level to the finest, through the stages chosen for it."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -49,31 +50,40 @@ class Multilevel:
         self.level: int
         self.iterate: Iterate
         self.stages: list[Stage]
+        self.histories: list[list[Step]]
 
-    def run(self, start: Start | None = None) -> None:
-        """Solve the levels after `start`; the finest always."""
-        self.allowances.update(None)
+    def run(self, start: Start | None = None, review: Callable[["Multilevel"], None] | None = None) -> None:
+        """Solve the levels after `start`; the finest always. `review` may then change the choices."""
         if start is None:
-            deformation = start_of(self.allowances.task, self.layouts[0])
-            start = Start(-1, deformation, {}, [plan.first_stage() for plan in self.plans], [()] * len(self.plans))
-        self.histories = [list(history) for history in start.histories]
-        last = len(self.layouts) - 1
-        for level in range(min(start.level + 1, last), last + 1):
-            if level < last and not self.at_work:
+            stages = [plan.first_stage() for plan in self.plans]
+            start = Start(-1, start_of(self.allowances.task, self.layouts[0]), {}, stages, [()] * len(stages))
+        last, pixels = len(self.layouts) - 1, [*(math.prod(layout.image.shape) for layout in self.layouts), 0]
+        for index in range(min(start.level + 1, last), last + 1):
+            if index < last and not self.at_work:
                 continue
-            self._enter(level, start)
-            fit = self.fit()
-            self.follow({item: self.plans[item].stages(fit, Level(level, level == last)) for item in self.at_work})
-            del fit
+            self.enter(index, start)
+            self._correct()
+            level = Level(index, *pixels[index : index + 2])
+            self._follow_plans(level)
+            if level.finest:
+                self._finish(review)
             start = self._state()
             for item in self.at_work:
                 self.report(item, self.histories[item][-1] if self.histories[item] else self.step(item), start)
-            if level < last and self.at_work:
-                self.allowances.update(self.fit())
 
-    def follow(self, schedules: Mapping[int, Schedule]) -> None:
+    def _finish(self, review: Callable[["Multilevel"], None] | None) -> None:
+        if review is not None and self.at_work:
+            review(self)
+        for _ in range(self.allowances.last_rounds):
+            if self._correct():
+                self.minimize({item: self.stages[item] for item in self.at_work})
+
+    def _follow_plans(self, level: Level) -> None:
         """Solve the items' next stages together, until no schedule has one left."""
+        fit = self.fit()
+        schedules = {item: self.plans[item].stages(fit, level) for item in self.at_work}
         wanted = {item: stage for item, schedule in schedules.items() if (stage := next(schedule, None))}
+        del fit  # it may hold gigabytes
         while wanted:
             self.minimize(wanted)
             fit, going = self.fit(), [item for item in self.at_work if item in wanted]
@@ -82,6 +92,12 @@ class Multilevel:
 
     def minimize(self, wanted: Mapping[int, Stage]) -> None:
         """Descend on the `wanted` stages. The other items stay."""
+        if not wanted:
+            return
+        if self.task.terms or any(stage.mapped for stage in wanted.values()):  # their priors are relative to the noise
+            fit = self.fit()
+            wanted = {item: replace(stage, variance=fit.noise_variance(item)) for item, stage in wanted.items()}
+            del fit
         self._set_stages([wanted.get(item, stage) for item, stage in enumerate(self.stages)])
         solvers = [wanted[item].solver if item in wanted else None for item in range(len(self.stages))]
         rounding = DATA_FACTOR * (4 * torch.finfo(self.iterate.point.dtype).eps) ** 2
@@ -102,12 +118,17 @@ class Multilevel:
         return winners
 
     def fit(self) -> Fit:
-        return Fit(self.iterate, tuple(self.stages), tuple(self.statuses), self.bands)
+        return Fit(self.iterate, tuple(self.stages), tuple(self.statuses), self.bands, self.recycler)
 
-    def solution(self) -> Solution:
-        task = replace(self.allowances.task, pde=self.iterate.problem.model.pde)
+    def solution(self, settled: bool = True) -> Solution:
+        task = replace(self.task, pde=self.iterate.problem.model.pde)
         lists = tuple(self.stages), tuple(self.statuses), [tuple(history) for history in self.histories]
-        return Solution(task, self.layouts[-1], self.iterate.point, *lists)
+        solution = Solution(task, self.layouts, self.iterate.point, *lists)
+        return self.allowances.settled(solution) if settled else solution
+
+    @property
+    def task(self) -> Task:
+        return replace(self.allowances.task, mapped=any(stage.mapped for stage in self.stages))
 
     @property
     def at_work(self) -> list[int]:
@@ -123,10 +144,11 @@ class Multilevel:
             self.statuses[item] = Status.INTERRUPTED
         return stopped
 
-    def _enter(self, level: int, start: Start) -> None:
-        task = self.allowances.task
+    def enter(self, level: int, start: Start) -> None:
+        self.level, self.stages, self.histories = level, list(start.stages), [list(h) for h in start.histories]
+        task = self.task
         problem = task.level(self.layouts[level], start.deformation)
-        self.level, self.stages, self.bands = level, list(start.stages), task.bands(problem.misfit.data)
+        self.bands = task.bands(problem.misfit.data)
         problem, model = under_noise(problem, self.bands, self.stages), problem.model
         continues = self.recycler is not None and problem.inherit(self.iterate.problem)
         vars(self).pop("iterate", None)  # it may hold gigabytes
@@ -135,7 +157,7 @@ class Multilevel:
         self.iterate = problem.evaluate(model.unknowns.join(blocks), penalty_of(model, self.stages))
         if not continues and not task.source:  # a source's prior changes its curvature at every step
             self.recycler = Recycler(self.iterate.point)
-        if level == len(self.layouts) - 1:
+        if level == len(self.layouts) - 1 > start.level:
             # What the coarser levels fitted may have been nothing but their own discretisation error.
             squares, undeformed = (
                 self.iterate.squared_residuals,
@@ -145,7 +167,16 @@ class Multilevel:
                 zeros = torch.zeros_like(self.iterate.point)
                 self.adopt(zeros, lambda still, i: max(still.squared_residuals[i], undeformed[i]) < squares[i])
 
+    def _correct(self) -> bool:
+        """Let the allowances learn from the present fit. If they change the task, enter this level anew."""
+        if changed := bool(self.at_work) and self.allowances.update(self.fit()):
+            self.enter(self.level, self._state())
+        return changed
+
     def _set_stages(self, stages: list[Stage]) -> None:
+        if any(stage.mapped for stage in stages) != self.task.mapped:
+            self.enter(self.level, replace(self._state(), stages=stages))
+            return
         current, problem = self.iterate, self.iterate.problem
         penalty = penalty_of(problem.model, stages)
         if changed := [item for item, stage in enumerate(stages) if stage.gains != self.stages[item].gains]:
@@ -164,7 +195,4 @@ class Multilevel:
         return self.report(item, self.histories[item][-1])
 
     def _state(self) -> Start:
-        model, point = self.iterate.problem.model, self.iterate.point
-        blocks = {name: block for name, block in model.unknowns.split(point).items() if name not in model.motion.shapes}
-        histories = [tuple(history) for history in self.histories]
-        return Start(self.level, model.deformation(point), blocks, tuple(self.stages), histories)
+        return Start.at(self.level, self.iterate.problem.model, self.iterate.point, self.stages, self.histories)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -36,9 +36,6 @@ class Checkpoint:
     weight: float
     source: Tensor | None
     history: tuple[Step, ...]
-    _: KW_ONLY
-    noise: tuple[float, ...] = ()  # the noise model
-    blocks: tuple[tuple[str, Tensor], ...] = ()  # the values of the other unknowns, by name
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically, in the format of `Result.save`."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
+from lddmm_torch.deformation.interpolation import upsample
 from lddmm_torch.physics import Finding
 from lddmm_torch.reconstruction import archive
 from lddmm_torch.reconstruction.diagnosis import diagnose
@@ -76,11 +77,12 @@ class Result:
         """
         if self._is_batch:
             return torch.stack([item.uncertainty(samples, seed) for item in self])  # type: ignore[attr-defined]
-        return image_deviation(self._solved(), samples, seed).view_as(self.image)
+        deviation = image_deviation(self._solved(), samples, seed)
+        return upsample(deviation, self.deformation.grid.shape).clamp(min=0).view_as(self.image)
 
     def sample_deformations(self, samples: int = 32, seed: int = 0) -> Deformation:
         """Draws from the Laplace approximation, as a batch of deformations: error bars on a landmark or a volume."""
-        return sample_deformations(self._solved(), samples, seed)
+        return replace(sample_deformations(self._solved(), samples, seed), grid=self.deformation.grid)
 
     def diagnose(self) -> list[str]:
         """Reasons to distrust this result, a sentence each. It tries other geometries, so it takes a moment."""

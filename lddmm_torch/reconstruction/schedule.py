@@ -5,7 +5,10 @@ Weights here are in the curvature's units, and `weight_unit` converts them.
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from lddmm_torch.optim import GaussNewton
+from lddmm_torch.reconstruction.evidence import count_freedoms
 from lddmm_torch.reconstruction.fit import Fit, Schedule
 from lddmm_torch.reconstruction.stage import Stage
 
@@ -25,7 +28,12 @@ class Level:
     """Where in the pyramid a schedule is. `index` 0 is the coarsest."""
 
     index: int
-    finest: bool
+    pixels: int
+    next_pixels: int  # 0 after the finest
+
+    @property
+    def finest(self) -> bool:
+        return not self.next_pixels
 
 
 @dataclass
@@ -42,6 +50,10 @@ class GivenWeight:
 
     def stages(self, fit: Fit, level: Level) -> Schedule:
         return (yield from self.lower_to(self.weight, fit, roughly=not level.finest))
+
+    def freedoms(self, fit: Fit) -> np.ndarray:
+        """γ in each band."""
+        return fit.measured(count_freedoms)[self.item]
 
     def lower_to(self, wanted: float, fit: Fit, roughly: bool) -> Schedule:
         """Lower the weight step by step, since a weak weight far from the fit ends in a local minimum."""

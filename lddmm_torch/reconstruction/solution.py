@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
+from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.motion import Layout
 from lddmm_torch.objective.problem import Iterate, Problem
 from lddmm_torch.optim import Status
@@ -25,6 +26,18 @@ class Start:
     stages: Sequence[Stage]
     histories: Sequence[Sequence[Step]]
 
+    @classmethod
+    def at(
+        cls, level: int, model: Model, point: Tensor, stages: Sequence[Stage], histories: Sequence[Sequence[Step]]
+    ) -> "Start":
+        blocks = {name: block for name, block in model.unknowns.split(point).items() if name not in model.motion.shapes}
+        return cls(level, model.deformation(point), blocks, tuple(stages), [tuple(history) for history in histories])
+
+    def __getitem__(self, items: list[int]) -> "Start":
+        blocks = {name: values[items] for name, values in self.blocks.items()}
+        stages, histories = [self.stages[item] for item in items], [self.histories[item] for item in items]
+        return Start(self.level, self.deformation[items], blocks, stages, histories)
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -34,19 +47,29 @@ class Solution:
     """
 
     task: Task
-    layout: Layout
+    layouts: list[Layout]
     point: Tensor
     stages: Sequence[Stage]
     statuses: Sequence[Status]
     histories: Sequence[tuple[Step, ...]]
 
-    def __getitem__(self, items: slice) -> "Solution":
-        lists = self.stages[items], self.statuses[items], self.histories[items]
-        return Solution(self.task[items], self.layout, self.point[items], *lists)
+    @property
+    def layout(self) -> Layout:
+        return self.layouts[-1]
+
+    def __getitem__(self, item: int) -> "Solution":
+        """A batch of that one item."""
+        lists = [self.stages[item]], [self.statuses[item]], [self.histories[item]]
+        return Solution(self.task[[item]], self.layouts, self.point[item : item + 1], *lists)
+
+    def state(self) -> Start:
+        return Start.at(len(self.layouts) - 1, self.problem().model, self.point, self.stages, self.histories)
 
     def problem(self, task: Task | None = None) -> Problem:
         """The problem of the solve, or the same for a `task` whose tensors carry gradients."""
-        problem = replace(self.task if task is None else task, pde=self.task.pde).level(self.layout)
+        problem = replace(self.task if task is None else task, pde=self.task.pde, mapped=self.task.mapped).level(
+            self.layout
+        )
         return under_noise(problem, self.task.bands(problem.misfit.data), self.stages)
 
     def iterate(self) -> Iterate:

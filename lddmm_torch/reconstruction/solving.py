@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from lddmm_torch.objective.motion import Layout, weight_unit
 from lddmm_torch.objective.source import KNEE
 from lddmm_torch.optim import GaussNewton
+from lddmm_torch.physics import Corrections
 from lddmm_torch.reconstruction.automatic import AutomaticWeight
-from lddmm_torch.reconstruction.multilevel import Listener, Multilevel, Plan
+from lddmm_torch.reconstruction.multilevel import Listener, Multilevel
+from lddmm_torch.reconstruction.review import review
 from lddmm_torch.reconstruction.schedule import GivenWeight
 from lddmm_torch.reconstruction.solution import Start
 from lddmm_torch.reconstruction.source_weight import WithSource
@@ -23,18 +26,16 @@ def solve(
     listener: Listener | None = None,
 ) -> Multilevel:
     """The finished solve. A weight of `None` is chosen from the data."""
-    plans = [_plan(task, item, solver, weight) for item, weight in enumerate(weights)]
-    solving = Multilevel(task, layouts, plans, listener)
-    solving.run(start)
+    unit = weight_unit(task.regularizer)
+    plans = [
+        AutomaticWeight(item, solver, unit) if weight is None else GivenWeight(item, solver, unit, weight)
+        for item, weight in enumerate(weights)
+    ]
+    solving = Multilevel(task, layouts, [WithSource(plan) for plan in plans] if task.source else plans, listener)
+    solving.run(start, partial(review, plans=plans))
     if task.source:
         _try_without_source(solving, solver)
     return solving
-
-
-def _plan(task: Task, item: int, solver: GaussNewton, weight: float | None) -> Plan:
-    unit = weight_unit(task.regularizer)
-    plan = AutomaticWeight(item, solver, unit) if weight is None else GivenWeight(item, solver, unit, weight)
-    return WithSource(plan) if task.source else plan
 
 
 def _try_without_source(solving: Multilevel, solver: GaussNewton) -> None:
@@ -48,7 +49,7 @@ def _try_without_source(solving: Multilevel, solver: GaussNewton) -> None:
         return item not in suspects or solving.report(item, solving.step(item))
 
     task, weights = replace(solving.allowances.task, source=False), [stage.weight for stage in solving.stages]
-    task = replace(task, corrections=type(task.corrections).only())
+    task = replace(task, corrections=Corrections.only())
     plain = solve(task, solving.layouts, solver, weights, listener=keep_listening).iterate
     points = unknowns.join(plain.problem.model.unknowns.split(plain.point))
     going = set(suspects) & set(solving.at_work)

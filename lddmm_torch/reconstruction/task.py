@@ -1,5 +1,6 @@
 """A batch's checked inputs and settings, and its problem on each level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from lddmm_torch.deformation.continuity import subdivisions_for
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.objective import Regularizer
 from lddmm_torch.objective.distances import Distance
+from lddmm_torch.objective.intensity import Intensity
 from lddmm_torch.objective.misfit import Misfit, Operator, measure
 from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.motion import Layout, Motion
@@ -40,36 +42,52 @@ class Task:
     affine: bool
     source: bool = False
     corrections: Corrections = field(default_factory=Corrections.only)
-    terms: tuple[Term, ...] = ()  # besides the source
+    terms: tuple[Term, ...] = ()  # besides the intensity map and the source
+    mapped: bool = False  # whether the model has an intensity map
     plain: bool = False
 
     def __len__(self) -> int:
         return len(self.template)
 
-    def __getitem__(self, items: slice) -> "Task":
-        if len(range(len(self))[items]) == len(self):
+    def __getitem__(self, items: list[int]) -> "Task":
+        if items == list(range(len(self))):
             return self
-        operator, weights = self.operator, None if self.weights is None else self.weights[items]
+        index = slice(items[0], items[-1] + 1) if items == list(range(items[0], items[-1] + 1)) else items
+        operator, weights = self.operator, None if self.weights is None else self.weights[index]
         if isinstance(operator, Projector) and operator.batch_size is not None:
-            chosen = range(len(self))[items]
-            operator = operator._with(geometry=operator.geometry._indexed(chosen[0] if len(chosen) == 1 else items))
-        return replace(self, template=self.template[items], data=self.data[items], weights=weights, operator=operator)
+            operator = operator._with(geometry=operator.geometry._indexed(items[0] if len(items) == 1 else index))
+        return replace(self, template=self.template[index], data=self.data[index], weights=weights, operator=operator)
 
     @property
     def coarsens(self) -> bool:
         return hasattr(self.operator, "coarsen")
 
-    def coarse(self, shape: tuple[int, ...]) -> tuple[Tensor, Misfit]:
-        """The template and the misfit on a grid of `shape`."""
+    @property
+    def bin_width(self) -> float:
+        """That of the detector's narrowest side at the isocenter, in box units; 0 if the operator has no detector."""
+        if not isinstance(self.operator, Projector):
+            return 0.0
+        geometry = self.operator.geometry
+        frames = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)
+        widths = np.linalg.norm(frames[:, 2:], axis=-1).min(1)
+        if geometry._divergent:
+            widths *= np.linalg.norm(frames[:, 0], axis=-1) / np.linalg.norm(frames[:, 1] - frames[:, 0], axis=-1)
+        return float(widths.min() / np.multiply(self.operator.image_shape, self.operator.pixel_size).max())
+
+    def coarsened(self, shape: tuple[int, ...]) -> "Task":
+        """The same on a grid of `shape`, with the detector binned to suit it."""
         if shape == self.grid.shape:
-            return self.template, Misfit(self.operator, self.data, self.weights, self.distance)
+            return self
         template, operator = resize(self.template, shape), self.operator.coarsen(shape)  # type: ignore[attr-defined]
         bins = getattr(operator, "sinogram_shape", None) or measure(operator, template, len(shape)).shape[2:]
-        if self.weights is None:
-            return template, Misfit(operator, resize(self.data, bins), None, self.distance)
-        weights = resize(self.weights, bins)
-        data = resize(self.data * self.weights, bins) / weights.clamp(min=1e-12)
-        return template, Misfit(operator, data, weights, self.distance)
+        data, weights = binned(self.data, self.weights, bins)
+        grid = self.grid.with_shape(shape)
+        return replace(self, template=template, data=data, weights=weights, operator=operator, grid=grid)
+
+    def coarse(self, shape: tuple[int, ...]) -> tuple[Tensor, Misfit]:
+        """The template and the misfit on a grid of `shape`."""
+        task = self.coarsened(shape)
+        return task.template, Misfit(task.operator, task.data, task.weights, self.distance)
 
     def level(self, layout: Layout, guess: Deformation | None = None) -> Problem:
         """One level's problem. It fixes the number of particles from `guess`, so that the objective is continuous."""
@@ -80,7 +98,8 @@ class Task:
             pde = Continuity(
                 max(subdivisions_for(*item, PARTICLE_GAP) for item in zip(template, positions, strict=True))
             )
-        terms = [*self.terms, Source(contrast_of(self.template))] if self.source else self.terms
+        terms: list[Term] = [Intensity.of(self.template)] if self.mapped else []
+        terms += [*self.terms, Source(contrast_of(self.template))] if self.source else self.terms
         motion = Motion(layout, self.regularizer, self.affine, template)
         return Problem(Model(motion, template, pde, [t.on_level(template, misfit) for t in terms], self.plain), misfit)
 
@@ -99,3 +118,11 @@ class Task:
         """Copies outside any graph, which later changes to the user's tensors do not reach."""
         weights = None if self.weights is None else self.weights.detach().clone()
         return replace(self, template=self.template.detach().clone(), data=self.data.detach().clone(), weights=weights)
+
+
+def binned(data: Tensor, weights: Tensor | None, bins: Sequence[int]) -> tuple[Tensor, Tensor | None]:
+    """The weighted means of the data over fewer `bins`, and the means of the weights."""
+    if weights is None:
+        return resize(data, bins), None
+    means = resize(weights, bins)
+    return resize(data * weights, bins) / means.clamp(min=1e-12), means

@@ -25,8 +25,7 @@ FULL_BLUR_SIDE = 128  # in a smaller image the error bars are a smaller part of 
 def sample_deformations(solution: Solution, samples: int, seed: int) -> Deformation:
     """A batch of `samples` deformations, for the solution of one item."""
     with solver_mode(solution.point.device):
-        drawn = solution.problem().model.motion.deformation(_sample_points(solution, samples, seed))
-        return replace(drawn, grid=solution.task.grid)
+        return solution.problem().model.motion.deformation(_sample_points(solution, samples, seed))
 
 
 def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
@@ -58,7 +57,7 @@ def smoothed_jacobian(solution: Solution) -> Linear:
     Detail at the scale of a pixel, such as the stairs on an edge, would seem to pin down a slide along that edge.
     But its slopes hold only for a fraction of a pixel, which is less than the error bar.
     """
-    task, layout = replace(solution.task, source=False, terms=()), solution.layout
+    task, layout = replace(solution.task, source=False, mapped=False, terms=()), solution.layout
     shape = layout.image.shape
     while task.coarsens and math.prod(shape) > LINEARIZED_PIXELS:
         shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
@@ -69,7 +68,7 @@ def smoothed_jacobian(solution: Solution) -> Linear:
         task = replace(task, template=apply_per_axis([tent / tent.sum(1, True) for tent in tents], task.template))
     layout = replace(layout, image=layout.image.with_shape(shape))
     point = solution.point[:, : Motion(layout, task.regularizer, task.affine, solution.point).size]
-    iterate = replace(solution, task=task, layout=layout, point=point).iterate()
+    iterate = replace(solution, task=task, layouts=[layout], point=point).iterate()
     whole, stack = iterate.jacobian(), max(1, STACK_PIXELS // iterate.problem.model.template.numel())
     return Linear(
         lambda steps: torch.cat([whole.apply(some[None])[0] for some in steps.split(stack)]),

@@ -22,10 +22,10 @@ WEIGHT_GUESS = 100.0  # where the choice of the weight begins, for a velocity th
 
 
 def checkpoint_of(state: Start, item: int, task: Task) -> Checkpoint:
-    blocks, stage = {name: values[item] for name, values in state.blocks.items()}, state.stages[item]
-    source = blocks.pop("source") * contrast_of(task.template[item][None])[0] if "source" in blocks else None
-    released = state.level, state.deformation[item], stage.weight, source, tuple(state.histories[item])
-    return Checkpoint(*released, noise=stage.gains, blocks=tuple(blocks.items()))
+    source = state.blocks["source"][item] * contrast_of(task.template[item][None])[0] if task.source else None
+    return Checkpoint(
+        state.level, state.deformation[item], state.stages[item].weight, source, tuple(state.histories[item])
+    )
 
 
 def warm_start(
@@ -35,12 +35,10 @@ def warm_start(
     points = [_as_checkpoint(*pair, task, layouts) for pair in zip(initials, weights, strict=True)]
     each = [_fitted(point.deformation, task, layouts[-1]) for point in points]
     velocity, affine = torch.stack([d.velocity for d in each]), torch.stack([d.affine for d in each])
-    named = [{**dict(point.blocks), "source": point.source} for point in points]
-    names = [name for name in named[0] if all(own.get(name) is not None for own in named)]
-    blocks = {name: torch.stack([own[name] for own in named]).detach().to(task.template) for name in names}  # type: ignore[misc]
-    if "source" in blocks:
-        blocks["source"] = blocks["source"] / contrast_of(task.template).clamp(min=1e-30)
-    stages = [Stage(point.weight, gains=point.noise if task.corrections.noise else ()) for point in points]
+    blocks = {}
+    if len(sources := [point.source for point in points if point.source is not None]) == len(points):
+        blocks["source"] = torch.stack(sources).detach().to(task.template) / contrast_of(task.template).clamp(min=1e-30)
+    stages = [Stage(point.weight, wary=weight is None) for point, weight in zip(points, weights, strict=True)]
     deformation = replace(each[0], velocity=velocity, affine=affine)
     return Start(points[0].level, deformation, blocks, stages, [point.history for point in points])
 

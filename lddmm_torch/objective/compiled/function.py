@@ -1,5 +1,6 @@
 """A function of the unknowns that lives in the kernel."""
 
+import copy
 import ctypes
 import math
 import weakref
@@ -81,6 +82,8 @@ class CompiledFunction:
     def _solve(self, record: Tensor, shift: float, metric: Tensor, rhs: Tensor, request: Request) -> KrylovSolutions:
         (limits,), recycler = request.limits, request.recycler
         rhs, metric = self._readable(rhs, (1, self.size)), self._readable(metric, (1, self.size))
+        if recycler is not None and not request.adds:
+            recycler = copy.deepcopy(recycler)
         x = torch.empty_like(rhs)
         system = _System(shift, sum(request.damping), limits.tolerance, limits.negligible, RIDGE)
         system.max_iterations = int(min(limits.max_iterations, 2**62))

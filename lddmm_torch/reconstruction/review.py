@@ -1,0 +1,94 @@
+"""Choosing the noise model, the intensity map and the weight by held-out views, where the residual is not white.
+
+The evidence trusts its model. Once the template or the scanner is imperfect it does not hold, and a deformation that
+only imitates their errors shows itself by predicting other views no better.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+
+from lddmm_torch.objective.distances import NCC, SSD
+from lddmm_torch.objective.noise import Gains
+from lddmm_torch.reconstruction.evidence import likeliest_gains
+from lddmm_torch.reconstruction.held_out import can_hold_out, coverage, view_refits
+from lddmm_torch.reconstruction.multilevel import Multilevel
+from lddmm_torch.reconstruction.schedule import GivenWeight
+from lddmm_torch.reconstruction.stage import Stage
+from lddmm_torch.reconstruction.task import Task
+
+# Errors are squared, so 1.26 is 1 dB.
+COLORED = 2.0  # the least ratio of two bands' gains that is worth a review
+RUNG = 8.0  # between the weights that are tried; the error changes slowly with the weight
+PAST_THE_BEST = 1.4  # the ladder ends where the error has risen by this much
+STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and none
+# Motion can often stand in for an intensity map, and is the likelier cause. So a map has to gain the first of these, or
+# else the second, and this share of the unchanged template's error.
+CLEAR_MAP, MAP_MARGIN, MAP_SHARE = 2.0, 1.2, 0.05
+SUPPORT_MARGIN = 1.4  # what bending has to gain over a stiff fit; a refit remembers about that much of all views
+
+# One item's trials. It yields a stage, is sent that stage's held-out error over the template's, and returns its choice.
+Trials = Generator[Stage, float, Stage]
+
+
+def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
+    """Move each item of a finished solve whose residual is not white to the stage that predicts best."""
+    task, fit = solving.task, solving.fit()
+    corrections = task.corrections
+    if not (corrections.noise or corrections.intensity) or type(task.distance) not in (NCC, SSD):
+        return
+    found = {item: likeliest_gains(fit, item, plans[item].freedoms(fit)) for item in solving.at_work}
+    colored = {item: gains for item, gains in found.items() if gains and max(gains) > COLORED * min(gains)}
+    del fit
+    if not colored or not can_hold_out(task):
+        return
+    refits = view_refits(solving.solution(settled=False))
+    trials = {item: _trials(solving.stages[item], gains, plans[item], task[[item]]) for item, gains in colored.items()}
+    tried, chosen, unchanged = {item: next(own) for item, own in trials.items()}, {}, None
+    while tried:
+        refits.descend(tried)
+        errors = refits.errors()
+        unchanged = refits.errors(unchanged=True) if unchanged is None else unchanged
+        for item in list(tried):
+            try:
+                tried[item] = trials[item].send(errors[item] / unchanged[item])
+            except StopIteration as end:
+                chosen[item] = end.value
+                del tried[item]
+            if solving.report(item, solving.step(item)):
+                tried.pop(item, None)
+                chosen.pop(item, None)
+    del refits
+    changed = {item: stage for item, stage in chosen.items() if stage != solving.stages[item]}
+    solving.minimize({item: replace(stage, solver=plans[item].solver) for item, stage in changed.items()})
+
+
+def support_margin(task: Task) -> float:
+    """What bending has to gain for one item. A narrow arc cannot vouch for the directions that it lacks."""
+    return SUPPORT_MARGIN ** coverage(task.operator) ** -0.5  # type: ignore[arg-type]
+
+
+def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials:
+    corrections, unit = task.corrections, plan.unit
+    errors = {white: (yield white)}
+    model = white
+    if corrections.noise:
+        model = replace(model, gains=gains)
+        errors[model] = yield model
+    if corrections.intensity:
+        mapped = replace(model, mapped=True)
+        error, without = (yield mapped), min(errors.values())
+        if error * CLEAR_MAP < without or (error * MAP_MARGIN < without and without - error > MAP_SHARE):
+            model, errors = mapped, {mapped: error}
+    if plan.weight:  # the user's
+        return min(errors, key=errors.__getitem__)
+
+    stage = model
+    while errors[stage] < PAST_THE_BEST * min(errors.values()) and stage.weight * RUNG < STIFF * unit:
+        stage = replace(stage, weight=stage.weight * RUNG)
+        errors[stage] = yield stage
+    best = min(errors, key=errors.__getitem__)
+    stiff = replace(model, weight=max(STIFF * unit, stage.weight))
+    stiff_error = yield stiff
+    if min(stiff_error, 1) > support_margin(task) * errors[best]:
+        return best
+    return stiff if stiff_error < 1 else replace(stiff, weight=STILL * unit)

@@ -1,6 +1,6 @@
 """The program's options. `None` leaves a value to the library, or to the file that is read."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from lddmm_torch.app.data_options import DataConfig, GeometryConfig
@@ -85,25 +85,26 @@ class Config:
 
     data: DataConfig = field(default_factory=DataConfig)
     geometry: GeometryConfig = field(default_factory=GeometryConfig)
-    patient: PatientConfig = field(default_factory=PatientConfig)
-    series: SeriesConfig = field(default_factory=SeriesConfig)
     projector: ProjectorConfig = field(default_factory=ProjectorConfig)
     pde: PdeConfig = field(default_factory=PdeConfig)
     distance: DistanceConfig = field(default_factory=DistanceConfig)
-    corrections: CorrectionsConfig = field(default_factory=CorrectionsConfig)
     regularizer: RegularizerConfig = field(default_factory=RegularizerConfig)
     solver: SolverConfig = field(default_factory=SolverConfig)
     discretization: DiscretizationConfig = field(default_factory=DiscretizationConfig)
     baselines: BaselinesConfig = field(default_factory=BaselinesConfig)
-    refine: bool | None = None
     affine: bool = True
     source: bool = False
     uncertainty: bool = False
-    fields: bool | None = None
     initial: str | None = None
-    dry_run: bool = False
     resume: bool = True
     device: str = "auto"
     dtype: str = "float32"
     threads: int | None = None
     subject: str | None = None
+    _: KW_ONLY
+    patient: PatientConfig = field(default_factory=PatientConfig)
+    series: SeriesConfig = field(default_factory=SeriesConfig)
+    corrections: CorrectionsConfig = field(default_factory=CorrectionsConfig)
+    refine: bool | None = None
+    fields: bool | None = None
+    dry_run: bool = False

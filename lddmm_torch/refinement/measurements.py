@@ -1,5 +1,6 @@
 """The data term, in units in which the image is about 1 and so is one view's gain."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,6 +43,24 @@ class Imaging:
 
         return cls(lambda images: measure(operator, images, ndim), backward, views)
 
+    def with_aperture(self) -> "Imaging":
+        """Each bin averages over its width, as a real one does, where a projector follows a single line."""
+        return Imaging(
+            lambda images: _over_bins(self.forward(images)),
+            lambda data, images: self.backward(_over_bins(data), images),
+            self.views,
+        )
+
+
+def _over_bins(data: Tensor) -> Tensor:
+    """The mean over each bin of (B, 1, views, *detector), to second order. It is its own transpose."""
+    means = data.clone()
+    for axis in range(3, data.ndim):
+        steps = data.diff(dim=axis)
+        means.narrow(axis, 0, steps.shape[axis]).add_(steps, alpha=1 / 24)
+        means.narrow(axis, 1, steps.shape[axis]).sub_(steps, alpha=1 / 24)
+    return means
+
 
 def unit_of(image: Tensor) -> float:
     """The magnitude of the image where its mass lies; 0 if it is empty."""
@@ -80,6 +99,12 @@ class Measurements:
         self.gains = self.gains / (
             POWER_MARGIN * self._squared_norm(image, start, lambda r: self.filter(r, self.gains))
         )
+
+    def through(self, imaging: Imaging) -> "Measurements":
+        """The same measurements and units, for an operator of no larger a norm."""
+        other = copy.copy(self)
+        other.imaging = imaging
+        return other
 
     def error(self, images: Tensor) -> Tensor:
         """The residual on all measurements, held out or not."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.refinement.measurements import Measurements
 from lddmm_torch.refinement.prior import Prior, Recipe
-from lddmm_torch.refinement.solver import STRIDE, Bounds, State, descend
+from lddmm_torch.refinement.solver import STRIDE, State, descend
 from lddmm_torch.refinement.stacking import Candidates
 
 RATIO = 2.7  # between neighboring weights; blending fills in between
@@ -24,12 +24,15 @@ class Trial:
 
 
 class Search:
-    def __init__(self, data: Measurements, edges: Edges, stride: float = STRIDE, next_fits: int = NEXT_FITS) -> None:
-        self.data, self.edges, self.stride, self.next_fits = data, edges, stride, next_fits
+    """Images are (1 + folds, frames, *shape), and stay above `floor` if there is one."""
+
+    def __init__(self, data: Measurements, edges: Edges, floor: Tensor | None, next_fits: int = NEXT_FITS) -> None:
+        self.data, self.edges, self.floor, self.next_fits = data, edges, floor, next_fits
         self.candidates = Candidates(data)
 
     def start(self, images: Tensor, weight: float) -> Trial:
         """The images as they are, which are candidates too."""
+        images = (images if self.floor is None else images.maximum(self.floor)).contiguous()
         return Trial(self.candidates.add(images), weight, State.at(images, self.data, len(self.edges.offsets)))
 
     def follow(
@@ -37,17 +40,17 @@ class Search:
         recipe: Recipe,
         guide: Tensor,
         start: Trial,
-        bounds: Bounds,
         moves: int = MOST_MOVES,
         fits: int = FIRST_FITS,
-        stride: float | None = None,
+        stride: float = STRIDE,
+        ceiling: Tensor | None = None,
     ) -> Trial:
         """Solve at the start's weight, then at lower ones while that helps, or else at higher ones."""
-        prior = Prior(recipe, guide, self.edges)
+        prior = Prior(recipe, guide.contiguous(), self.edges)
 
         def attempt(state: State, weight: float, fits: int) -> Trial:
             state = state.copy()
-            images = descend(state, self.data, prior, weight, fits, bounds, stride or self.stride)
+            images = descend(state, self.data, prior, weight, fits, (self.floor, ceiling), stride)
             return Trial(self.candidates.add(images), weight, state)
 
         best = attempt(start.state, start.weight, fits)

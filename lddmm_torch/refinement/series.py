@@ -23,7 +23,8 @@ from lddmm_torch.tomography import Projector
 GRADUAL = Recipe(contrast=True, details=True, leeway=0.15, timing=8.0)  # the template's regions change their contrast
 SUDDEN = Recipe(timing=2.0)  # something appears that the template lacks
 FIRST_WEIGHT = 0.15  # times the noise; lower than for one image, since the edges in time add to the stiffness
-FIRST_FITS, NEXT_FITS, STRIDE = 10, 5, 0.025  # a change needs steps to spread over the frames, and is small
+FIRST_FITS, NEXT_FITS, MOVES = 8, 4, 3  # a change needs steps to spread over the frames
+GRADUAL_STRIDE, SUDDEN_STRIDE = 0.025, 0.1  # a change of contrast is small, and a crack as deep as the image is bright
 
 FEWEST_VOXELS, MOST_VOXELS, FRAME_VOXELS = 2**16, 2**18, 2**22  # of one change, and of all frames' within these bounds
 SEGMENT_VOXELS = 2**21  # of all the changes that are held; beyond it, frames that are alike share one
@@ -154,18 +155,18 @@ class _Attempt:
         imaging = Imaging(moving.forward, moving.backward, views / len(spans))
         measurements = Measurements(imaging, data, weights, kept, scaled, self.unit)
         middles = [sum(times[span]) / len(times[span]) for span in spans]
-        self.search = Search(measurements, Edges(scaled, grid.spacing, middles), STRIDE, NEXT_FITS)
-        self.bounds = None if is_signed(template) else template.new_zeros(()), None
+        floor = None if is_signed(template) else template.new_zeros(())
+        self.search = Search(measurements, Edges(scaled, grid.spacing, middles), floor, NEXT_FITS)
         self.scaled = (scaled / self.unit).expand(len(kept), *scaled.shape[1:]).contiguous()
         self.search.candidates.add(self.scaled)
         # The scales jitter with the views and follow any change of mass, so the first guide has one for all frames.
         self.steady = self.scaled[:, :1].expand_as(self.scaled).contiguous()
         start = self.search.start(self.steady, FIRST_WEIGHT * measurements.noise)
-        self.best = self.search.follow(GRADUAL, self.steady, start, self.bounds, moves=0, fits=FIRST_FITS)
+        self.best = self.search.follow(GRADUAL, self.steady, start, 0, FIRST_FITS, GRADUAL_STRIDE)
         self.error = self.best.error * measurements.gain
 
     def finish(self) -> Tensor:
         """The changes (segments, *shape)."""
-        best = self.search.follow(GRADUAL, self.steady, self.best, self.bounds, moves=3, fits=FIRST_FITS)
-        self.search.follow(SUDDEN, self.scaled, replace(best, weight=2 * best.weight), self.bounds, 1, NEXT_FITS)
+        best = self.search.follow(GRADUAL, self.steady, self.best, MOVES, FIRST_FITS, GRADUAL_STRIDE)
+        self.search.follow(SUDDEN, self.scaled, replace(best, weight=2 * best.weight), 1, FIRST_FITS, SUDDEN_STRIDE)
         return (self.search.candidates.blend() - self.scaled[0]) * self.unit

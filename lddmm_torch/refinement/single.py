@@ -14,7 +14,7 @@ from lddmm_torch.refinement.envelope import envelope
 from lddmm_torch.refinement.folds import SHARES, kept_by_folds
 from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, unit_of
 from lddmm_torch.refinement.prior import Recipe
-from lddmm_torch.refinement.search import MOST_MOVES, Search, Trial
+from lddmm_torch.refinement.search import MOST_MOVES, NEXT_FITS, Search, Trial
 from lddmm_torch.refinement.sizing import coarser, enlarged, working_shape
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
@@ -30,9 +30,10 @@ HOLLOWED = Recipe(exponent=0.5)
 AVERAGING = 0.7  # the share of the folds' mean template in the guide, if all folds are run
 FIRST_WEIGHT = 1.0  # times the noise
 THOROUGH_VOXELS = 2**18  # up to this size, every prior gets a search for its weight
+AFRESH_FITS = 6  # for a prior whose image lies far from the start
 HEADROOM = 0.05  # of the envelope, for errors in it
 HOLLOW_FITS, HOLLOW_STRIDE = 12, 0.1  # a hole is as deep as the image is bright, so it takes more and longer steps
-CLEARLY_BETTER = 0.8  # negative values are allowed if they cut the held-out error to this share
+CLEARLY_BETTER = 0.85  # an assumption is dropped if that cuts the held-out error to this share
 
 
 def refine(
@@ -87,31 +88,34 @@ def _refine_channel(
     unit = unit_of(guides[:1]) or unit_of(template)
     if not (unit and weights.any()):
         return guides[0]
-    measurements = Measurements(imaging, data, weights, kept, guides[:1], unit)
+    lines = Measurements(imaging, data, weights, kept, guides[:1], unit)
     guides, template = guides / unit, template / unit
-    search = Search(measurements, Edges(guides, grid.spacing))
-    moves = MOST_MOVES if math.prod(grid.shape) <= THOROUGH_VOXELS else 0
-    signed = is_signed(template)
-    floor = None if signed else guides.new_zeros(())
+    edges, thorough = Edges(guides, grid.spacing), math.prod(grid.shape) <= THOROUGH_VOXELS
+    floor = None if is_signed(template) else guides.new_zeros(())
+    search = Search(lines.through(imaging.with_aperture()) if imaging.views else lines, edges, floor)
+    best = search.follow(ADAPTED, guides, search.start(guides, FIRST_WEIGHT * lines.noise))
 
-    def start(images: Tensor, weight: float) -> Trial:
-        return search.start(images if signed else images.clamp(min=0), weight)
+    def doubt(search: Search, best: Trial, other: Search) -> tuple[Search, Trial]:
+        """Go on with `other`, which drops an assumption, only if it does clearly better."""
+        trial = other.follow(ADAPTED, guides, best, moves=0, fits=NEXT_FITS)
+        if not min(trial.error, other.start(guides, best.weight).error) < CLEARLY_BETTER * min(search.candidates.totals):
+            return search, best
+        return other, other.follow(ADAPTED, guides, trial, fits=NEXT_FITS)
 
-    best = search.follow(ADAPTED, guides, start(guides, FIRST_WEIGHT * measurements.noise), (floor, None))
-    if not signed:
-        apart = Search(measurements, search.edges)
-        free = apart.follow(ADAPTED, guides, best, (None, None), moves=0)
-        if free.error < CLEARLY_BETTER * best.error:
-            signed, floor = True, None
-            best = search.follow(ADAPTED, guides, free, (floor, None))
-    search.follow(DOUBTED, guides, best, (floor, None), moves)
-    search.follow(EXACT, guides, best, (floor, None), moves)
-    search.follow(PLAIN, torch.zeros_like(guides), best, (floor, None), moves, fits=6)
+    if imaging.views:
+        search, best = doubt(search, best, Search(lines, edges, floor))
+    if floor is not None:
+        search, best = doubt(search, best, Search(search.data, edges, None))
 
-    unmoved = template.expand_as(guides).contiguous()
-    search.follow(ADAPTED, unmoved, start(unmoved, best.weight), (floor, None), moves=0, fits=6)
-    if imaging.views and not signed:
-        whole = envelope(template, measurements).expand_as(guides).contiguous()
-        ceiling = whole.clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
-        search.follow(HOLLOWED, whole, start(whole, best.weight), (floor, ceiling), 0, HOLLOW_FITS, HOLLOW_STRIDE)
+    moves = MOST_MOVES if thorough else 0
+    search.follow(DOUBTED, guides, best, moves)
+    search.follow(EXACT, guides, best, moves)
+    search.follow(PLAIN, torch.zeros_like(guides), best, moves, AFRESH_FITS)
+    unmoved = template.expand_as(guides)
+    search.follow(ADAPTED, unmoved, search.start(unmoved, best.weight), 0, AFRESH_FITS)
+    if imaging.views and search.floor is not None:
+        whole = envelope(template, search.data).expand_as(guides)
+        ceiling = whole[:1].clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
+        fits = HOLLOW_FITS if thorough else AFRESH_FITS
+        search.follow(HOLLOWED, whole, search.start(whole, best.weight), 0, fits, HOLLOW_STRIDE, ceiling)
     return search.candidates.blend() * unit

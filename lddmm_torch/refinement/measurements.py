@@ -75,8 +75,8 @@ def is_signed(template: Tensor) -> bool:
 class Measurements:
     """The residual √w (K u - g) of images u in units of `unit`, and a ramp filter that evens out its spectrum.
 
-    `data` and `weights` are (1, 1, ...). Each of B images sees the share of them that its mask in `kept` (B, 1, ...)
-    leaves. `image` (1, frames, *shape) is a typical one, in the data's units.
+    `data` and `weights` are (1, 1, ...). Of B images the first sees them all, and each other what its mask in `kept`
+    (B - 1, 1, ...) leaves. `image` (1, frames, *shape) is a typical one, in the data's units.
     """
 
     def __init__(
@@ -94,6 +94,7 @@ class Measurements:
         self.waves = cosines(bins, min(bins, MOST_MODES), data)
         self.modes = torch.arange(self.waves.shape[1], dtype=data.dtype, device=data.device)
         self.gains = 1 / (1 + imaging.views / (1 + 0.8 * self.modes * max(image.shape[-2:]) / bins))
+        kept = torch.cat([torch.ones_like(kept[:1]), kept])
         self.kept, self.held = self.root * kept, 1 - kept
         start = random_signs(image, 0).add_(0.1).expand(len(kept), *image.shape[1:])
         self.gains = self.gains / (

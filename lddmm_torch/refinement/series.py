@@ -10,7 +10,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.edges import Edges
-from lddmm_torch.refinement.folds import kept_over_time
+from lddmm_torch.refinement.folds import folds_over_time
 from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, unit_of
 from lddmm_torch.refinement.moving import Deformations, MovingViews, carry, sampling_grid
 from lddmm_torch.refinement.prior import Recipe
@@ -149,15 +149,14 @@ class _Attempt:
         data = torch.cat([frame.data for frame in residuals])[None, None] + moving.forward(scaled)
         weights = torch.cat([frame.weights for frame in residuals])[None, None]
 
-        kept, views = kept_over_time(weights[0], scaled.numel())
-        kept = torch.cat([torch.ones_like(kept[:1]), kept])
+        folds = folds_over_time(weights[0], scaled.numel())
         self.unit = unit_of(template * scales.max())
-        imaging = Imaging(moving.forward, moving.backward, views / len(spans))
-        measurements = Measurements(imaging, data, weights, kept, scaled, self.unit)
+        imaging = Imaging(moving.forward, moving.backward, folds.views / len(spans))
+        measurements = Measurements(imaging, data, weights, folds.kept, scaled, self.unit)
         middles = [sum(times[span]) / len(times[span]) for span in spans]
         floor = None if is_signed(template) else template.new_zeros(())
         self.search = Search(measurements, Edges(scaled, grid.spacing, middles), floor, NEXT_FITS)
-        self.scaled = (scaled / self.unit).expand(len(kept), *scaled.shape[1:]).contiguous()
+        self.scaled = (scaled / self.unit).expand(1 + len(folds.kept), *scaled.shape[1:]).contiguous()
         self.search.candidates.add(self.scaled)
         # The scales jitter with the views and follow any change of mass, so the first guide has one for all frames.
         self.steady = self.scaled[:, :1].expand_as(self.scaled).contiguous()

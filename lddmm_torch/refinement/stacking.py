@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from lddmm_torch.refinement.measurements import Measurements
@@ -39,6 +38,8 @@ class Candidates:
 
     def shares(self) -> np.ndarray:
         """Those, not negative and adding up to 1, that make the blend's held-out error least."""
+        from scipy.optimize import nnls  # here, so that importing the library stays quick
+
         totals = np.array(self.totals)
         useful = np.flatnonzero(totals <= HOPELESS * totals.min())
         errors, best = torch.stack([self.errors[index] for index in useful]), self.errors[totals.argmin()]

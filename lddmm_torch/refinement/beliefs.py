@@ -1,0 +1,96 @@
+"""The beliefs about one object that are tried, and in which order."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lddmm_torch.refinement.edges import Edges
+from lddmm_torch.refinement.envelope import envelope
+from lddmm_torch.refinement.measurements import Measurements, is_signed
+from lddmm_torch.refinement.prior import Recipe
+from lddmm_torch.refinement.search import MOST_MOVES, NEXT_FITS, Search, Trial
+
+ADAPTED = Recipe(contrast=True, details=True, leeway=0.02)  # the guide is right but for local contrast and place
+DOUBTED = Recipe(contrast=True, leeway=0.02, plain=1.0)  # some of its structure is not there
+EXACT = Recipe()  # it is right but for a few regions
+PLAIN = Recipe(exponent=0.6)  # without a guide: close to total variation
+HOLLOWED = Recipe(leeway=0.02)  # with the template's envelope as guide and ceiling
+
+FIRST_WEIGHT = 1.0  # times the noise
+THOROUGH_VOXELS = 2**18  # up to this size, every belief gets a search for its weight
+AFRESH_FITS = 6  # for a belief whose image lies far from the start
+CLEARLY_BETTER = 0.85  # an assumption is dropped if that cuts the held-out error to this share
+
+HEADROOM = 0.02  # of the envelope, for errors in it
+HOLLOW_STRIDE = 0.1  # a hole is as deep as the image is bright
+BLIND_FITS, BLIND_ROUNDS = 10, 4  # an image reaches into a missing arc only slowly
+BLIND_WEIGHT, BLIND_EXPONENT = 0.05, 0.9  # there the data must be met closely, and the last rounds sharpen the holes
+BLIND_TOLERANCE, BLIND_NEED = (
+    1.5,
+    3.0,
+)  # of the least error: the ceiling's may be this, and the guide's must exceed this
+
+
+def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, blind: bool) -> Tensor:
+    """Try each belief on all folds at once, and blend the images (1, *shape). All are in the unit of `lines`.
+
+    `guides` (1 + folds, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
+    """
+    moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
+    search, best = _settle_assumptions(lines, edges, guides, None if is_signed(template) else guides.new_zeros(()))
+    search.follow(DOUBTED, guides, best, moves)
+    search.follow(EXACT, guides, best, moves)
+    search.follow(PLAIN, torch.zeros_like(guides), best, moves, AFRESH_FITS)
+    unmoved, weight = template.expand_as(guides), best.weight
+    del best
+    search.follow(ADAPTED, unmoved, search.start(unmoved, weight), 0, AFRESH_FITS)
+    if not lines.imaging.views or search.floor is None:
+        return search.candidates.blend()
+
+    whole = envelope(template, search.data)
+    # One voxel wider, since the object's outline is never quite the template's.
+    widen = functional.max_pool2d if whole.ndim == 4 else functional.max_pool3d
+    ceiling = widen(whole, 3, 1, 1).clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
+    if blind and search.candidates.totals[0] > BLIND_NEED * min(search.candidates.totals):
+        return _into_missing_arc(search, whole.expand_as(guides), ceiling)
+    whole = whole.expand_as(guides)
+    search.follow(HOLLOWED, whole, search.start(whole, weight), 0, AFRESH_FITS, HOLLOW_STRIDE, ceiling)
+    return search.candidates.blend()
+
+
+def _settle_assumptions(
+    lines: Measurements, edges: Edges, guides: Tensor, floor: Tensor | None
+) -> tuple[Search, Trial]:
+    """Find the first belief's weight, and whether bins have a width and the image stays above `floor`."""
+    projects = lines.imaging.views > 0
+    search = Search(lines.through(lines.imaging.with_aperture()) if projects else lines, edges, floor)
+    best = search.follow(ADAPTED, guides, search.start(guides, FIRST_WEIGHT * lines.noise))
+
+    def doubt(search: Search, best: Trial, other: Search) -> tuple[Search, Trial]:
+        other.start(guides, best.weight)
+        trial = other.follow(ADAPTED, guides, best, 0, NEXT_FITS)
+        if min(other.candidates.totals) < CLEARLY_BETTER * min(search.candidates.totals):
+            return other, other.follow(ADAPTED, guides, trial, fits=NEXT_FITS)
+        return search, best
+
+    if projects:
+        search, best = doubt(search, best, Search(lines, edges, floor))
+    if floor is not None:
+        search, best = doubt(search, best, Search(search.data, edges, None))
+    return search, best
+
+
+def _into_missing_arc(search: Search, whole: Tensor, ceiling: Tensor) -> Tensor:
+    """No view can reward what a ceiling does inside the arc, so it is kept unless the views speak against it."""
+    totals = search.candidates.totals
+    rival, trial = min(totals), search.start(whole, BLIND_WEIGHT * search.data.noise)
+    first = len(totals)
+    for turn in range(BLIND_ROUNDS):
+        recipe = HOLLOWED if turn < BLIND_ROUNDS / 2 else replace(HOLLOWED, exponent=BLIND_EXPONENT)
+        trial = search.follow(recipe, whole, trial, 0, BLIND_FITS, HOLLOW_STRIDE, ceiling)
+    if min(totals[first:], default=math.inf) > BLIND_TOLERANCE * rival:
+        return search.candidates.blend()
+    return torch.stack(search.candidates.images[first:][1 - BLIND_ROUNDS :]).mean(0)

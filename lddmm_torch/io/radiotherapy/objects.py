@@ -58,7 +58,7 @@ def item(**attributes: Any) -> Any:
     """An item of a sequence."""
     from pydicom import Dataset
 
-    dataset = Dataset()
+    dataset: Any = Dataset()
     dataset.update(attributes)
     return dataset
 

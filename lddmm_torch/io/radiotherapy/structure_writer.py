@@ -1,5 +1,6 @@
 """Writing an RT Structure Set."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch.io.dicom import Identity, new_dataset, save_dataset
+from lddmm_torch.io.dicom.modules import repaired
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.radiotherapy.objects import item, reference, references
 from lddmm_torch.io.radiotherapy.structures import Structure
@@ -14,7 +16,6 @@ from lddmm_torch.io.radiotherapy.structures import Structure
 _RT_STRUCTURE_SET = "1.2.840.10008.5.1.4.1.1.481.3"
 _STUDY = "1.2.840.10008.3.1.2.3.1"  # the class by which planning systems expect a study to be referenced
 _IMAGES, _TYPE, _COUNT, _DATA = 0x30060016, 0x30060042, 0x30060046, 0x30060050  # the tags of a contour
-_LONGEST_NAME = 64  # bytes
 
 
 class _Contours:
@@ -93,7 +94,7 @@ def write_structures(
         item(
             ROINumber=structure.number,
             ReferencedFrameOfReferenceUID=dataset.FrameOfReferenceUID,
-            ROIName=structure.name.encode()[:_LONGEST_NAME].decode(errors="ignore"),
+            ROIName=repaired(structure.name, "LO"),
             ROIGenerationAlgorithm="AUTOMATIC",
         )
         for structure in structures
@@ -102,7 +103,7 @@ def write_structures(
         item(
             ObservationNumber=structure.number,
             ReferencedROINumber=structure.number,
-            RTROIInterpretedType=structure.kind,
+            RTROIInterpretedType=re.sub(r"[^A-Z0-9_ ]", "_", structure.kind.upper())[:16],
             ROIInterpreter=None,
         )
         for structure in structures

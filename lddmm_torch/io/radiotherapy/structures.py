@@ -11,6 +11,7 @@ import numpy as np
 
 from lddmm_torch.io.dicom import valid_uid
 from lddmm_torch.io.dicom.files import reading
+from lddmm_torch.io.dicom.modules import text_of
 from lddmm_torch.io.files import StrPath, listing
 from lddmm_torch.io.image import Image
 from lddmm_torch.io.placement import Placement
@@ -104,7 +105,7 @@ def _structure(roi: Any, dataset: Any, placement: Placement) -> Structure:
             elif len(points):
                 marks.append(points)
     kind = next((str(entry.get("RTROIInterpretedType") or "") for entry in about_it("RTROIObservationsSequence")), "")
-    return Structure(int(roi.ROINumber), str(roi.get("ROIName") or ""), tuple(outlines), tuple(marks), kind, color)
+    return Structure(int(roi.ROINumber), text_of(roi, "ROIName"), tuple(outlines), tuple(marks), kind, color)
 
 
 def _frame_of(roi: Any) -> str:
@@ -149,7 +150,7 @@ def read_structures(path: StrPath, template: Image) -> StructureSet:
     if len(frames) > 1:
         if identity is None or not identity.states_frame_of_reference:
             raise ValueError(f"{path} has structures in several frames of reference; give the template as DICOM")
-        others = [str(roi.get("ROIName")) for roi in rois if _frame_of(roi) != identity.frame_of_reference]
+        others = [text_of(roi, "ROIName") for roi in rois if _frame_of(roi) != identity.frame_of_reference]
         rois = [roi for roi in rois if _frame_of(roi) == identity.frame_of_reference]
         notes.append(f"structures in another frame of reference were left out: {listing(others)}")
     if identity is not None and series and identity.series_uid not in series:

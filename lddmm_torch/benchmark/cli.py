@@ -3,8 +3,8 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
 The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, source,
-helsinki, uncertainty, patients, geometry, vectors and device. `data` holds the case files in cases/, the Helsinki
-scans in scans/ and real CT in patients/.
+helsinki, uncertainty, refining, patients, geometry, clinical, vectors and device.
+`data` holds the case files in cases/, the Helsinki scans in scans/ and real CT in patients/.
 """
 
 import platform
@@ -21,9 +21,11 @@ from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
 from lddmm_torch.benchmark import accuracy, patients, scaling
+from lddmm_torch.benchmark.clinical import clinical_size
 from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.kernels import compare_vector_widths
 from lddmm_torch.benchmark.projectors import compare_projectors
+from lddmm_torch.benchmark.refining import refining
 from lddmm_torch.benchmark.solvers import compare_solvers
 from lddmm_torch.kernels import describe_kernels
 
@@ -66,6 +68,8 @@ def run(options: Options) -> None:
         "uncertainty": lambda: accuracy.coverage(quick),
         "patients": lambda: patients.track_patients(quick, data),
         "geometry": lambda: patients.refine_geometry(quick, data),
+        "clinical": lambda: clinical_size(quick, data),
+        "refining": lambda: refining(quick, data),
         "device": lambda: compare_devices(quick, device),
     }
     if unknown := [name for name in options.parts if name not in parts]:

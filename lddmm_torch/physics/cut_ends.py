@@ -38,6 +38,11 @@ class Face:
         return size - 0.5 - indices if self.side else indices + 0.5
 
 
+def is_cone_beam(operator: object) -> bool:
+    """Whether `operator` projects a volume from a point source, as the scanners for patients and samples do."""
+    return isinstance(operator, Projector) and operator.geometry.ndim == 3 and operator.geometry._divergent
+
+
 def cut_faces(templates: Tensor) -> list[list[Face]]:
     """For each of the `templates` (B, *shape), the faces that cut through its matter."""
     mass, ndim = templates.abs(), templates.ndim - 1
@@ -83,7 +88,7 @@ class CutEnds:
         normal, pull = gram[:-1, :-1], gram[:-1, -1]
         plain = torch.linalg.pinv(normal, hermitian=True) @ pull
         unexplained = (gram[-1, -1] - plain @ pull).clamp(min=1e-6 * gram[-1, -1])
-        cone = self.template.ndim == 3 and self.coarse.geometry._divergent
+        cone = is_cone_beam(self.coarse)
         expected = plain[0] * plain.new_tensor([1, *(cone and face.axis == 0 for face in faces)])
         trust = LEAST_GAIN * unexplained / plain[0].square().clamp(min=1e-12)
         amounts = torch.linalg.solve(normal + trust * torch.eye(len(pull), device="cpu"), pull + trust * expected)

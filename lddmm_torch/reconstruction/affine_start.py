@@ -12,6 +12,7 @@ from lddmm_torch.objective.affine_images import under_affine_maps
 from lddmm_torch.objective.linear import linearize
 from lddmm_torch.objective.misfit import measure
 from lddmm_torch.objective.motion import Layout
+from lddmm_torch.physics.cut_ends import is_cone_beam
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import resize
@@ -24,6 +25,9 @@ ITERATIONS = 7  # enough to rank the candidates; the solve does the rest
 LONGEST_STEP = 0.5  # in box units or radians: beyond it a linearisation means nothing
 FIRST_DAMPING, EASING, STIFFENING = 3.0, 0.5, 10.0  # the damping is relative to the score, so poor fits move warily
 PERFECT = 1e-5  # a score that the coarse grid cannot tell from 0
+# A cone beam's object was set up as its template was, unless a map lowers the score by this factor. The scanner's flaws
+# let some turn or zoom gain half of that.
+MISPLACED = 3.0
 PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns
 
 
@@ -113,7 +117,11 @@ def search_similarity(task: Task) -> tuple[Tensor, list[float]]:
     # Of fits that are about as good, as for a round object, the one that turns least is the likeliest.
     turned = np.linalg.norm(np.tensordot(generators, turns, ((2, 3), (1, 2))) / 2, axis=-1)
     best = np.arange(len(task)), ((scores + PERFECT) * (1 + PREFERENCE * turned / math.radians(15))).argmin(1)
-    return from_host(generators[best], task.template), scores[best].tolist()
+    found = generators[best]
+    if is_cone_beam(task.operator):
+        as_placed = search.gram_matrices(0 * found[:, None], shifts[:0])[:, 0, 0, 0]
+        found = found * (as_placed > MISPLACED * scores[best])[:, None, None]
+    return from_host(found, task.template), scores[best].tolist()
 
 
 def start_of(task: Task, layout: Layout) -> Deformation:

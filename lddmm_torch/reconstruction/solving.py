@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.motion import Layout, weight_unit
 from lddmm_torch.objective.source import KNEE
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.physics import Corrections
+from lddmm_torch.physics.cut_ends import is_cone_beam
 from lddmm_torch.reconstruction.automatic import AutomaticWeight
+from lddmm_torch.reconstruction.cone_beam import ConeBeamWeight
 from lddmm_torch.reconstruction.multilevel import Listener, Multilevel
 from lddmm_torch.reconstruction.review import review
 from lddmm_torch.reconstruction.schedule import GivenWeight
@@ -27,8 +30,10 @@ def solve(
 ) -> Multilevel:
     """The finished solve. A weight of `None` is chosen from the data."""
     unit = weight_unit(task.regularizer)
+    whitens = is_cone_beam(task.operator) and task.corrections.noise and type(task.distance) in (NCC, SSD)
+    automatic = ConeBeamWeight if whitens else AutomaticWeight
     plans = [
-        AutomaticWeight(item, solver, unit) if weight is None else GivenWeight(item, solver, unit, weight)
+        automatic(item, solver, unit) if weight is None else GivenWeight(item, solver, unit, weight)
         for item, weight in enumerate(weights)
     ]
     solving = Multilevel(task, layouts, [WithSource(plan) for plan in plans] if task.source else plans, listener)

@@ -1,0 +1,72 @@
+"""Choosing for a cone-beam scan of a volume, whose errors are taken to be smooth until its residual shows otherwise.
+
+A real template is never exact, and its errors and the scanner's are mostly broad. A fit under white noise bends to
+imitate them, and a volume is too costly for trying several models on held-out views.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lddmm_torch.objective.noise import BANDS_PER_OCTAVE
+from lddmm_torch.reconstruction.automatic import LEAST_WEIGHT, MOST_WEIGHT, AutomaticWeight
+from lddmm_torch.reconstruction.evidence import _band_energies, likeliest_weight
+from lddmm_torch.reconstruction.fit import Fit, Schedule
+from lddmm_torch.reconstruction.schedule import Level, rough
+from lddmm_torch.reconstruction.stage import Stage
+
+KNEE = 14.0  # below so many half waves across the panel, the errors of real CT pairs grow as the squared wavelength
+GAINS = tuple(1 / (1 + (KNEE / 2 ** (band / BANDS_PER_OCTAVE)) ** 2) for band in range(7 * BANDS_PER_OCTAVE))
+CAUTION = 10.0  # on the evidence's weight, which takes the views for independent though all share the template's flaws
+SETTLED = 2.0  # such a factor on the weight moves landmarks by less than 0.1 mm
+UPDATES, LARGEST_CHANGE = 4, 8.0
+STEADY_STRAIN = 20.0  # the change of volume at which the weight stays
+LOOSER = 5.0  # on the solver's tolerance: most of this objective is an error that no deformation lowers
+WHITE = 2.0  # noise counts as white if its variance at the knee is at most this multiple of that above
+
+
+@dataclass
+class ConeBeamWeight(AutomaticWeight):
+    """Whitens from the coarsest level on, and goes back to white noise only if that is what is left."""
+
+    def first_stage(self) -> Stage:
+        return replace(super().first_stage(), gains=GAINS)
+
+    def stages(self, fit: Fit, level: Level) -> Schedule:
+        if fit.stages[self.item].gains != GAINS:  # a warm start
+            return (yield from super().stages(fit, level))
+        if not level.finest or level.index == 0:
+            fit = yield from self.lower_to(LEAST_WEIGHT * self.unit, fit, roughly=True)
+            self._count(fit)
+        if not level.finest:
+            return fit
+        fit = yield replace(fit.stages[self.item], solver=replace(rough(self.solver), max_iterations=1))
+        solver = replace(self.solver, tolerance=min(LOOSER * self.solver.tolerance, 0.5))
+        for update in range(UPDATES + 1):
+            stage = fit.stages[self.item]
+            if self._is_white(fit):
+                fit = yield replace(stage, gains=(), solver=rough(self.solver))
+                self._count(fit)
+                return (yield from super().stages(fit, level))
+            wanted = self._wanted(fit)
+            if update == UPDATES or (update and 1 / SETTLED < wanted / stage.weight < SETTLED):
+                break
+            fit = yield replace(stage, weight=wanted, solver=solver)
+        return fit
+
+    def _wanted(self, fit: Fit) -> float:
+        weight = fit.stages[self.item].weight
+        wanted = CAUTION * likeliest_weight(fit, self.item, max(self.freedoms(fit).sum(), 1.0))
+        # The nearer the map is to a fold, the less the weight may fall. Very near one, it rises.
+        change = np.clip(
+            max(wanted / weight, fit.strains[self.item] / STEADY_STRAIN), 1 / LARGEST_CHANGE, LARGEST_CHANGE
+        )
+        return float(np.clip(weight * change, LEAST_WEIGHT * self.unit, MOST_WEIGHT * self.unit))
+
+    def _is_white(self, fit: Fit) -> bool:
+        assert fit.bands is not None
+        sizes, frequencies = fit.bands.sizes, fit.bands.frequencies
+        energies = fit.measured(_band_energies)[self.item] / np.take(GAINS, np.arange(len(sizes)), mode="clip") ** 2
+        knee = min(KNEE, frequencies[-1] / 3)  # a small panel needs bands above it
+        near, above = np.abs(np.log2(frequencies / knee)) < 0.6, np.log2(frequencies / knee) >= 0.6
+        return bool(energies[near].sum() * sizes[above].sum() <= WHITE * energies[above].sum() * sizes[near].sum())

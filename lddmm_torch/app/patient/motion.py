@@ -75,17 +75,20 @@ class Motion:
         start = np.where(before, np.floor(low - 1 - most), 0).clip(0, shape).astype(int)
         end = np.where(after, np.ceil(high + 1 - least), shape).clip(start, shape).astype(int)
 
+        # In the coordinates of grid_sample, which run from -1 to 1 over `rimmed`
+        scale, offset = (2 / np.array(rimmed.shape)).tolist(), (0.5 - low + before).tolist()
+        steps = self.backward * torch.tensor(scale).view(3, 1, 1, 1)
         coverage = np.zeros(end - start, np.float32)
         for first in range(start[0], end[0] if coverage.size else 0, _SLICES_AT_ONCE):
             box = slice(first, min(first + _SLICES_AT_ONCE, end[0])), *map(slice, start[1:], end[1:])
-            indices = torch.meshgrid([torch.arange(part.start, part.stop) for part in box], indexing="ij")
-            steps = self._within(self.backward, box)
-            places = [
-                (steps[axis] + indices[axis] + (0.5 - low[axis] + before[axis])) * (2 / rimmed.shape[axis]) - 1
-                for axis in (2, 1, 0)
-            ]
-            read = grid_sample(rimmed[None, None], torch.stack(places, -1)[None], "bilinear", "border", False)
-            coverage[first - start[0] :][:_SLICES_AT_ONCE] = read[0, 0]
+            places = self._within(steps, box)
+            for axis, part in enumerate(box):
+                unmoved = (torch.arange(part.start, part.stop) + offset[axis]) * scale[axis] - 1
+                places[axis] += unmoved.view(-1, *[1] * (2 - axis))
+            # Each slice is an item of a batch, since those are what grid_sample shares among threads.
+            reversed_axes = rimmed.permute(2, 1, 0).expand(places.shape[1], 1, -1, -1, -1)
+            read = grid_sample(reversed_axes, places.movedim(0, -1)[:, None], "bilinear", "border", False)
+            coverage[first - start[0] :][:_SLICES_AT_ONCE] = read[:, 0, 0]
         return Region(tuple(start.tolist()), coverage)
 
     def _within(self, field: Tensor, box: Sequence[slice]) -> Tensor:

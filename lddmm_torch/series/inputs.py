@@ -83,9 +83,8 @@ def check_frame(template: ArrayLike, sinogram: ArrayLike, projector: Any, weight
         return image, Views(data, torch.zeros_like(data), projector)
     if weights is not None and not (present := weights.flatten(1).any(1)).all():
         data, weights, projector = data[present], weights[present], projector._take_views(present.cpu().numpy())
-    arrays = (None if array is None else array[None, None] for array in (image, data, weights))
-    model = Grid.of_image(image.shape), Transport(), NCC(), Regularizer()
-    inputs.check_content(Task(*arrays, projector, *model, affine=True))  # type: ignore[arg-type,call-arg]
+    batch = image[None, None], data[None, None], None if weights is None else weights[None, None]
+    inputs.check_content(Task(*batch, projector, Grid.of_image(image.shape), Transport(), NCC(), Regularizer(), True))
     return image, Views(data.detach(), None if weights is None else weights.detach(), projector)
 
 

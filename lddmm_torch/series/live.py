@@ -29,11 +29,12 @@ from lddmm_torch.tomography import Projector
 MEMORY, HABITS = 32, 3  # the principal directions of so many past frames are nearly free in the next
 SOLVER = GaussNewton(tolerance=1e-4, max_iterations=1, cg_tolerance=0.2, max_cg_iterations=15)
 ROUNDS = 2  # on the finest level, each with a new weight
-PROBES, LEAST_WEIGHT = 4, 10.0
+PROBES = 4  # for the diagonal of JᵀJ, which only preconditions
+LEAST_WEIGHT = 10.0  # a weaker one would let a single frame undo all that went before
 # The affine map's weight is up to this many times the flow's. If it were as free as usual, a single view would
 # explain every change by a turn or a shear along its rays.
 MOST_STIFFNESS = 1e3
-UNFOLDING = 0.9  # a velocity that folds is scaled by this until it does not
+UNFOLDING, MOST_UNFOLDINGS = 0.9, 50  # a velocity that folds is scaled by this until it does not
 
 
 class LiveSeries:
@@ -87,7 +88,9 @@ class LiveSeries:
             else:
                 x, misfit, scale = self._solve(views)
             deformation = finest.deformation(x)
-            while (least := least_jacobian(deformation)) <= 0:
+            for _ in range(MOST_UNFOLDINGS):
+                if (least := least_jacobian(deformation)) > 0:
+                    break
                 deformation = replace(deformation, velocity=UNFOLDING * deformation.velocity)
             self._recent.append(finest.unknowns(deformation))
         self._frames.append((time, deformation, scale, misfit, least))
@@ -100,9 +103,8 @@ class LiveSeries:
         times, each, scales, misfits, least = zip(*self._frames, strict=True)
         velocity, affine = torch.stack([d.velocity for d in each]), torch.stack([d.affine for d in each])
         motion = SharedMotion(replace(each[0], velocity=velocity, affine=affine), None)
-        return Series(
-            self._template, times, motion, self._pde, torch.stack(scales), misfits, least, Status.CONVERGED, ()
-        )
+        status = Status.CONVERGED if min(least) > 0 else Status.FOLDED
+        return Series(self._template, times, motion, self._pde, torch.stack(scales), misfits, least, status, ())
 
     def _next_time(self, time: float | None) -> float:
         last = self._frames[-1][0] if self._frames else self._start.times[-1] if self._start is not None else -1.0

@@ -1,6 +1,7 @@
 """The solve of a series: from the coarsest level to the finest, fields and curves in turn."""
 
 import math
+import statistics
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,6 +28,7 @@ SOLVER = GaussNewton(max_iterations=1, cg_tolerance=0.2, max_cg_iterations=15)
 NEGLIGIBLE = 0.2  # a decrease of the objective, for each unknown that the data decide
 LEAST_ROUNDS, MOST_ROUNDS = 2, 8
 LARGE_PIXELS, LARGE_ROUNDS = 2**16, 3  # on a larger level a round is costly, and the levels before have done most
+MOST_PIXELS = 2**22  # no larger level is solved: its Jacobians take gigabytes, and the velocity gets no finer
 SETTLED = 0.01  # a level ends when a round adds no field, and gains less than γ or this share of the objective
 PROBES = 8  # at least so many go into the diagonal of JᵀJ
 STIFFENING, MOST_STIFFENINGS = 4.0, 6  # against folds
@@ -45,7 +47,9 @@ class SharedSolve:
         self.template, self.whole_clock, self.pde, self.callback = template, clock, pde, callback
         self.seen = [index for index, views in enumerate(frames) if not views.empty]
         self.frames, self.clock = [frames[index] for index in self.seen], clock[self.seen]
-        self.layouts = plan_stages(Grid.of_image(template.shape, self.frames[0].projector.pixel_size))
+        first, *finer = plan_stages(Grid.of_image(template.shape, self.frames[0].projector.pixel_size))
+        self.finest = finer[-1] if finer else first
+        self.layouts = [first, *(layout for layout in finer if math.prod(layout.image.shape) <= MOST_PIXELS)]
         self.began = time.perf_counter()
         self.history: list[Step] = []
         # The state of the level at work:
@@ -54,7 +58,7 @@ class SharedSolve:
         self.modes: Modes
         self.misfits: list[float]
         self.scales: Tensor
-        self.decided: float | None  # `Fields.decided_share`
+        self.decided: float | None  # `Fields.decided_share`, once it is counted
 
     def run(self, start: SeriesCheckpoint | None) -> Series:
         """Solve the levels after `start`."""
@@ -120,10 +124,7 @@ class SharedSolve:
         solver = replace(SOLVER, tolerance=min(NEGLIGIBLE * total / max(value, 1.0), SETTLED))
         current = solver.minimize(problem, current, lambda _, *step: steps.append(step), recycler=recycler)[0]
         self.modes = replace(self.modes, fields=current.fields)
-        misfit, seconds = (
-            math.sqrt(sum(m**2 for m in self.misfits) / len(self.misfits)),
-            time.perf_counter() - self.began,
-        )
+        misfit, seconds = statistics.fmean(self.misfits), time.perf_counter() - self.began
         shape, weight = self.layouts[self.index].image.shape, float(self.modes.weights[0])
         self.history.append(Step(self.index, shape, weight, current.value, misfit, *steps[-1], seconds))
         return freedoms, value - current.value < max(total, SETTLED * value)
@@ -162,10 +163,8 @@ class SharedSolve:
         self.misfits, self.scales = self.level.fit_noise(self.modes.curves, self.modes.fields)
 
     def _report(self, checkpoint: SeriesCheckpoint | None) -> None:
-        if (
-            self.callback is not None
-            and self.callback(Progress(self.history[-1], len(self.layouts), checkpoint)) is True
-        ):  # type: ignore[arg-type]
+        progress = Progress(self.history[-1], len(self.layouts), checkpoint)  # type: ignore[arg-type]
+        if self.callback is not None and self.callback(progress) is True:
             raise _Interrupted
 
     def _deformations(self) -> Deformation:
@@ -186,7 +185,7 @@ class SharedSolve:
     def _series(self, status: Status) -> Series:
         modes, clock = self._deformations(), self.whole_clock
         if not self.level.stage.is_finest:
-            finest = Stage(self.template, self.layouts[-1], self.pde)
+            finest = Stage(self.template, self.finest, self.pde)
             modes = finest.deformation(finest.unknowns(modes))
         motion = SharedMotion(modes, clock.fill(self.modes.curves, self.seen))
         least = tuple(least_jacobian(motion[index]) for index in range(len(motion)))

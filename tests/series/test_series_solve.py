@@ -168,3 +168,11 @@ def test_a_crack_is_refined_into_its_own_frames_only(tmp_path):
     )
     depth = true[3] - true[4]  # it opens between these frames
     assert np.abs(found - true)[:4].max() < depth / 6 and found[3] - found[4] > depth / 2
+
+
+def test_a_level_that_is_too_large_is_left_out(squeezed, monkeypatch, errors):
+    monkeypatch.setattr("lddmm_torch.series.solve.MOST_PIXELS", 1000)
+    truth = subset(squeezed, slice(3))
+    series = solve(truth)
+    assert series.history[-1].shape == (24, 24) and series[0].image.shape == (48, 48)
+    assert errors(series, truth).max() < 0.4

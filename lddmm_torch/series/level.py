@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.objective.noise import by_band
 from lddmm_torch.series.group import Group
 from lddmm_torch.series.inputs import Views
 from lddmm_torch.series.stage import Stage
@@ -49,11 +50,10 @@ class Level:
         norms, scales, spectra = [], [], []
         for group, members in zip(self.groups, self.members, strict=True):
             errors, scale = group.errors(curves[members] @ fields)
-            norm = errors.flatten(1).norm(dim=1).clamp(min=torch.finfo(errors.dtype).tiny)
-            unit = (errors.flatten(1) / norm[:, None]).view_as(errors)
-            whole = unit.square().flatten(3).sum(-1)
-            shares = group.bands.totals(group.bands.analyze(unit).square(), whole).sum((0, 1, 2))
-            spectra.append((shares.cpu().numpy(), len(members) * group.bands.sizes / group.bands.sizes.sum()))
+            flat, sizes = errors.flatten(1), group.bands.sizes
+            norm = flat.norm(dim=1).clamp(min=torch.finfo(flat.dtype).tiny)
+            unit = flat / norm[:, None]
+            spectra.append((by_band(group.bands, unit, unit).sum(0), len(members) * sizes / sizes.sum()))
             norms.append(norm)
             scales.append(scale)
         misfits = self.in_order(norms).cpu().numpy()

@@ -12,6 +12,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.optim import GaussNewton, Status
 from lddmm_torch.optim.recycling import Recycler
+from lddmm_torch.reconstruction.discretization import MOST_VOXELS
 from lddmm_torch.reconstruction.progress import Callback, Progress, Step
 from lddmm_torch.series.curves import Clock, improve_curves
 from lddmm_torch.series.fields import FieldProblem, Fields, Prior
@@ -28,7 +29,6 @@ SOLVER = GaussNewton(max_iterations=1, cg_tolerance=0.2, max_cg_iterations=15)
 NEGLIGIBLE = 0.2  # a decrease of the objective, for each unknown that the data decide
 LEAST_ROUNDS, MOST_ROUNDS = 2, 8
 LARGE_PIXELS, LARGE_ROUNDS = 2**16, 3  # on a larger level a round is costly, and the levels before have done most
-MOST_PIXELS = 2**22  # no larger level is solved: its Jacobians take gigabytes, and the velocity gets no finer
 SETTLED = 0.01  # a level ends when a round adds no field, and gains less than γ or this share of the objective
 PROBES = 8  # at least so many go into the diagonal of JᵀJ
 STIFFENING, MOST_STIFFENINGS = 4.0, 6  # against folds
@@ -49,7 +49,7 @@ class SharedSolve:
         self.frames, self.clock = [frames[index] for index in self.seen], clock[self.seen]
         first, *finer = plan_stages(Grid.of_image(template.shape, self.frames[0].projector.pixel_size))
         self.finest = finer[-1] if finer else first
-        self.layouts = [first, *(layout for layout in finer if math.prod(layout.image.shape) <= MOST_PIXELS)]
+        self.layouts = [first, *(layout for layout in finer if math.prod(layout.image.shape) <= MOST_VOXELS)]
         self.began = time.perf_counter()
         self.history: list[Step] = []
         # The state of the level at work:

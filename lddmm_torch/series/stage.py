@@ -16,17 +16,23 @@ from lddmm_torch.separable import resize
 # The curves carry the dependence on time, so each field is stationary, which halves the unknowns.
 STATIONARY = Discretization(time_cells=0)
 LEAST_SIDE = 20  # on a coarser image, a single view has too few bins to show any motion
-FIRST_CELLS_IN_3D = 14  # more would make the first level nearly as slow as the second
+# The velocity's cells in 3D, on the first level and on the others. Every frame pays for them in every CG step, so
+# they are fewer than for a single volume.
+FIRST_CELLS, CELLS = 14, 21
 SUBDIVISIONS = 2  # particles along each axis of a pixel, for the continuity equation
 
 
 def plan_stages(grid: Grid) -> list[Layout]:
     """The layouts from the coarsest to the finest."""
-    layouts = plan_levels(STATIONARY, grid, coarsens=True)
-    kept = [layout for layout in layouts if max(layout.image.shape) >= LEAST_SIDE] or layouts[-1:]
-    if grid.ndim == 3 and len(kept) > 1:
-        kept[0] = plan_levels(replace(STATIONARY, velocity_cells=FIRST_CELLS_IN_3D), grid, coarsens=True)[-len(kept)]
-    return kept
+
+    def plan(most_cells: int) -> list[Layout]:
+        layouts = plan_levels(STATIONARY, grid, coarsens=True)
+        if grid.ndim == 3 and max(layouts[-1].cells) > most_cells:
+            layouts = plan_levels(replace(STATIONARY, velocity_cells=most_cells), grid, coarsens=True)
+        return [layout for layout in layouts if max(layout.image.shape) >= LEAST_SIDE] or layouts[-1:]
+
+    layouts = plan(CELLS)
+    return layouts if len(layouts) == 1 else [plan(FIRST_CELLS)[0], *layouts[1:]]
 
 
 class Stage:

@@ -171,7 +171,7 @@ def test_a_crack_is_refined_into_its_own_frames_only(tmp_path):
 
 
 def test_a_level_that_is_too_large_is_left_out(squeezed, monkeypatch, errors):
-    monkeypatch.setattr("lddmm_torch.series.solve.MOST_PIXELS", 1000)
+    monkeypatch.setattr("lddmm_torch.series.solve.MOST_VOXELS", 1000)
     truth = subset(squeezed, slice(3))
     series = solve(truth)
     assert series.history[-1].shape == (24, 24) and series[0].image.shape == (48, 48)

@@ -3,8 +3,9 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
 The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, source,
-helsinki, uncertainty, refining, patients, geometry, clinical, vectors and device.
-`data` holds the case files in cases/, the Helsinki scans in scans/ and real CT in patients/.
+helsinki, uncertainty, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors and
+device. `data` holds the case files in cases/, the Helsinki scans in scans/, the gel in measured/ and real CT in
+patients/.
 """
 
 import platform
@@ -20,7 +21,7 @@ from omegaconf import OmegaConf
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
-from lddmm_torch.benchmark import accuracy, patients, scaling
+from lddmm_torch.benchmark import accuracy, patients, scaling, series
 from lddmm_torch.benchmark.clinical import clinical_size
 from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.kernels import compare_vector_widths
@@ -70,6 +71,9 @@ def run(options: Options) -> None:
         "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),
         "refining": lambda: refining(quick, data),
+        "series": lambda: series.series_times(quick, data),
+        "series_scaling": lambda: series.series_scaling(quick, data),
+        "series_rivals": lambda: series.series_rivals(quick, data),
         "device": lambda: compare_devices(quick, device),
     }
     if unknown := [name for name in options.parts if name not in parts]:

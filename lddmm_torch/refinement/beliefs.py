@@ -10,8 +10,9 @@ from torch.nn import functional
 from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.refinement.envelope import envelope
 from lddmm_torch.refinement.measurements import Measurements, is_signed
+from lddmm_torch.refinement.pose import posed
 from lddmm_torch.refinement.prior import Recipe
-from lddmm_torch.refinement.search import MOST_MOVES, NEXT_FITS, Search, Trial
+from lddmm_torch.refinement.search import MOST_MOVES, NEXT_FITS, RATIO, Search, Trial
 
 ADAPTED = Recipe(contrast=True, details=True, leeway=0.02)  # the guide is right but for local contrast and place
 DOUBTED = Recipe(contrast=True, leeway=0.02, plain=1.0)  # some of its structure is not there
@@ -19,9 +20,10 @@ EXACT = Recipe()  # it is right but for a few regions
 PLAIN = Recipe(exponent=0.6)  # without a guide: close to total variation
 HOLLOWED = Recipe(leeway=0.02)  # with the template's envelope as guide and ceiling
 
-FIRST_WEIGHT = 1.0  # times the noise
+FIRST_WEIGHT, UNGUIDED_WEIGHT = 1.0, 0.2  # times the noise
 THOROUGH_VOXELS = 2**18  # up to this size, every belief gets a search for its weight
 AFRESH_FITS = 6  # for a belief whose image lies far from the start
+PROMISING = 1.2  # of the least error: below it, the rigid template gets a search for its weight
 CLEARLY_BETTER = 0.85  # an assumption is dropped if that cuts the held-out error to this share
 
 HEADROOM = 0.02  # of the envelope, for errors in it
@@ -41,12 +43,21 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     """
     moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
     search, best = _settle_assumptions(lines, edges, guides, None if is_signed(template) else guides.new_zeros(()))
+    # A guide that fits well asks for a high weight, which says nothing of what the image needs without it.
+    weight = min(best.weight, UNGUIDED_WEIGHT * lines.noise)
+    search.follow(PLAIN, torch.zeros_like(guides), replace(best, weight=weight), moves, AFRESH_FITS)
+
+    # The deformation may be wrong, so the template gets a try of its own.
+    search.candidates.add(template.expand_as(guides).contiguous())
+    rigid = (posed(template, search.data, edges.spacing) if lines.imaging.views else template).expand_as(guides)
+    trial = search.follow(ADAPTED, rigid, search.start(rigid, max(best.weight / RATIO, weight)), 0, AFRESH_FITS)
+    if trial.error < PROMISING * best.error:
+        trial = search.follow(ADAPTED, rigid, trial, moves, NEXT_FITS) if moves else trial
+        guides, best = (rigid, trial) if trial.error < best.error else (guides, best)
+    del trial
     search.follow(DOUBTED, guides, best, moves)
     search.follow(EXACT, guides, best, moves)
-    search.follow(PLAIN, torch.zeros_like(guides), best, moves, AFRESH_FITS)
-    unmoved, weight = template.expand_as(guides), best.weight
     del best
-    search.follow(ADAPTED, unmoved, search.start(unmoved, weight), 0, AFRESH_FITS)
     if not lines.imaging.views or search.floor is None:
         return search.candidates.blend()
 

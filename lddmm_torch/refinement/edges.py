@@ -17,6 +17,7 @@ class Edges:
     """
 
     def __init__(self, like: Tensor, spacing: Sequence[float], times: Sequence[float] = (0.0,)) -> None:
+        self.spacing = spacing
         shape = (len(times), *like.shape[-len(spacing) :])
         steps = [(0, *step) for step in _steps(len(spacing))]
         strengths = [_strength(step[1:], spacing) for step in steps]

@@ -21,7 +21,7 @@ Rows = list[dict[str, Any]]
 
 WATER, PHOTONS, EXPOSURE_SPREAD = 0.02, 1e5, 0.02  # 1/mm; in a bin; of each view
 IN_BEAM = 85.0  # mm from the isocenter, along the axis
-TV_WEIGHTS, TV_TIME_WEIGHTS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3), (0.3, 1.0, 3.0, 10.0)
+TV_WEIGHTS, TV_TIME_WEIGHTS = (3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3), (0.3, 1.0, 3.0, 10.0)
 SEARCH_ITERATIONS = 400
 
 

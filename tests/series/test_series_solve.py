@@ -176,3 +176,12 @@ def test_a_level_that_is_too_large_is_left_out(squeezed, monkeypatch, errors):
     series = solve(truth)
     assert series.history[-1].shape == (24, 24) and series[0].image.shape == (48, 48)
     assert errors(series, truth).max() < 0.4
+
+
+@pytest.mark.parametrize(("folding_rounds", "status"), [(2, "converged"), (99, "folded")])
+def test_a_fold_raises_the_weights_and_is_reported_if_it_stays(folding_rounds, status, monkeypatch):
+    verdicts = iter([-1.0] * folding_rounds)
+    monkeypatch.setattr("lddmm_torch.series.solve.least_jacobian", lambda deformation: next(verdicts, 1.0))
+    series = solve(subset(moving_object(size=24), slice(1)))
+    assert series.status == status and any("folds" in line for line in series.diagnose()) == (status == "folded")
+    assert series.history[-1].weight == pytest.approx(4 * series.history[-3].weight)

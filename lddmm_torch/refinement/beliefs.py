@@ -41,6 +41,7 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
 
     `guides` (1 + folds, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
     """
+    deformed = guides
     moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
     search, best = _settle_assumptions(lines, edges, guides, None if is_signed(template) else guides.new_zeros(()))
     # A guide that fits well asks for a high weight, which says nothing of what the image needs without it.
@@ -48,7 +49,7 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     search.follow(PLAIN, torch.zeros_like(guides), replace(best, weight=weight), moves, AFRESH_FITS)
 
     # The deformation may be wrong, so the template gets a try of its own.
-    search.candidates.add(template.expand_as(guides).contiguous())
+    search.candidates.add(template.expand_as(guides).contiguous(), fitted=False)
     rigid = (posed(template, search.data, edges.spacing) if lines.imaging.views else template).expand_as(guides)
     trial = search.follow(ADAPTED, rigid, search.start(rigid, max(best.weight / RATIO, weight)), 0, AFRESH_FITS)
     if trial.error < PROMISING * best.error:
@@ -65,7 +66,7 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     # One voxel wider, since the object's outline is never quite the template's.
     widen = functional.max_pool2d if whole.ndim == 4 else functional.max_pool3d
     ceiling = widen(whole, 3, 1, 1).clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
-    if blind and search.candidates.totals[0] > BLIND_NEED * min(search.candidates.totals):
+    if blind and search.candidates.add(deformed, fitted=False) > BLIND_NEED * search.candidates.least:
         return _into_missing_arc(search, whole.expand_as(guides), ceiling)
     whole = whole.expand_as(guides)
     search.follow(HOLLOWED, whole, search.start(whole, weight), 0, AFRESH_FITS, HOLLOW_STRIDE, ceiling)
@@ -83,7 +84,7 @@ def _settle_assumptions(
     def doubt(search: Search, best: Trial, other: Search) -> tuple[Search, Trial]:
         other.start(guides, best.weight)
         trial = other.follow(ADAPTED, guides, best, 0, NEXT_FITS)
-        if min(other.candidates.totals) < CLEARLY_BETTER * min(search.candidates.totals):
+        if other.candidates.least < CLEARLY_BETTER * search.candidates.least:
             return other, other.follow(ADAPTED, guides, trial, fits=NEXT_FITS)
         return search, best
 
@@ -97,7 +98,7 @@ def _settle_assumptions(
 def _into_missing_arc(search: Search, whole: Tensor, ceiling: Tensor) -> Tensor:
     """No view can reward what a ceiling does inside the arc, so it is kept unless the views speak against it."""
     totals = search.candidates.totals
-    rival, trial = min(totals), search.start(whole, BLIND_WEIGHT * search.data.noise)
+    rival, trial = search.candidates.least, search.start(whole, BLIND_WEIGHT * search.data.noise)
     first = len(totals)
     for turn in range(BLIND_ROUNDS):
         recipe = HOLLOWED if turn < BLIND_ROUNDS / 2 else replace(HOLLOWED, exponent=BLIND_EXPONENT)

@@ -111,10 +111,9 @@ class Measurements:
         """The residual on all measurements, held out or not."""
         return (self.imaging.forward(images * self.unit) - self.data) * (self.root / self.unit)
 
-    def held_out_error(self, images: Tensor) -> Tensor:
-        """The errors of all folds, flat. A ramp filter makes their sum of squares follow that of the image's error."""
-        errors = (self.error(images) * self.held).sum(0)
-        return self.filter(errors, (self.modes + 2).sqrt()).flatten()
+    def sharpened(self, errors: Tensor) -> Tensor:
+        """Filter by the root of a ramp. By the Fourier slice theorem, the sum of squares is then that of an image."""
+        return self.filter(errors, (self.modes + 2).sqrt())
 
     def residual(self, images: Tensor) -> Tensor:
         return (self.imaging.forward(images * self.unit) - self.data).mul_(self.kept).div_(self.unit)

@@ -1,5 +1,6 @@
 """Find a prior's weight by the error on held-out measurements, and keep every image met on the way."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from lddmm_torch.refinement.stacking import Candidates
 RATIO = 2.7  # between neighboring weights; blending fills in between
 MOST_MOVES = 5  # in one direction
 WORTH_A_MOVE = 0.995  # the error must fall to this share
+FEW_VIEWS, MOST_WEIGHT = 10, 3.0  # so few views cannot justify a weight of more times the noise, which ignores them
 FIRST_FITS, NEXT_FITS = 4, 3  # of a new prior, and of the same prior at the next weight
 
 
@@ -29,11 +31,12 @@ class Search:
     def __init__(self, data: Measurements, edges: Edges, floor: Tensor | None, next_fits: int = NEXT_FITS) -> None:
         self.data, self.edges, self.floor, self.next_fits = data, edges, floor, next_fits
         self.candidates = Candidates(data)
+        self.most_weight = MOST_WEIGHT * data.noise if 0 < data.imaging.views < FEW_VIEWS else math.inf
 
     def start(self, images: Tensor, weight: float) -> Trial:
         """The images as they are, which are candidates too."""
         images = (images if self.floor is None else images.maximum(self.floor)).contiguous()
-        return Trial(self.candidates.add(images), weight, State.at(images, self.data, len(self.edges.offsets)))
+        return Trial(self.candidates.add(images, False), weight, State.at(images, self.data, len(self.edges.offsets)))
 
     def follow(
         self,
@@ -56,6 +59,8 @@ class Search:
         best = attempt(start.state, start.weight, fits)
         for factor in 1 / RATIO, RATIO:
             for _ in range(moves):
+                if best.weight * factor > self.most_weight:
+                    break
                 trial = attempt(best.state, best.weight * factor, self.next_fits)
                 if not trial.error < WORTH_A_MOVE * best.error:
                     break

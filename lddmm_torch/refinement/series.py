@@ -157,7 +157,7 @@ class _Attempt:
         floor = None if is_signed(template) else template.new_zeros(())
         self.search = Search(measurements, Edges(scaled, grid.spacing, middles), floor, NEXT_FITS)
         self.scaled = (scaled / self.unit).expand(1 + len(folds.kept), *scaled.shape[1:]).contiguous()
-        self.search.candidates.add(self.scaled)
+        self.search.candidates.add(self.scaled, fitted=False)
         # The scales jitter with the views and follow any change of mass, so the first guide has one for all frames.
         self.steady = self.scaled[:, :1].expand_as(self.scaled).contiguous()
         start = self.search.start(self.steady, FIRST_WEIGHT * measurements.noise)

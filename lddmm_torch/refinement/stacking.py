@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lddmm_torch.refinement.measurements import Measurements
 
+AGREEMENT = 2.0  # times the noise
 HOPELESS = 10.0  # an image with so many times the least error takes no part
 RIDGE = 1e-3  # of the least error: among images that do equally well, their mean is the safest
 
@@ -19,18 +20,32 @@ class Candidates:
         self.errors: list[Tensor] = []
         self.totals: list[float] = []
 
-    def add(self, images: Tensor) -> float:
-        """Take (1 + folds, frames, *shape), of which the first saw all the data. Returns the held-out error."""
-        errors = self.data.held_out_error(images)
-        total = float(errors.square().sum())
+    @property
+    def least(self) -> float:
+        return min(self.totals, default=np.inf)
+
+    def add(self, images: Tensor, fitted: bool = True) -> float:
+        """Take (1 + folds, frames, *shape), of which the first saw all the data. Returns the held-out error.
+
+        Images that were not `fitted` to the data are kept only if they agree with them.
+        """
+        data, errors = self.data, self.data.error(images)
+        held_out = data.sharpened((errors * data.held).sum(0))
+        total = float(held_out.square().sum())
         if not total < np.inf:
             return np.inf
-        self.images.append(images[0].clone())
-        self.errors.append(errors)
-        self.totals.append(total)
+        if fitted or float(errors[0].square().sum() / (data.root > 0).sum()) < (AGREEMENT * data.noise) ** 2:
+            self.images.append(images[0].clone())
+            self.totals.append(total)
+            # Coarse errors are few and flattered by the deformation, so the blend goes by the error of the slopes.
+            self.errors.append(data.sharpened(held_out).flatten())
         return total
 
     def blend(self) -> Tensor:
+        if not self.images:
+            raise ValueError(
+                "The refinement found no finite image: check that the operator is finite near the template."
+            )
         blend = torch.zeros_like(self.images[0])
         for share, image in zip(self.shares(), self.images, strict=True):
             blend.add_(image, alpha=float(share))

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 
@@ -56,11 +56,9 @@ _exact_products = _ExactProducts()
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """No autocast and no TF32: with 11 bits, a position in a large image is off by a quarter of a pixel."""
-    with ExitStack() as stack:
-        if not torch.compiler.is_compiling():
-            stack.enter_context(_exact_products)
-        if device.type != "meta" and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
+    casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    exact = nullcontext() if torch.compiler.is_compiling() else _exact_products
+    with exact, torch.autocast(device.type, enabled=False) if casting else nullcontext():
         yield
 
 

@@ -1,7 +1,8 @@
 """Reasons to distrust a reconstruction, found from its residual."""
 
-import math
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,49 +11,62 @@ from lddmm_torch.optim import Status
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction.mix_ups import better_geometries
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.support import better_supported
 from lddmm_torch.separable import apply_per_axis
 from lddmm_torch.tensors import random_signs
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
-FAR_ABOVE_NOISE = 2.5
+# An imperfect template leaves a few percent. More than this is a poor fit: the first figure for a solve that took
+# the residual for noise, and the second for one that allowed for smooth errors.
+POOR_FIT, POOR_FIT_WITH_NOISE_MODEL = 0.05, 0.2
+FAR_ABOVE_NOISE = 2.5  # a detector's blur makes plain noise seem up to twice its rough part
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
-SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units
+LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
+SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units; the deformation imitates anything wider
 
 
-def diagnose(solution: Solution, status: Status, min_jacobian: float) -> list[str]:
-    findings = []
+def diagnose(solution: Solution, status: Status, min_jacobian: float, refined: bool) -> list[str]:
+    """For one item. A result that is `refined` already shows what the template lacks."""
+    reasons = []
     if not min_jacobian > 0:
-        findings.append(f"The map folds (least Jacobian determinant {min_jacobian:.2g}): raise the weight.")
+        reasons.append(f"The map folds (least Jacobian determinant {min_jacobian:.2g}): raise the weight.")
     elif status is not Status.CONVERGED:
-        findings.append(f"The solver ended with the status {status}, so the image may not be the best fit.")
+        reasons.append(f"The solver ended with the status {status}, so the image may not be the best fit.")
     if status is Status.INTERRUPTED:
-        return findings
+        return reasons
     with solver_mode(solution.point.device):
-        problem, task, x = solution.problem(), solution.task, solution.point
-        image = problem.model.image(x, problem.model.quickly_warped(problem.model.parts(x)[0]))
-        prediction, projection = problem.misfit.linearize_prediction(image)
-        if problem.misfit.intensity_scale(prediction) < 0:
-            findings.append("The data fit with a negative intensity factor: line integrals are MINUS the logarithm.")
-        residuals, comparison = problem.misfit.linearize_residual(prediction)
-        residual, jacobian, image = residuals[0], projection.then(comparison), image[0]
-        misfit = float(residual.norm()) / RESIDUAL_FACTOR
-        findings += (mix_ups := better_geometries(task, fits_well=misfit <= GOOD_FIT))
-        if misfit <= GOOD_FIT:
-            return findings
-        if (excess := excess_over_noise(residual, problem.misfit)) > FAR_ABOVE_NOISE:
-            findings.append(
-                f"The misfit ({misfit:.1%} of the data) stays {excess:.0f} times above the noise: "
-                "check the geometry, and that the template shows the same object."
+        return reasons + list(_from_the_residual(solution, refined))
+
+
+def _from_the_residual(solution: Solution, refined: bool) -> Iterator[str]:
+    problem, task, x = solution.problem(), solution.task, solution.point
+    misfit = problem.misfit.whitened(None)
+    image = problem.model.image(x, problem.model.quickly_warped(problem.model.parts(x)[0]))
+    prediction, projection = misfit.linearize_prediction(image)
+    if misfit.intensity_scale(prediction) < 0:
+        yield "The data fit with a negative intensity factor: line integrals are MINUS the logarithm."
+    residual, comparison = misfit.linearize_residual(prediction)
+    size = float(residual.norm()) / RESIDUAL_FACTOR
+    yield from (mix_ups := better_geometries(task, fits_well=size <= GOOD_FIT))
+    poor = size > (POOR_FIT_WITH_NOISE_MODEL if solution.stages[0].gains else POOR_FIT)
+    if poor and (excess := excess_over_noise(residual[0], misfit)) > FAR_ABOVE_NOISE:
+        yield (
+            f"The misfit ({size:.1%} of the data) stays {excess:.0f} times above the noise: "
+            "check the geometry, and that the template shows the same object."
+        )
+    if mix_ups:
+        return
+    if rival := better_supported(solution):
+        remedy = "" if solution.stages[0].wary else ': use weight="auto", or a larger one'
+        yield f"The data do not support this deformation, since {rival} predicts held-out views as well{remedy}."
+    if size > GOOD_FIT and not (task.source or refined):
+        both = torch.stack([residual, residual * random_signs(residual, 0)], 1)
+        pull, chance = projection.then(comparison).transpose(both)[0].sum(1)
+        if (pixel := lone_spot(pull, chance, image[0].abs().sum(0), task.grid.spacing)) is not None:
+            yield (
+                f"The residual points to structure that the template lacks, most of all near pixel {pixel}: "
+                "try refine=True or source=True."
             )
-        if not (task.source or mix_ups):
-            pull, chance = jacobian.transpose(torch.stack([residual, residual * random_signs(residual, 0)])[None])[0]
-            score, pixel = strongest_spot(pull.sum(0), chance.sum(0), image.abs().sum(0), solution.layout.image.spacing)
-            if score > SIGNIFICANT_SPOT:
-                findings.append(
-                    f"The residual points to structure that the template lacks, most of all near pixel {pixel}: "
-                    "try source=True."
-                )
-    return findings
 
 
 def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
@@ -64,10 +78,8 @@ def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
     return float((rows.square().mean() / (rough.square().mean() / 6)).sqrt())
 
 
-def strongest_spot(
-    pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float, ...]
-) -> tuple[float, tuple[int, ...]]:
-    """The largest blob in the back-projected residual, in standard deviations of the same with random signs."""
+def lone_spot(pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float, ...]) -> tuple[int, ...] | None:
+    """The place of a blob in the back-projected residual that stands out from `chance`, and from all the others."""
 
     def blur(array: Tensor, width: float) -> Tensor:
         matrices: list[Tensor | None] = []
@@ -77,11 +89,10 @@ def strongest_spot(
             matrices.append((-exponent).softmax(1) * (exponent < 12))
         return apply_per_axis(matrices, array)
 
-    best = 0.0, 0
+    best, both = (1.0, -1), torch.stack([pull, chance])
     for width in (max(width, min(spacing)) for width in SPOT_WIDTHS):
-        both = torch.stack([pull, chance])
-        spots, noise = blur(both, width) - blur(both, 2 * width)
-        deviation = ((noise.square() * image).sum() / image.sum()).sqrt()  # where the object is
-        score, where = (spots.abs() / deviation).flatten().max(0)
-        best = max(best, (float(score), int(where)))
-    return best[0], tuple(best[1] // math.prod(image.shape[axis + 1 :]) % n for axis, n in enumerate(image.shape))
+        blobs = blur(both, width) - blur(both, 2 * width)
+        others, noise = ((blobs.square() * image).flatten(1).sum(1) / image.sum()).sqrt().tolist()  # within the object
+        height, where = blobs[0].abs().flatten().max(0)
+        best = max(best, (float(height) / max(SIGNIFICANT_SPOT * noise, LONE_SPOT * others), int(where)))
+    return None if best[1] < 0 else tuple(map(int, np.unravel_index(best[1], image.shape)))

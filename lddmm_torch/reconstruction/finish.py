@@ -8,7 +8,7 @@ from torch import Tensor
 from lddmm_torch import refinement
 from lddmm_torch.objective.misfit import measure
 from lddmm_torch.objective.model import Model
-from lddmm_torch.objective.motion import Motion
+from lddmm_torch.objective.motion import Motion, weight_unit
 from lddmm_torch.objective.source import contrast_of
 from lddmm_torch.optim import Status
 from lddmm_torch.physics import Finding
@@ -17,6 +17,7 @@ from lddmm_torch.reconstruction.discretization import SMALL_VOLUME
 from lddmm_torch.reconstruction.held_out import Refits
 from lddmm_torch.reconstruction.implicit import differentiable_point
 from lddmm_torch.reconstruction.result import Result
+from lddmm_torch.reconstruction.review import STIFF
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.reconstruction.task import Task
@@ -66,6 +67,8 @@ def results_of(
         image, source, refined = (p if channels or p is None else p[0] for p in pictures)
         assert image is not None
         found = [*findings[item], *_noise_findings(stage)]
+        if stage.wary and stage.weight >= STIFF * weight_unit(task.regularizer):
+            found.append(Finding("stiff", stage.weight, "The views support no more than a rigid motion."))
         if stage.mapped:
             found.append(_intensity_finding(factors[item] * fitted[item], resize(images[item], corrected.grid.shape)))
         figures = stage.weight, status, misfits[item], least, own.histories[0]
@@ -93,7 +96,7 @@ def _refined(solution: Solution, image: Tensor, scale: Tensor) -> Tensor:
     task, image, scale = solution.task, image.detach(), scale.detach()
 
     def refit(kept: Tensor) -> Tensor:
-        refits = Refits(solution, solution.layout, kept[:, None])
+        refits = Refits(solution, [solution.layout], kept[:, None])
         refits.descend({0: solution.stages[0]})
         return refits.images()[:, 0] / scale
 

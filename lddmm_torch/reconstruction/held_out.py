@@ -1,20 +1,24 @@
 """Solving again without some of the views, to see how well those are predicted."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.objective.motion import Layout
+from lddmm_torch.objective.misfit import Misfit
+from lddmm_torch.objective.motion import Layout, weight_unit
 from lddmm_torch.objective.noise import by_band
+from lddmm_torch.objective.problem import Iterate
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.physics import Corrections
 from lddmm_torch.reconstruction.memory import items_at_once
-from lddmm_torch.reconstruction.multilevel import Multilevel
+from lddmm_torch.reconstruction.multilevel import Multilevel, Plan
+from lddmm_torch.reconstruction.schedule import FIRST_WEIGHT, GivenWeight
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.source_weight import WithSource
 from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.reconstruction.task import Task, binned
 from lddmm_torch.tensors import from_host
@@ -64,82 +68,113 @@ def view_parts(projector: Projector) -> np.ndarray:
     return ranks // run % PARTS == np.arange(PARTS)[:, None]
 
 
-class Refits:
-    """Each item of a `solution`, solved anew on `layout` with only the measurements `kept` (folds, B, C, ...)."""
+def fitted(iterate: Iterate) -> Tensor:
+    """The views that a fit predicts."""
+    return _scaled(iterate.prediction, iterate.problem.misfit)
 
-    def __init__(self, solution: Solution, layout: Layout, kept: Tensor) -> None:
-        task = replace(solution.task, corrections=Corrections.only())
+
+def unchanged(iterate: Iterate) -> Tensor:
+    """Those of its template."""
+    misfit = iterate.problem.misfit.whitened(None)
+    return _scaled(misfit.predict(iterate.problem.model.template), misfit)
+
+
+def _scaled(prediction: Tensor, misfit: Misfit) -> Tensor:
+    return misfit.intensity_scale(prediction).view_as(misfit.unit) * prediction
+
+
+class Refits:
+    """Each item of a `solution`, solved anew with only the measurements `kept` (folds, B, C, ...).
+
+    They start on the last of the `layouts` from the solution, which is quick, but remembers a little of the views that
+    are left out. With `afresh` they are whole solves that know nothing of those.
+    """
+
+    def __init__(self, solution: Solution, layouts: list[Layout], kept: Tensor, afresh: bool = False) -> None:
         self.folds, self.items = kept.shape[:2]
-        task = task[list(range(self.items)) * self.folds]
+        task = replace(solution.task, corrections=Corrections.only())[list(range(self.items)) * self.folds]
         weights, kept = torch.ones_like(task.data) if task.weights is None else task.weights, kept.flatten(0, 1)
         # D is relative to the data that are kept, so the weight has to grow to mean the same.
         energies = weights * (task.data / task.data.abs().amax()).square()
         self._shares = ((energies * kept).flatten(1).sum(1) / energies.flatten(1).sum(1)).clamp(min=1e-3).tolist()
-        task, state = replace(task, weights=weights * kept), solution.state()
-        size = items_at_once(task, layout)
-        self._groups = [list(range(len(task))[first : first + size]) for first in range(0, len(task), size)]
-        self._solves = [Multilevel(task[group], [layout], []) for group in self._groups]
-        for group, solving in zip(self._groups, self._solves, strict=True):
-            solving.enter(0, state[[row % self.items for row in group]])
-        self._data, left_out = binned(
-            task.data, weights * (1 - kept), self._solves[0].iterate.problem.misfit.data.shape[2:]
+        training, state = replace(task, weights=weights * kept), solution.state()
+        size = items_at_once(task, layouts[-1])
+        self._solves: list[tuple[list[int], Multilevel]] = []
+        for first in range(0, len(task), size):
+            rows = list(range(len(task))[first : first + size])
+            start = state[[row % self.items for row in rows]]
+            start = replace(
+                start, stages=[self._for(row, stage) for row, stage in zip(rows, start.stages, strict=True)]
+            )
+            solving = Multilevel(training[rows], layouts, _plans(start.stages, task) if afresh else [])
+            if afresh:
+                solving.run()
+            else:
+                solving.enter(len(layouts) - 1, start)
+            self._solves.append((rows, solving))
+        self._bands, self._side = solving.bands, max(layouts[-1].image.shape)
+        self._data, self._left_out = binned(
+            task.data, weights * (1 - kept), solving.iterate.problem.misfit.data.shape[2:]
         )
         self._noise: np.ndarray | None = None
-        self._roots = left_out.sqrt()  # type: ignore[union-attr]
+
+    def _for(self, row: int, stage: Stage) -> Stage:
+        return replace(stage, weight=stage.weight / self._shares[row], solver=REFIT)
 
     def descend(self, stages: Mapping[int, Stage]) -> None:
         """Take a few steps on these items' stages, in every fold."""
-        for group, solving in zip(self._groups, self._solves, strict=True):
-            own = {k: (stages[row % self.items], row) for k, row in enumerate(group) if row % self.items in stages}
-            solving.minimize(
-                {k: replace(s, weight=s.weight / self._shares[row], solver=REFIT) for k, (s, row) in own.items()}
-            )
+        for rows, solving in self._solves:
+            asked = [(place, row) for place, row in enumerate(rows) if row % self.items in stages]
+            solving.minimize({place: self._for(row, stages[row % self.items]) for place, row in asked})
 
     def images(self) -> Tensor:
         """What each fold projects (folds, B, C, *shape), in the intensities of the data."""
         scaled = []
-        for solving in self._solves:
+        for _, solving in self._solves:
             problem, x = solving.iterate.problem, solving.iterate.point
             image = problem.model.image(x, problem.model.quickly_warped(problem.model.parts(x)[0]))
             scale = problem.misfit.intensity_scale(problem.misfit.predict(image))
             scaled.append(image * scale.view(-1, *[1] * (image.ndim - 1)))
         return torch.cat(scaled).unflatten(0, (self.folds, self.items))
 
-    def errors(self, unchanged: bool = False) -> np.ndarray:
-        """Each item's squared error on the views that were left out, or that of its `unchanged` template.
+    def errors(self, predict: Callable[[Iterate], Tensor] = fitted) -> np.ndarray:
+        """Each item's squared error on the views that were left out, for what `predict` makes of a fold.
 
         Frequencies are weighted by the ramp, which by the Fourier slice theorem makes it the error of an image.
         The data's own noise is taken off, as the first call finds it in the finest bands.
         """
-        energies = np.concatenate(
-            [self._energies(*pair, unchanged) for pair in zip(self._groups, self._solves, strict=True)]
-        )
-        energies, bands = energies.reshape(self.folds, self.items, -1).sum(0), self._solves[0].bands
-        assert bands is not None
-        ramp = bands.frequencies.clip(max=max(self._solves[0].layouts[0].image.shape))
+        assert self._bands is not None
+        assert self._left_out is not None
+        each = []
+        for rows, solving in self._solves:
+            own, unit = slice(rows[0], rows[-1] + 1), solving.iterate.problem.misfit.unit
+            residual = ((predict(solving.iterate) - self._data[own]) * self._left_out[own].sqrt() * unit).flatten(1)
+            each.append(by_band(self._bands, residual, residual))
+        energies, sizes = np.concatenate(each).reshape(self.folds, self.items, -1).sum(0), self._bands.sizes
+        ramp = self._bands.frequencies.clip(max=self._side)
         errors = energies @ ramp
         if self._noise is None:
-            levels = energies[:, -NOISE_BANDS:].sum(1) / bands.sizes[-NOISE_BANDS:].sum()
-            self._noise = np.minimum(levels * (bands.sizes @ ramp), MOST_NOISE * errors)
-        return np.maximum(errors - self._noise, (1 - MOST_NOISE) / 2 * errors)
-
-    def _energies(self, group: list[int], solving: Multilevel, unchanged: bool) -> np.ndarray:
-        problem, rows = solving.iterate.problem, slice(group[0], group[-1] + 1)
-        prediction = problem.misfit.predict(problem.model.template) if unchanged else solving.iterate.prediction
-        misfit = problem.misfit.whitened(None) if unchanged else problem.misfit
-        scale = misfit.intensity_scale(prediction).view_as(misfit.unit)
-        residual = ((scale * prediction - self._data[rows]) * self._roots[rows] * misfit.unit).flatten(1)
-        return by_band(solving.bands, residual, residual)
+            levels = energies[:, -NOISE_BANDS:].sum(1) / sizes[-NOISE_BANDS:].sum()
+            self._noise = np.minimum(levels * (sizes @ ramp), MOST_NOISE * errors)
+        return np.maximum(errors - self._noise, (1 - MOST_NOISE) / 2 * errors).clip(min=1e-30)
 
 
-def view_refits(solution: Solution) -> Refits:
+def _plans(stages: Sequence[Stage], task: Task) -> Sequence[Plan]:
+    solver, unit = GaussNewton(tolerance=REFIT.tolerance), weight_unit(task.regularizer)
+    # As in a first solve, the noise is taken for white until the deformation is found.
+    models = [replace(stage, gains=(), mapped=False) for stage in stages]
+    plans = [GivenWeight(item, solver, unit, min(m.weight, FIRST_WEIGHT * unit), m) for item, m in enumerate(models)]
+    return [WithSource(plan) for plan in plans] if task.source else plans
+
+
+def view_refits(solution: Solution, afresh: bool = False) -> Refits:
     """Refits that leave out each part of the views in turn, on the finest level that is cheap."""
     task, layouts = solution.task, solution.layouts
     assert isinstance(task.operator, Projector)
     cheap = [a for a in layouts if max(a.image.shape) <= FINEST_SIDE and math.prod(a.image.shape) <= FINEST_PIXELS]
-    layout = (cheap or layouts)[-1 if cheap else 0]
+    layouts = cheap or layouts[:1]
     each = [view_parts(task.operator.select(item)) for item in range(len(task))]
-    folds = 1 if math.prod(layout.image.shape) > ONE_FOLD_PIXELS else max(map(len, each))
-    folds = min(folds, 2) if task.data.shape[2] >= MANY_VIEWS else folds
+    folds = 2 if task.data.shape[2] >= MANY_VIEWS else max(map(len, each))
+    folds = 1 if math.prod(layouts[-1].image.shape) > ONE_FOLD_PIXELS else folds
     kept = from_host([[~parts[-1 - fold % len(parts)] for parts in each] for fold in range(folds)], task.data)
-    return Refits(solution, layout, kept.view(folds, len(task), 1, -1, *[1] * (task.data.ndim - 3)))
+    return Refits(solution, layouts, kept.view(folds, len(task), 1, -1, *[1] * (task.data.ndim - 3)), afresh)

@@ -15,6 +15,7 @@ from lddmm_torch.reconstruction import archive
 from lddmm_torch.reconstruction.diagnosis import diagnose
 from lddmm_torch.reconstruction.progress import Step
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.support import trust
 from lddmm_torch.reconstruction.uncertainty import image_deviation, sample_deformations
 
 PerItem = Any  # the type that the docstring gives; in a batch, a tuple of them with one for each item
@@ -84,11 +85,22 @@ class Result:
         """Draws from the Laplace approximation, as a batch of deformations: error bars on a landmark or a volume."""
         return replace(sample_deformations(self._solved(), samples, seed), grid=self.deformation.grid)
 
+    def trust(self) -> PerItem:
+        """The error on held-out views over that of the unchanged template (float). It uses no true image.
+
+        Under 1 the deformation predicts views that it has not seen, and the smaller the better. It comes from up to
+        three solves that each lack part of the views, so with very few it errs on the high side. It is NaN for fewer
+        than three views, and for an operator that is no `Projector`.
+        """
+        if self._is_batch:
+            return tuple(item.trust() for item in self)  # type: ignore[attr-defined]
+        return trust(self._solved())
+
     def diagnose(self) -> list[str]:
-        """Reasons to distrust this result, a sentence each. It tries other geometries, so it takes a moment."""
+        """Reasons to distrust this result, a sentence each. It tries other geometries and fewer views, in a few solves."""
         if self._is_batch:
             return [f"Item {i}: {line}" for i, item in enumerate(self) for line in item.diagnose()]  # type: ignore[arg-type,var-annotated]
-        return diagnose(self._solved(), self.status, self.min_jacobian)
+        return diagnose(self._solved(), self.status, self.min_jacobian, self.refined is not None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every attribute to one `.npz` file, atomically and without pickle."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.noise import Gains
 from lddmm_torch.reconstruction.cone_beam import GAINS
+from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.evidence import likeliest_gains
 from lddmm_torch.reconstruction.held_out import can_hold_out, coverage, view_refits
 from lddmm_torch.reconstruction.multilevel import Multilevel
@@ -49,7 +50,7 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     while tried:
         refits.descend(tried)
         errors = refits.errors()
-        unchanged = refits.errors(unchanged=True) if unchanged is None else unchanged
+        unchanged = refits.errors(held_out.unchanged) if unchanged is None else unchanged
         for item in list(tried):
             try:
                 tried[item] = trials[item].send(errors[item] / unchanged[item])

@@ -3,7 +3,7 @@
 Weights here are in the curvature's units, and `weight_unit` converts them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,9 +44,10 @@ class GivenWeight:
     solver: GaussNewton
     unit: float
     weight: float
+    model: Stage = field(default_factory=lambda: Stage(FIRST_WEIGHT))  # all that is not the weight
 
     def first_stage(self) -> Stage:
-        return Stage(max(FIRST_WEIGHT * self.unit, self.weight))
+        return replace(self.model, weight=max(FIRST_WEIGHT * self.unit, self.weight))
 
     def stages(self, fit: Fit, level: Level) -> Schedule:
         return (yield from self.lower_to(self.weight, fit, roughly=not level.finest))

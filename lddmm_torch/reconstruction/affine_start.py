@@ -31,7 +31,7 @@ MISPLACED = 3.0
 PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns
 
 
-class _Search:
+class Search:
     """Scores and improves each item's generators (B, n, d, d + 1) at once, by the NCC whatever the solve's distance.
 
     The generators and their small systems live on the host.
@@ -101,7 +101,7 @@ class _Search:
 def search_similarity(task: Task) -> tuple[Tensor, list[float]]:
     """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse."""
     layout, ndim = plan_levels(Discretization(), task.grid, coarsens=True)[0], task.grid.ndim
-    search = _Search(task, layout)
+    search = Search(task, layout)
     moving = np.array([axis not in layout.still_axes for axis in range(ndim + 1)])
     entries = np.eye(ndim * (ndim + 1)).reshape(ndim, ndim + 1, ndim, ndim + 1) * moving[:-1, None] * moving
     shifts, zoom = entries[:, ndim], np.trace(entries)

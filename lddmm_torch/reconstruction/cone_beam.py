@@ -10,7 +10,7 @@ import numpy as np
 
 from lddmm_torch.objective.noise import BANDS_PER_OCTAVE
 from lddmm_torch.reconstruction.automatic import LEAST_WEIGHT, MOST_WEIGHT, AutomaticWeight
-from lddmm_torch.reconstruction.evidence import _band_energies, likeliest_weight
+from lddmm_torch.reconstruction.evidence import band_energies, likeliest_weight
 from lddmm_torch.reconstruction.fit import Fit, Schedule
 from lddmm_torch.reconstruction.schedule import Level, rough
 from lddmm_torch.reconstruction.stage import Stage
@@ -66,7 +66,7 @@ class ConeBeamWeight(AutomaticWeight):
     def _is_white(self, fit: Fit) -> bool:
         assert fit.bands is not None
         sizes, frequencies = fit.bands.sizes, fit.bands.frequencies
-        energies = fit.measured(_band_energies)[self.item] / np.take(GAINS, np.arange(len(sizes)), mode="clip") ** 2
+        energies = fit.measured(band_energies)[self.item] / np.take(GAINS, np.arange(len(sizes)), mode="clip") ** 2
         knee = min(KNEE, frequencies[-1] / 3)  # a small panel needs bands above it
         near, above = np.abs(np.log2(frequencies / knee)) < 0.6, np.log2(frequencies / knee) >= 0.6
         return bool(energies[near].sum() * sizes[above].sum() <= WHITE * energies[above].sum() * sizes[near].sum())

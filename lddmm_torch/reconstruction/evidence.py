@@ -57,7 +57,7 @@ def likeliest_gains(fit: Fit, item: int, freedoms: np.ndarray) -> Gains:
     left = np.maximum(sizes - FREEDOM_CHARGE * freedoms, LEAST_LEFT * sizes)
     errors = ((KNEES[:, None] / frequencies) ** SLOPES[:, None, None]).reshape(-1, len(sizes))
     spectra = np.vstack([np.ones(len(sizes)), np.minimum(1 + errors, DEEPEST * (1 + errors[:, -1:]))])
-    levels = (fit.measured(_band_energies)[item] / spectra).sum(1).clip(min=1e-300)
+    levels = (fit.measured(band_energies)[item] / spectra).sum(1).clip(min=1e-300)
     costs = (left.sum() * np.log(levels) + np.log(spectra) @ left) / 2
     if costs.min() > costs[0] - SIGNIFICANT:
         return ()
@@ -65,5 +65,5 @@ def likeliest_gains(fit: Fit, item: int, freedoms: np.ndarray) -> Gains:
     return tuple(np.exp((np.average(logarithms, weights=freedoms) - logarithms) / 2).tolist())
 
 
-def _band_energies(fit: Fit) -> np.ndarray:
+def band_energies(fit: Fit) -> np.ndarray:
     return by_band(fit.bands, fit.iterate.residual, fit.iterate.residual)

@@ -1,5 +1,6 @@
 """From a batch's solution to each item's `Result`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -19,7 +20,6 @@ from lddmm_torch.reconstruction.implicit import differentiable_point
 from lddmm_torch.reconstruction.result import Result
 from lddmm_torch.reconstruction.review import STIFF
 from lddmm_torch.reconstruction.solution import Solution
-from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
@@ -33,67 +33,80 @@ def results_of(
     corrected = allowances.in_graph(task.coarsened(solution.task.grid.shape)) if tracked else solution.task
     x = differentiable_point(solution, corrected, weights) if tracked else solution.point
     problem = solution.problem(corrected)
-    model, misfit = problem.model, problem.misfit
-    solved = model.deformation(x)
+    model, misfit, grid = problem.model, problem.misfit, corrected.grid
+
+    whole = _on_the_templates_grid(solution, task)
+    moving, large = model.parts(x)[0], task.template[0].numel() > SMALL_VOLUME
+    deformation = whole.deformation(moving)
     with torch.no_grad():
-        determinants = solved._least_determinants().T.tolist()
-    whole = Model(
-        Motion(replace(solution.layout, image=task.grid), task.regularizer, task.affine, x), task.template, task.pde
-    )
-    moving, deformation = model.parts(x)[0], replace(solved, grid=task.grid)
-    warped = (
-        whole.warped(moving) if tracked or task.template[0].numel() <= SMALL_VOLUME else whole.quickly_warped(moving)
-    )
+        determinants = deformation._least_determinants().T.tolist()
+    warped = whole.quickly_warped(moving) if large and not tracked else whole.warped(moving)
     del whole  # it may hold gigabytes
     sources = contrast_of(task.template) * model.unknowns.split(x)["source"] if task.source else None
     images = warped if sources is None else warped + sources
-    projections = misfit.predict(resize(images, corrected.grid.shape))
+    solved_images = resize(images, grid.shape)
+    projections = misfit.predict(solved_images)
     scales = misfit.whitened(None).intensity_scale(projections)
+
+    # With an intensity map, the image that fits the data is not the one that is returned.
     with torch.no_grad():
-        # With an intensity map, the image that fits the data is not the one that is returned.
-        fitted = model.image(x, resize(warped, corrected.grid.shape)) if solution.task.mapped else images
+        fitted = model.image(x, resize(warped, grid.shape)) if solution.task.mapped else solved_images
         prediction = misfit.predict(fitted) if solution.task.mapped else projections
-        misfits = misfit.relative(prediction).tolist()
-        factors = misfit.intensity_scale(prediction) / scales
+        misfits, factors = misfit.relative(prediction).tolist(), misfit.intensity_scale(prediction) / scales
     findings, geometries = allowances.findings(), allowances.geometries()
 
     results = []
     for item, (least, least_inverse) in enumerate(determinants):
-        own, stage = solution[item], solution.stages[item]
+        own, stage, best = solution[item], solution.stages[item], (factors[item] * fitted[item]).detach()
         least = least if least_inverse > 0 else min(least, least_inverse)
         status = own.statuses[0] if least > 0 or own.statuses[0] is Status.INTERRUPTED else Status.FOLDED
-        refined = _refined(own, factors[item] * fitted[item], scales[item]) if refine else None
-        pictures = [images[item], None if sources is None else sources[item], refined]
-        image, source, refined = (p if channels or p is None else p[0] for p in pictures)
-        assert image is not None
-        found = [*findings[item], *_noise_findings(stage)]
-        if stage.wary and stage.weight >= STIFF * weight_unit(task.regularizer):
-            found.append(Finding("stiff", stage.weight, "The views support no more than a rigid motion."))
-        if stage.mapped:
-            found.append(_intensity_finding(factors[item] * fitted[item], resize(images[item], corrected.grid.shape)))
-        figures = stage.weight, status, misfits[item], least, own.histories[0]
-        extras = refined, tuple(found), None if geometries is None else geometries[item]
-        results.append(Result(image, source, deformation[item], scales[item], *figures, own, *extras))
+        channel = slice(None) if channels else 0
+        results.append(
+            Result(
+                image=images[item, channel],
+                source=None if sources is None else sources[item, channel],
+                deformation=deformation[item],
+                intensity_scale=scales[item],
+                weight=stage.weight,
+                status=status,
+                misfit=misfits[item],
+                min_jacobian=least,
+                history=own.histories[0],
+                _solution=own,
+                refined=_refined(own, best, scales[item].detach())[channel] if refine else None,
+                findings=(*findings[item], *_findings(own, best, solved_images[item].detach())),
+                geometry_vectors=None if geometries is None else geometries[item],
+            )
+        )
     return results
 
 
-def _noise_findings(stage: Stage) -> list[Finding]:
-    if not stage.gains:
-        return []
-    ratio = max(stage.gains) / min(stage.gains)
-    text = f"The errors are smooth along the detector: the broadest are {ratio:.0f} times the finest, and count less."
-    return [Finding("noise", ratio, text)]
+def _on_the_templates_grid(solution: Solution, task: Task) -> Model:
+    layout = solution.layout
+    if layout.image.shape != task.grid.shape:
+        # Finer voxels reach further past the outermost particles, where the cubics extrapolate and might fold.
+        particles = tuple(min(2 * count, size) for count, size in zip(layout.particles, task.grid.shape, strict=True))
+        layout = replace(layout, image=task.grid, particles=particles)
+    return Model(Motion(layout, task.regularizer, task.affine, solution.point), task.template, task.pde)
 
 
-def _intensity_finding(mapped: Tensor, image: Tensor) -> Finding:
-    change = float((mapped - image.detach()).norm() / image.detach().norm())
-    text = f"The object's intensities differ from the template's by {change:.0%}, beyond a common factor."
-    return Finding("intensity", change, text)
+def _findings(solution: Solution, fitted: Tensor, image: Tensor) -> Iterator[Finding]:
+    """Those of the choices that were made for one item."""
+    stage = solution.stages[0]
+    if stage.gains:
+        ratio = max(stage.gains) / min(stage.gains)
+        yield Finding("noise", ratio, f"The errors are smooth along the detector: the broadest count 1/{ratio:.0f}.")
+    if stage.mapped:
+        change = float((fitted - image).norm() / image.norm())
+        text = f"The object's intensities differ from the template's by {change:.0%}, beyond a common factor."
+        yield Finding("intensity", change, text)
+    if stage.wary and stage.weight >= STIFF * weight_unit(solution.task.regularizer):
+        yield Finding("stiff", stage.weight, "The views support no more than a rigid motion.")
 
 
 @torch.no_grad()
 def _refined(solution: Solution, image: Tensor, scale: Tensor) -> Tensor:
-    task, image, scale = solution.task, image.detach(), scale.detach()
+    task = solution.task
 
     def refit(kept: Tensor) -> Tensor:
         refits = Refits(solution, [solution.layout], kept[:, None])

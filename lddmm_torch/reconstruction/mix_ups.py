@@ -16,7 +16,7 @@ import numpy as np
 from lddmm_torch.objective.motion import weight_unit
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.physics import Corrections
-from lddmm_torch.reconstruction.affine_start import PERFECT, _Search, search_similarity
+from lddmm_torch.reconstruction.affine_start import PERFECT, Search, search_similarity
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
 from lddmm_torch.reconstruction.solving import solve
 from lddmm_torch.reconstruction.task import Task
@@ -202,7 +202,7 @@ def _fit_start(task: Task, starts_deg: Sequence[float], may_turn: bool = True) -
     isocenter = np.divide(projector.isocenter, np.multiply(projector.pixel_size, projector.image_shape).max())
     turn[:, -1] = -turn[:, :-1] @ isocenter
     freedoms = np.stack([*entries[axes, ndim], entries[axes, axes].sum(0), *[turn] * may_turn])
-    search, generators = _Search(task, layout), np.multiply.outer(np.radians(starts_deg), turn)[None]
+    search, generators = Search(task, layout), np.multiply.outer(np.radians(starts_deg), turn)[None]
     for _ in range(ROUNDS):
         generators, scores = search.refine(generators, freedoms)
         generators = generators[:, scores[0].argsort()[:2]]

@@ -97,7 +97,7 @@ class Result:
         return trust(self._solved())
 
     def diagnose(self) -> list[str]:
-        """Reasons to distrust this result, a sentence each. It tries other geometries and fewer views, in a few solves."""
+        """Reasons to distrust this result, a sentence each. It tries other geometries and fewer views."""
         if self._is_batch:
             return [f"Item {i}: {line}" for i, item in enumerate(self) for line in item.diagnose()]  # type: ignore[arg-type,var-annotated]
         return diagnose(self._solved(), self.status, self.min_jacobian, self.refined is not None)

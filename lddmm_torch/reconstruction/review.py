@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.noise import Gains
-from lddmm_torch.reconstruction.cone_beam import GAINS
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.evidence import likeliest_gains
 from lddmm_torch.reconstruction.held_out import can_hold_out, coverage, view_refits
@@ -38,7 +37,7 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     corrections = task.corrections
     if not (corrections.noise or corrections.intensity) or type(task.distance) not in (NCC, SSD):
         return
-    undecided = [item for item in solving.at_work if solving.stages[item].gains != GAINS]
+    undecided = [item for item in solving.at_work if not solving.stages[item].gains]
     found = {item: likeliest_gains(fit, item, plans[item].freedoms(fit)) for item in undecided}
     colored = {item: gains for item, gains in found.items() if gains and max(gains) > COLORED * min(gains)}
     del fit

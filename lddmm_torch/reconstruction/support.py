@@ -22,7 +22,7 @@ NO_GAIN = 0.93  # a ratio of squared errors, 0.3 dB, that is within their scatte
 class Comparison:
     """A fit against a simpler one. `error` is the ratio of their squared errors on held-out views.
 
-    `change` is the squared difference of their images over the simpler one's error. Under 1, little harm can come of it.
+    `change` is the squared difference of their images over the simpler one's error. Under 1, it can do little harm.
     """
 
     error: float

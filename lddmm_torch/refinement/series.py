@@ -29,36 +29,41 @@ GRADUAL_STRIDE, SUDDEN_STRIDE = 0.025, 0.1  # a change of contrast is small, and
 FEWEST_VOXELS, MOST_VOXELS, FRAME_VOXELS = 2**16, 2**18, 2**22  # of one change, and of all frames' within these bounds
 SEGMENT_VOXELS = 2**21  # of all the changes that are held; beyond it, frames that are alike share one
 NEEDED_MOTION = 4.0  # motion that cuts the misfit by this factor is not doubted
+TIE = 1.1  # if the held-out errors with and without the motion are within this factor, the images are averaged
 
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """What the frames hold besides the deformed template.
+    """What the frames hold besides the deformed template: the mean of one or two accounts of them.
 
     Attributes:
-        fields: (segments, *shape), in the template's coordinates and the data's intensities, perhaps on a coarser grid.
-        owners: each frame's segment.
+        fields: for each account (segments, *shape), in the template's coordinates and the data's intensities,
+            perhaps on a coarser grid.
+        owners: for each account, each frame's segment.
+        unmoved: for each account the template, if it does without the motion, or else None.
         scales: each frame's factor from the template's intensities to the data's.
         signed: whether a refined image may be negative.
-        unmoved: the template, if the held-out views are explained better without the motion.
     """
 
-    fields: Tensor
-    owners: tuple[int, ...]
+    fields: tuple[Tensor, ...]
+    owners: tuple[tuple[int, ...], ...]
+    unmoved: tuple[Tensor | None, ...]
     scales: tuple[float, ...]
     signed: bool
-    unmoved: Tensor | None
 
     def apply(self, image: Tensor, deformation: Deformation, position: float) -> Tensor:
         """The refined image, from the deformed template at `position`: a frame's index, or a number between two."""
         before, share = math.floor(position), position % 1
-        after = min(before + 1, len(self.owners) - 1)
-        change = self.fields[self.owners[before]].lerp(self.fields[self.owners[after]], share)[None]
+        after = min(before + 1, len(self.scales) - 1)
         scale = (1 - share) * self.scales[before] + share * self.scales[after]
-        if self.unmoved is None:
-            change = carry(change, sampling_grid(deformation, change.shape[1:]))
-        base = image if self.unmoved is None else self.unmoved
-        refined = base + enlarged(change, image.shape)[0] / scale if scale else base
+        if not (self.fields and scale):
+            return image
+        refined = torch.zeros_like(image)
+        for fields, owners, unmoved in zip(self.fields, self.owners, self.unmoved, strict=True):
+            change = fields[owners[before]].lerp(fields[owners[after]], share)[None] / scale
+            if unmoved is None:
+                change = carry(change, sampling_grid(deformation, change.shape[1:]))
+            refined += (enlarged(change, image.shape)[0] + (image if unmoved is None else unmoved)) / len(self.fields)
         return refined if self.signed else refined.clamp(min=0)
 
 
@@ -95,18 +100,19 @@ def refine_series(
             for index, frame in enumerate(frames)
         ]
         unmoved = [frame.less(scale * template, grid) for frame, scale in zip(frames, scales, strict=True)]
-        changes = Changes(template.new_zeros(1, *grid.shape), (0,) * len(times), tuple(scales.tolist()), True, None)
+        factors, signed = tuple(scales.tolist()), is_signed(template)
         if not (unit_of(template * scales.max()) and any(frame.weights.any() for frame in frames)):
-            return changes
+            return Changes((), (), (), factors, signed)
 
         # Motion can imitate a change of intensity, and then misplaces what the frames have in common.
         attempts = [_Attempt(moved, deformations, template, scales, times, grid)]
         if _squares(unmoved) < NEEDED_MOTION * _squares(moved):
             attempts.append(_Attempt(unmoved, None, template, scales, times, grid))
-        best = min(attempts, key=lambda attempt: attempt.error)
-        base = None if best is attempts[0] else template
-        del attempts
-        return replace(changes, fields=best.finish(), owners=best.owners, signed=is_signed(template), unmoved=base)
+        least = min(attempt.error for attempt in attempts)
+        attempts = [attempt for attempt in attempts if attempt.error <= TIE * least]
+        fields = tuple(attempt.finish(alone=len(attempts) == 1) for attempt in attempts)
+        owners, bases = zip(*((attempt.owners, attempt.unmoved) for attempt in attempts), strict=True)
+        return Changes(fields, owners, bases, factors, signed)
 
 
 @dataclass(frozen=True)
@@ -140,6 +146,7 @@ class _Attempt:
         times: Sequence[float],
         grid: Grid,
     ) -> None:
+        self.unmoved = template if deformations is None else None
         misfits = [float(_squares([frame]) / frame.weights.sum()) for frame in residuals]
         spans = segments(misfits, SEGMENT_VOXELS // math.prod(grid.shape))
         self.owners = tuple(segment for segment, span in enumerate(spans) for _ in times[span])
@@ -164,8 +171,9 @@ class _Attempt:
         self.best = self.search.follow(GRADUAL, self.steady, start, 0, FIRST_FITS, GRADUAL_STRIDE)
         self.error = self.best.error * measurements.gain
 
-    def finish(self) -> Tensor:
-        """The changes (segments, *shape)."""
-        best = self.search.follow(GRADUAL, self.steady, self.best, MOVES, FIRST_FITS, GRADUAL_STRIDE)
-        self.search.follow(SUDDEN, self.scaled, replace(best, weight=2 * best.weight), 1, FIRST_FITS, SUDDEN_STRIDE)
+    def finish(self, alone: bool) -> Tensor:
+        """The changes (segments, *shape). Two attempts share the effort that one gets `alone`."""
+        moves, fits = (MOVES, FIRST_FITS) if alone else (1, NEXT_FITS)
+        best = self.search.follow(GRADUAL, self.steady, self.best, moves, fits, GRADUAL_STRIDE)
+        self.search.follow(SUDDEN, self.scaled, replace(best, weight=2 * best.weight), int(alone), fits, SUDDEN_STRIDE)
         return (self.search.candidates.blend() - self.scaled[0]) * self.unit

@@ -48,7 +48,7 @@ def test_a_sudden_change_is_found_under_large_motion_and_not_smeared_back(long, 
     template, deformations, views, targets = sudden_spot(turn=12)
     changes = refine_series(template, deformations, *views)
     each = errors(changes, template, deformations, targets)
-    assert len(changes.fields) == (3 if long else FRAMES)
+    assert len(changes.fields[0]) == (3 if long else FRAMES)
     assert max(each[:EVENT]) < 0.1
     assert max(each[EVENT:]) < 0.4
 

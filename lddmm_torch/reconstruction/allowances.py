@@ -11,6 +11,8 @@ from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.tomography import Projector
 
+GEOMETRY_ROUNDS = 2  # the geometry is only linearised, which holds for about a bin of the level
+
 
 class Allowances:
     """Corrects a batch's data and geometry as its fit improves. The solver sees nothing but the corrected `task`."""
@@ -29,8 +31,11 @@ class Allowances:
 
     @property
     def last_rounds(self) -> int:
-        """How often the finest level's fit is worth an update and another descent. The geometry is only linearised."""
-        return 1 if self._geometry is None else 2
+        return self.rounds(True)
+
+    def rounds(self, finest: bool) -> int:
+        """How often a level's fit is worth an update and another descent."""
+        return int(finest) if self._geometry is None else GEOMETRY_ROUNDS
 
     def update(self, fit: Fit | None) -> bool:
         """Correct anew, by the `fit` on any level. Tells whether `task` has changed."""

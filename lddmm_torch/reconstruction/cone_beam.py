@@ -21,6 +21,7 @@ CAUTION = 10.0  # on the evidence's weight, which takes the views for independen
 SETTLED = 2.0  # such a factor on the weight moves landmarks by less than 0.1 mm
 UPDATES, LARGEST_CHANGE = 4, 8.0
 STEADY_STRAIN = 20.0  # the change of volume at which the weight stays
+COARSEST_WEIGHT, LEVEL_FALL = 400.0, 4.0  # the coarsest level finds the bulk motion, and each next one may bend more
 LOOSER = 5.0  # on the solver's tolerance: most of this objective is an error that no deformation lowers
 WHITE = 2.0  # noise counts as white if its variance at the knee is at most this multiple of that above
 
@@ -36,7 +37,7 @@ class ConeBeamWeight(AutomaticWeight):
         if fit.stages[self.item].gains != GAINS:  # a warm start
             return (yield from super().stages(fit, level))
         if not level.finest or level.index == 0:
-            fit = yield from self.lower_to(LEAST_WEIGHT * self.unit, fit, roughly=True)
+            fit = yield from self._coarse(fit, level)
             self._count(fit)
         if not level.finest:
             return fit
@@ -53,6 +54,14 @@ class ConeBeamWeight(AutomaticWeight):
                 break
             fit = yield replace(stage, weight=wanted, solver=solver)
         return fit
+
+    def _coarse(self, fit: Fit, level: Level) -> Schedule:
+        """What a coarse level cannot resolve, such as ribs, would slip by a whole period under a supple flow."""
+        if level.index:
+            wanted = max(fit.stages[self.item].weight / LEVEL_FALL, LEAST_WEIGHT * self.unit)
+        else:
+            wanted = COARSEST_WEIGHT * self.unit
+        return (yield from self.lower_to(wanted, fit, roughly=True))
 
     def _wanted(self, fit: Fit) -> float:
         weight = fit.stages[self.item].weight

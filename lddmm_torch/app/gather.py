@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.tables import write_table
 
-_COLUMNS = ("status", "weight", "misfit", "min_jacobian", "psnr", "ssim", "refined_psnr", "solve_seconds")
+_COLUMNS = ("status", "weight", "misfit", "min_jacobian", "trust", "psnr", "ssim", "refined_psnr", "solve_seconds")
 
 
 def _row(run: Path, sweep: Path) -> dict[str, Any]:

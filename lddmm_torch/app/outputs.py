@@ -1,5 +1,6 @@
 """The files of a run folder."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -159,7 +160,7 @@ def write_outputs(
     """Write the run folder and return its metrics."""
     case, result, texts = problem.case, solution.result, list(earlier_warnings)
     like = frame_to_write_in(problem, solution.projector.pixel_size)
-    extras, uncertainty = choose_extras(config, case.template.shape), None
+    extras, uncertainty, trust = choose_extras(config, case.template.shape), None, math.nan
     of_patient: dict[str, Any] = {}
     mark_unfinished(folder)
     with collect_warnings(texts):
@@ -170,6 +171,7 @@ def write_outputs(
             _write_fields(folder, solution, like)
         if result.status != "interrupted":
             texts += [with_options(line, config, problem) for line in result.diagnose()]
+            trust = result.trust()
             if config.uncertainty:
                 uncertainty = result.uncertainty()
                 io.write_image(folder / "uncertainty", as_array(uncertainty), like, intensities=False)
@@ -179,6 +181,7 @@ def write_outputs(
         "description": case.description,
         **solve_metrics(result, solution.seconds, solution.resumed, result.image.device),
         **{name: float(getattr(result, name)) for name in ("weight", "misfit", "intensity_scale", "min_jacobian")},
+        "trust": trust,
         **scores,
         **of_patient,
         "findings": [asdict(finding) for finding in result.findings],

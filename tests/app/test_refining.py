@@ -33,6 +33,8 @@ def test_own_files_are_refined(program, simulate):
     np.testing.assert_array_equal(np.load(ended.folder / "reconstruction.npy"), result.image)
     assert ended.metrics["refined_psnr"] > ended.metrics["psnr"] + 3
     assert "the refined image has" in ended.out
+    assert 0 < ended.metrics["trust"] < 1
+    assert f"{ended.metrics['trust']:.2g} times the unchanged" in ended.out
     assert ended.metrics["kernels"].keys() == {"projector", "warp"}
 
 

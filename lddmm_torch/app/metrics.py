@@ -42,7 +42,7 @@ def _outcome(metrics: Mapping[str, Any]) -> list[str]:
         f"{metrics['intensity_scale']:.3g}, least Jacobian determinant {metrics['min_jacobian']:.3g}",
     ]
     if not math.isnan(metrics.get("trust", math.nan)):
-        lines.append(f"trust: held-out views are missed by {metrics['trust']:.2g} times the unchanged template's error")
+        lines.append(f"trust: the error on held-out views is {metrics['trust']:.2g} times the unchanged template's")
     if "psnr" in metrics:
         others = {"refined_": "the refined image", "template_": "the template"}
         parts = [f"{'mean ' * is_series}PSNR {metrics['psnr']:.2f} dB and SSIM {metrics['ssim']:.3f}"]

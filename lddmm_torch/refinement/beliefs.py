@@ -23,6 +23,7 @@ HOLLOWED = Recipe(leeway=0.02)  # with the template's envelope as guide and ceil
 FIRST_WEIGHT, UNGUIDED_WEIGHT = 1.0, 0.2  # times the noise
 THOROUGH_VOXELS = 2**18  # up to this size, every belief gets a search for its weight
 AFRESH_FITS = 6  # for a belief whose image lies far from the start
+ENOUGH_RAYS = 0.25  # of those through the best-seen voxel
 PROMISING = 1.2  # of the least error: below it, the rigid template gets a search for its weight
 CLEARLY_BETTER = 0.85  # an assumption is dropped if that cuts the held-out error to this share
 
@@ -41,7 +42,11 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
 
     `guides` (1 + folds, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
     """
-    deformed = guides
+    rigid = template
+    if lines.imaging.views:
+        rigid = posed(template, lines, edges.spacing)
+        guides = torch.lerp(rigid, guides, _seen(lines, template))
+    deformed, rigid = guides, rigid.expand_as(guides)
     moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
     search, best = _settle_assumptions(lines, edges, guides, None if is_signed(template) else guides.new_zeros(()))
     # A guide that fits well asks for a high weight, which says nothing of what the image needs without it.
@@ -50,7 +55,6 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
 
     # The deformation may be wrong, so the template gets a try of its own.
     search.candidates.add(template.expand_as(guides).contiguous(), fitted=False)
-    rigid = (posed(template, search.data, edges.spacing) if lines.imaging.views else template).expand_as(guides)
     trial = search.follow(ADAPTED, rigid, search.start(rigid, max(best.weight / RATIO, weight)), 0, AFRESH_FITS)
     if trial.error < PROMISING * best.error:
         trial = search.follow(ADAPTED, rigid, trial, moves, NEXT_FITS) if moves else trial
@@ -64,13 +68,23 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
 
     whole = envelope(template, search.data)
     # One voxel wider, since the object's outline is never quite the template's.
-    widen = functional.max_pool2d if whole.ndim == 4 else functional.max_pool3d
-    ceiling = widen(whole, 3, 1, 1).clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
+    ceiling = _widened(whole).clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
     if blind and search.candidates.add(deformed, fitted=False) > BLIND_NEED * search.candidates.least:
         return _into_missing_arc(search, whole.expand_as(guides), ceiling)
     whole = whole.expand_as(guides)
     search.follow(HOLLOWED, whole, search.start(whole, weight), 0, AFRESH_FITS, HOLLOW_STRIDE, ceiling)
     return search.candidates.blend()
+
+
+def _seen(lines: Measurements, like: Tensor) -> Tensor:
+    """From 0 where no ray passes to 1 where enough do. Elsewhere a deformation only guesses, and may draw in air."""
+    rays = _widened(lines.imaging.backward((lines.root > 0).to(like), like))
+    return (rays / (ENOUGH_RAYS * rays.max())).clamp_(0, 1)
+
+
+def _widened(images: Tensor) -> Tensor:
+    """The largest value within one voxel."""
+    return (functional.max_pool2d if images.ndim == 4 else functional.max_pool3d)(images, 3, 1, 1)
 
 
 def _settle_assumptions(

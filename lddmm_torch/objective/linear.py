@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,29 +28,15 @@ class Linear:
         return Linear(lambda x: outer.apply(self.apply(x)), lambda y: self.transpose(outer.transpose(y)))
 
 
-class _Seed(torch.autograd.Function):
-    """A scalar whose gradient is the given cotangents.
-
-    `grad_outputs` would do, but it makes PyTorch import SymPy, which takes longer than a small solve.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, cotangents: Sequence[Tensor], *outputs: Tensor) -> Tensor:
-        ctx.cotangents = cotangents
-        return outputs[0].new_empty(())
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.cotangents
-
-
 def pull_back(
     outputs: Sequence[Tensor], sources: Sequence[Tensor], cotangents: Sequence[Tensor], create_graph: bool = False
 ) -> tuple[Tensor, ...]:
-    """A backward pass that keeps its graph."""
-    with torch.enable_grad():
-        seed = _Seed.apply(cotangents, *outputs)
-        return torch.autograd.grad(seed, sources, retain_graph=True, create_graph=create_graph)
+    """A backward pass that keeps its graph.
+
+    `torch.autograd.grad` would do, but given cotangents it imports SymPy, which takes longer than a small solve.
+    """
+    run = torch.autograd.Variable._execution_engine.run_backward
+    return run(tuple(outputs), tuple(cotangents), True, create_graph, tuple(sources), False, accumulate_grad=False)
 
 
 def with_transpose(apply: Function, like: Tensor) -> Linear:

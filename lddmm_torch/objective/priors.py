@@ -10,8 +10,8 @@ from torch import Tensor
 from lddmm_torch.objective.unknowns import Unknowns
 from lddmm_torch.tensors import from_host, inner
 
-# A quadratic ½ pᵀ A p, as the product with A and a diagonal to precondition with.
-Majorant = tuple[Callable[[Tensor], Tensor], Tensor]
+# A quadratic ½ pᵀ A p: a function (total, p) that adds A p to `total` in place, and a diagonal to precondition with.
+Majorant = tuple[Callable[[Tensor, Tensor], Tensor], Tensor]
 
 
 class Prior(Protocol):
@@ -35,7 +35,7 @@ class Gaussian:
         return inner(x, x) * self.column / 2
 
     def majorize(self, x: Tensor) -> Majorant:
-        return self.column.mul, self.column.expand_as(x)
+        return lambda total, direction: total.addcmul_(self.column, direction), self.column.expand_as(x)
 
 
 class Correlated:
@@ -45,13 +45,13 @@ class Correlated:
         self.matrices = matrices
 
     def value(self, x: Tensor) -> Tensor:
-        return inner(x, self._product(x)) / 2
+        return inner(x, torch.bmm(x[:, None], self.matrices)[:, 0]) / 2
 
     def majorize(self, x: Tensor) -> Majorant:
-        return self._product, self.matrices.diagonal(dim1=1, dim2=2)
+        return self._add_product, self.matrices.diagonal(dim1=1, dim2=2)
 
-    def _product(self, x: Tensor) -> Tensor:
-        return torch.bmm(x[:, None], self.matrices)[:, 0]
+    def _add_product(self, total: Tensor, direction: Tensor) -> Tensor:
+        return total[:, None].baddbmm_(direction[:, None], self.matrices)[:, 0]
 
 
 class Penalty:
@@ -77,8 +77,11 @@ class Penalty:
         if len(majorants) == 1:
             return majorants[0]
 
-        def product(direction: Tensor) -> Tensor:
-            parts = zip(majorants, direction.split(self.sizes, 1), strict=True)
-            return torch.cat([multiply(part) for (multiply, _), part in parts], 1)
+        def add_product(total: Tensor, direction: Tensor) -> Tensor:
+            for (add, _), *parts in zip(
+                majorants, total.split(self.sizes, 1), direction.split(self.sizes, 1), strict=True
+            ):
+                add(*parts)
+            return total
 
-        return product, torch.cat([diagonal for _, diagonal in majorants], 1)
+        return add_product, torch.cat([diagonal for _, diagonal in majorants], 1)

@@ -60,7 +60,7 @@ class Iterate:
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self.jacobian().transpose(self.residual[:, None])[:, 0] + self._majorant[0](self.point)
+        return self._majorant[0](self.jacobian().transpose(self.residual[:, None])[:, 0], self.point)
 
     @cached_property
     def metric(self) -> Tensor:
@@ -68,7 +68,7 @@ class Iterate:
 
     def hessian(self, direction: Tensor) -> Tensor:
         jacobian = self.jacobian()
-        return jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0] + self._majorant[0](direction)
+        return self._majorant[0](jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0], direction)
 
     def own_solution(self, rhs: Tensor, request: Request) -> KrylovSolutions | None:
         solve, uniform = self.jacobian().solve, self.penalty.uniform

@@ -75,19 +75,19 @@ class Sparse:
         mass = SPARSITY * mass
         links = {axis: stiffness.narrow(axis, 0, stiffness.shape[axis] - 1) for axis in range(2, stiffness.ndim)}
 
-        def product(direction: Tensor) -> Tensor:
+        def add_product(flat: Tensor, direction: Tensor) -> Tensor:
             z = direction.unflatten(1, self.shape)
-            total = mass * z
+            total = flat.unflatten(1, self.shape).addcmul_(mass, z)
             for axis, link in links.items():
                 flux = link * z.diff(dim=axis)
                 total.narrow(axis, 0, flux.shape[axis]).sub_(flux)
                 total.narrow(axis, 1, flux.shape[axis]).add_(flux)
-            return total.flatten(1)
+            return flat
 
         diagonal = mass + self.data_curvature
         for axis, link in links.items():
             diagonal = diagonal + _padded(link, axis, 0, 1) + _padded(link, axis, 1, 0)
-        return product, BELOW_DIAGONAL * diagonal.flatten(1)
+        return add_product, BELOW_DIAGONAL * diagonal.flatten(1)
 
     def _magnitudes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         source, rounding = x.unflatten(1, self.shape), self.smoothing.square()

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from lddmm_torch.kernels import tuned_for_cpu
 from lddmm_torch.optim.cg import Operator, history_capacity
 
-MEMORY = 32
+# Directions. On a CPU more cost what they save, and a GPU applies them all in the same two launches.
+CPU_MEMORY, GPU_MEMORY = 32, 128
 # Each vector counts for at most 1 / (RIDGE · eps) times the diagonal. Beyond that, rounding could make the
 # preconditioner indefinite.
 RIDGE = 1e3
@@ -20,7 +22,8 @@ class Recycler:
 
     def __init__(self, like: Tensor) -> None:
         count, size = torch.atleast_2d(like).shape
-        self.ring = like.new_zeros(count, history_capacity(size, MEMORY), size)
+        memory = CPU_MEMORY if tuned_for_cpu(like.device) else GPU_MEMORY
+        self.ring = like.new_zeros(count, history_capacity(size, memory), size)
         self.added = [0] * count
 
     def add(self, item: int, images: Tensor) -> None:

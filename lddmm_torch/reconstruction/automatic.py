@@ -7,19 +7,20 @@ import numpy as np
 from lddmm_torch.optim import Status
 from lddmm_torch.reconstruction.evidence import likeliest_weight
 from lddmm_torch.reconstruction.fit import MILD_STRAIN, Fit, Schedule
-from lddmm_torch.reconstruction.schedule import PASSING_STEPS, WEIGHT_STEP, GivenWeight, Level
+from lddmm_torch.reconstruction.schedule import PASSING_STEPS, WEIGHT_STEP, GivenWeight, Level, rough
 from lddmm_torch.reconstruction.stage import Stage
 
 LEAST_WEIGHT, MOST_WEIGHT = 1.5, 1e6  # below, the grids decide and not the weight; above, nothing bends any more
 ROUNDS = 8  # enough to cross that range
 SETTLED = 1.5  # a factor on the weight that changes no image visibly
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
-BRIEF_CG_TOLERANCE = 0.3  # rougher steps leave ‖x‖² too small, and so the weight too large
+BRIEF_CG_TOLERANCE = 0.2  # rougher steps leave ‖x‖² too small, and so the weight too large
 FREEDOM_EXPONENT = 0.25  # between counts, γ grows about as this power of 1 / weight
 RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the weight, however that was rounded
 # As the flow's largest change of volume passes `MILD_STRAIN`, the weight falls in smaller steps. At half of this it
 # stays, and beyond it, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
+FOLDING_STRAIN = 1e3  # where the last steps end beyond this, the weight rises until the map is whole again
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
 
 
@@ -55,7 +56,7 @@ class AutomaticWeight(GivenWeight):
         """Alternate a few steps with an update of the weight, until neither has anything left to do."""
         item, cg_tolerance = self.item, min(self.solver.cg_tolerance, BRIEF_CG_TOLERANCE)
         brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=cg_tolerance)
-        fit = yield replace(fit.stages[item], solver=replace(self.solver, max_iterations=1), wary=True)
+        fit = yield replace(fit.stages[item], solver=replace(rough(self.solver), max_iterations=1), wary=True)
         least, most = LEAST_WEIGHT * self.unit, MOST_WEIGHT * self.unit
         for _ in range(1 if large else ROUNDS):
             weight, strain = fit.stages[item].weight, fit.strains[item]
@@ -68,9 +69,13 @@ class AutomaticWeight(GivenWeight):
             wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least), most)
             if 1 / SETTLED < wanted / weight < SETTLED:
                 if fit.statuses[item] is Status.CONVERGED:
-                    return fit
+                    break
                 wanted = weight
             fit = yield replace(fit.stages[item], weight=float(wanted), solver=self.solver if large else brief)
         if fit.statuses[item] is not Status.CONVERGED:
             fit = yield replace(fit.stages[item], solver=self.solver)
+        for _ in range(ROUNDS):
+            if fit.strains[item] < FOLDING_STRAIN:
+                break
+            fit = yield replace(fit.stages[item], weight=fit.stages[item].weight * CAUTIOUS_STEP, solver=self.solver)
         return fit

@@ -52,7 +52,7 @@ class Fit:
     def energies(self) -> list[float]:
         """2 R, which is the motion's ‖x‖² at its prior's prices."""
         point, model = self.iterate.point, self.iterate.problem.model
-        moving, pull = (model.parts(x)[0] for x in (point, self.iterate.penalty.majorize(point)[0](point)))
+        moving, pull = (model.parts(x)[0] for x in (point, self.iterate.penalty.majorize(point)[0](0 * point, point)))
         return [twice / s.weight for twice, s in zip(inner(moving, pull).flatten().tolist(), self.stages, strict=True)]
 
     @cached_property
@@ -69,8 +69,9 @@ class Fit:
         if max(bounds) < MILD_STRAIN:
             return bounds
         shape = [min(size, 4 * count) for size, count in zip(layout.image.shape, layout.particles, strict=True)]
-        flow = replace(flow, affine=torch.zeros_like(flow.affine), grid=layout.image.with_shape(shape))
-        return [1 / max(least, 1e-6) for least in flow._least_determinants().amin(0).tolist()]
+        least = replace(flow, grid=layout.image.with_shape(shape))._least_determinants()
+        zoom = flow.affine.diagonal(dim1=1, dim2=2).sum(1).exp()
+        return [1 / max(own, 1e-6) for own in torch.minimum(least[0] / zoom, least[1] * zoom).tolist()]
 
 
 # One item's plan for a level. It yields a stage, and is sent the fit that this stage reached.

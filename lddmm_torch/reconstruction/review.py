@@ -18,13 +18,13 @@ from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.reconstruction.task import Task
 
 # Errors are squared, so 1.26 is 1 dB.
-COLORED = 2.0  # the least ratio of two bands' gains that is worth a review
+COLORED = 5.0  # a ratio of two bands' gains; clipping or a detector's blur gives plain noise up to about 4
 RUNG = 8.0  # between the weights that are tried; the error changes slowly with the weight
 PAST_THE_BEST = 1.4  # the ladder ends where the error has risen by this much
 STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and none
-# Motion can often stand in for an intensity map, and is the likelier cause. So a map has to gain the first of these, or
-# else the second, and this share of the unchanged template's error.
-CLEAR_MAP, MAP_MARGIN, MAP_SHARE = 2.0, 1.2, 0.05
+# Motion can often stand in for an intensity map, and is the likelier cause. So a map has to gain this factor, and
+# to remove this share of the unchanged template's error.
+MAP_MARGIN, MAP_SHARE = 1.2, 0.04
 SUPPORT_MARGIN = 1.4  # what bending has to gain over a stiff fit; a refit remembers about that much of all views
 
 # One item's trials. It yields a stage, is sent that stage's held-out error over the template's, and returns its choice.
@@ -79,7 +79,7 @@ def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials
     if corrections.intensity:
         mapped = replace(model, mapped=True)
         error, without = (yield mapped), min(errors.values())
-        if error * CLEAR_MAP < without or (error * MAP_MARGIN < without and without - error > MAP_SHARE):
+        if error * MAP_MARGIN < without and without - error > MAP_SHARE:
             model, errors = mapped, {mapped: error}
     if plan.weight:  # the user's
         return min(errors, key=errors.__getitem__)

@@ -49,7 +49,11 @@ def test_the_regularizers_equal_finite_differences(cells, nodes, order, device):
 def test_the_source_penalty_lies_under_its_quadratic_and_shares_its_gradient(shape, device):
     x = torch.randn(2, np.prod(shape), dtype=torch.float64, device=device)
     penalty = Sparse(shape, [SourceWeights(3.0, 0.01, 1.0), SourceWeights(0.5, 0.1, 1.0)], x)
-    product, _ = penalty.majorize(x)
+    add_product, _ = penalty.majorize(x)
+
+    def product(direction):
+        return add_product(torch.zeros_like(x), direction)
+
     torch.testing.assert_close(product(x), torch.func.grad(lambda x: penalty.value(x).sum())(x))
     for size in (0.01, 1, 10):
         y = x + size * torch.randn_like(x)

@@ -12,6 +12,7 @@ THIN_SIDE = 8  # slices; with fewer, a velocity cell is thicker than the slab
 SMALL_VOLUME, MOST_VOXELS = 2**19, 2**22  # the first is always solved whole; the second has 8 voxels a velocity cell
 CELLS_ACROSS_IMAGE = {2: 32, 3: 21}  # with more, few views give no better image or landmarks
 PARTICLES_PER_CELL = {2: 1.25, 3: 1.7}  # with fewer, the cubics between them fold a strong compression
+SOFT_PARTICLES_PER_CELL = {2: 1.75, 3: 1.7}
 
 
 @dataclass(frozen=True)
@@ -72,12 +73,13 @@ def _shape_at(image: Grid, spacing: float) -> tuple[int, ...]:
     return tuple(min(size, max(4, math.ceil(extent / spacing - 1e-6))) for size, extent in sides)
 
 
-def plan_levels(settings: Discretization, image: Grid, coarsens: bool) -> list[Layout]:
-    """The layouts from the coarsest to the finest."""
+def plan_levels(settings: Discretization, image: Grid, coarsens: bool, soft: bool = False) -> list[Layout]:
+    """The layouts from the coarsest to the finest. A `soft` solve may lower its weight until the map nearly folds."""
     ndim, widened = image.ndim, 1 + 2 * settings.padding
     side = max(image.shape)
     cells = settings.velocity_cells or max(4, round(min(CELLS_ACROSS_IMAGE[ndim], side / 2) * widened))
-    particles = settings.particles or math.ceil(PARTICLES_PER_CELL[ndim] * cells / widened)
+    per_cell = (SOFT_PARTICLES_PER_CELL if soft else PARTICLES_PER_CELL)[ndim]
+    particles = settings.particles or math.ceil(per_cell * cells / widened)
     count = settings.levels or 1 + max(0, round(math.log2(side / COARSEST_SIDE[ndim])))
     count = min(count, max(1, int(math.log2(side / 2)))) if coarsens else 1
     # A slab of a few slices is cut from a longer object, and moving across it would only fade the template out.

@@ -97,7 +97,7 @@ def reconstruct(
             inputs.check_content(whole, batch)
             whole_grid = source or refine or discretization != replace(DEFAULT_DISCRETIZATION, smooth=False)
             shape = grid.shape if whole_grid or not whole.coarsens else solved_shape(grid, whole.bin_width)
-            layouts = plan_levels(discretization, grid.with_shape(shape), whole.coarsens)
+            layouts = plan_levels(discretization, grid.with_shape(shape), whole.coarsens, isinstance(weight, str))
             size = items_at_once(whole, layouts[-1])
             given, numbers = inputs.per_item(weight, batch)
             indices = itertools.product(*map(range, batch))

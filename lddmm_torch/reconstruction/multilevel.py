@@ -65,18 +65,14 @@ class Multilevel:
             self._correct()
             level = Level(index, *pixels[index : index + 2])
             self._follow_plans(level)
-            if level.finest:
-                self._finish(review)
+            for _ in range(self.allowances.rounds(level.finest)):
+                if self._correct():
+                    self.minimize({item: self.stages[item] for item in self.at_work})
+            if level.finest and review is not None and self.at_work:
+                review(self)
             start = self._state()
             for item in self.at_work:
                 self.report(item, self.histories[item][-1] if self.histories[item] else self.step(item), start)
-
-    def _finish(self, review: Callable[["Multilevel"], None] | None) -> None:
-        if review is not None and self.at_work:
-            review(self)
-        for _ in range(self.allowances.last_rounds):
-            if self._correct():
-                self.minimize({item: self.stages[item] for item in self.at_work})
 
     def _follow_plans(self, level: Level) -> None:
         """Solve the items' next stages together, until no schedule has one left."""
@@ -120,11 +116,10 @@ class Multilevel:
     def fit(self) -> Fit:
         return Fit(self.iterate, tuple(self.stages), tuple(self.statuses), self.bands, self.recycler)
 
-    def solution(self, settled: bool = True) -> Solution:
+    def solution(self) -> Solution:
         task = replace(self.task, pde=self.iterate.problem.model.pde)
         lists = tuple(self.stages), tuple(self.statuses), [tuple(history) for history in self.histories]
-        solution = Solution(task, self.layouts, self.iterate.point, *lists)
-        return self.allowances.settled(solution) if settled else solution
+        return self.allowances.settled(Solution(task, self.layouts, self.iterate.point, *lists))
 
     @property
     def task(self) -> Task:

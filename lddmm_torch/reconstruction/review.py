@@ -43,7 +43,7 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     del fit
     if not colored or not can_hold_out(task):
         return
-    refits = view_refits(solving.solution(settled=False))
+    refits = view_refits(solving.solution())
     trials = {item: _trials(solving.stages[item], gains, plans[item], task[[item]]) for item, gains in colored.items()}
     tried, chosen, unchanged = {item: next(own) for item, own in trials.items()}, {}, None
     while tried:

@@ -49,6 +49,13 @@ def test_ctrl_c_keeps_the_last_iterate(disturbed, ctrl_c):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_ctrl_c_keeps_a_series_and_its_checkpoint(disturbed, ctrl_c):
+    ended = disturbed("+exp=series data.size=64 series.frames=2 refine=true", ctrl_c)
+    assert (ended.code, ended.metrics["status"]) == (130, "interrupted")
+    assert ended.gain > 3
+    assert list(ended.folder.glob("checkpoint*"))
+
+
 def test_a_second_ctrl_c_stops_at_once(disturbed, ctrl_c):
     assert disturbed(f"{LINE} hydra.run.dir=out", lambda: (ctrl_c(), ctrl_c())).code == 130
     assert not Path("out/metrics.json").exists()

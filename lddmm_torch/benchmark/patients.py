@@ -20,6 +20,7 @@ from lddmm_torch.datasets import thorax
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import corrected_vectors
 
+FIRST_SEED = 100  # no constant of the library was set with the seeds from here on
 COLUMNS = 100  # of the panel
 PHOTONS = 1e5  # in a bin of the open beam
 SCATTER_WIDTHS = (0.12, 0.3)  # of the two Gaussians that spread the scatter, in widths of the panel
@@ -165,8 +166,10 @@ def refine_geometry(quick: bool, data: Path | None = None) -> list[dict[str, Any
     """PSNR from 12 views with shifts of 2 bins and 1° of jitter, by the true, nominal and refined geometry."""
     rows = []
     for name, shape, geometry in _geometries(quick):
-        scores = np.mean([_jittered(shape, geometry, seed) for seed in range(100, 101 if quick else 106)], 0)
-        rows.append({"scan": name, **dict(zip(("true", "nominal", "refined"), scores.tolist(), strict=True))})
+        seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else 6 if len(shape) == 2 else 2))
+        true, nominal, refined = np.array([_jittered(shape, geometry, seed) for seed in seeds]).T
+        means = {"true": float(true.mean()), "nominal": float(nominal.mean()), "refined": float(refined.mean())}
+        rows.append({"scan": name, **means, "worst_loss": float((true - refined).max())})
     return rows
 
 

@@ -21,7 +21,7 @@ PLAIN = Recipe(exponent=0.6)  # without a guide: close to total variation
 HOLLOWED = Recipe(leeway=0.02)  # with the template's envelope as guide and ceiling
 
 FIRST_WEIGHT, UNGUIDED_WEIGHT = 1.0, 0.2  # times the noise
-THOROUGH_VOXELS = 2**18  # up to this size, every belief gets a search for its weight
+THOROUGH_VOXELS = 2**18  # up to this size, every belief is tried, and gets a search for its weight
 AFRESH_FITS = 6  # for a belief whose image lies far from the start
 ENOUGH_RAYS = 0.25  # of those through the best-seen voxel
 PROMISING = 1.2  # of the least error: below it, the rigid template gets a search for its weight
@@ -31,10 +31,8 @@ HEADROOM = 0.02  # of the envelope, for errors in it
 HOLLOW_STRIDE = 0.1  # a hole is as deep as the image is bright
 BLIND_FITS, BLIND_ROUNDS = 10, 4  # an image reaches into a missing arc only slowly
 BLIND_WEIGHT, BLIND_EXPONENT = 0.05, 0.9  # there the data must be met closely, and the last rounds sharpen the holes
-BLIND_TOLERANCE, BLIND_NEED = (
-    1.5,
-    3.0,
-)  # of the least error: the ceiling's may be this, and the guide's must exceed this
+BLIND_NEED = 3.0  # times the least error: a deformed template that does better needs no holes
+BLIND_TOLERANCE = 1.5  # times the least error: the ceiling is dropped if it does worse
 
 
 def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, blind: bool) -> Tensor:
@@ -44,8 +42,8 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     """
     rigid = template
     if lines.imaging.views:
-        rigid = posed(template, lines, edges.spacing)
-        guides = torch.lerp(rigid, guides, _seen(lines, template))
+        rigid, sure = posed(template, lines, edges.spacing)
+        guides = torch.lerp(sure, guides, _seen(lines, template))
     deformed, rigid = guides, rigid.expand_as(guides)
     moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
     search, best = _settle_assumptions(lines, edges, guides, None if is_signed(template) else guides.new_zeros(()))
@@ -54,7 +52,7 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     search.follow(PLAIN, torch.zeros_like(guides), replace(best, weight=weight), moves, AFRESH_FITS)
 
     # The deformation may be wrong, so the template gets a try of its own.
-    search.candidates.add(template.expand_as(guides).contiguous(), fitted=False)
+    search.start(template.expand_as(guides), weight)
     trial = search.follow(ADAPTED, rigid, search.start(rigid, max(best.weight / RATIO, weight)), 0, AFRESH_FITS)
     if trial.error < PROMISING * best.error:
         trial = search.follow(ADAPTED, rigid, trial, moves, NEXT_FITS) if moves else trial
@@ -63,13 +61,13 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     search.follow(DOUBTED, guides, best, moves)
     search.follow(EXACT, guides, best, moves)
     del best
-    if not lines.imaging.views or search.floor is None:
+    if not lines.imaging.views or search.floor is None or not (moves or blind):
         return search.candidates.blend()
 
     whole = envelope(template, search.data)
     # One voxel wider, since the object's outline is never quite the template's.
     ceiling = _widened(whole).clamp(min=0) * (1 + HEADROOM) + HEADROOM / 2
-    if blind and search.candidates.add(deformed, fitted=False) > BLIND_NEED * search.candidates.least:
+    if blind and search.start(deformed, weight).error > BLIND_NEED * search.candidates.least:
         return _into_missing_arc(search, whole.expand_as(guides), ceiling)
     whole = whole.expand_as(guides)
     search.follow(HOLLOWED, whole, search.start(whole, weight), 0, AFRESH_FITS, HOLLOW_STRIDE, ceiling)

@@ -14,6 +14,7 @@ from lddmm_torch.tensors import random_signs
 
 POWER_STEPS, POWER_MARGIN = 6, 1.2  # the power method nears a norm from below
 PROBE = 0.05  # of the image's unit: small enough for a nonlinear operator, large enough for single precision
+OVERLAP = 0.8  # the views that see one frequency fall as 1 over so many times its half waves across the image
 MOST_MODES = 256  # along the detector; the views overlap no more at higher frequencies
 LEAST_NOISE = 1e-4  # of the image's unit, so that exact data still give a weight
 NOISE_ORDER = 4  # differences of this order along the detector leave little but noise
@@ -93,13 +94,12 @@ class Measurements:
         bins = data.shape[-1] if imaging.views else 1
         self.waves = cosines(bins, min(bins, MOST_MODES), data)
         self.modes = torch.arange(self.waves.shape[1], dtype=data.dtype, device=data.device)
-        self.gains = 1 / (1 + imaging.views / (1 + 0.8 * self.modes * max(image.shape[-2:]) / bins))
+        self.gains = 1 / (1 + imaging.views / (1 + OVERLAP * self.modes * max(image.shape[-2:]) / bins))
         kept = torch.cat([torch.ones_like(kept[:1]), kept])
         self.kept, self.held = self.root * kept, 1 - kept
         start = random_signs(image, 0).add_(0.1).expand(len(kept), *image.shape[1:])
-        self.gains = self.gains / (
-            POWER_MARGIN * self._squared_norm(image, start, lambda r: self.filter(r, self.gains))
-        )
+        filtered = self._squared_norm(image, start, lambda residual: self.filter(residual, self.gains))
+        self.gains = self.gains / (POWER_MARGIN * filtered)
 
     def through(self, imaging: Imaging) -> "Measurements":
         """The same measurements and units, for an operator of no larger a norm."""
@@ -134,7 +134,7 @@ class Measurements:
         for _ in range(POWER_STEPS):
             probe = probe * (PROBE / probe.abs().max())
             following = self.pull_back(weigh(self.residual(image + probe) - base), image)
-            norm = float((following.flatten(1).norm(dim=1) / probe.flatten(1).norm(dim=1)).max())
+            norm = float((following.flatten(1).norm(dim=1) / probe.flatten(1).norm(dim=1)).nan_to_num().max())
             probe = following
         return norm
 

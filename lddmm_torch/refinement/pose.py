@@ -15,14 +15,13 @@ from lddmm_torch.refinement.measurements import Measurements
 
 BLURS = 3.0, 0.75  # in voxels: the detail lies between a wide and a narrow Gaussian
 STEPS, SETTLED, LONGEST = 20, 0.03, 1.5  # the last two are the voxels by which a step moves the image's edge
+SURE = 0.8  # a motion is sure if it cuts the misfit to this share; a new structure can be mistaken for less
 DAMPING = 1e-4  # holds still a motion that no view sees
 
 
-def posed(template: Tensor, data: Measurements, spacing: Sequence[float]) -> Tensor:
-    """Move and scale the template (1, 1, *shape) by Gauss–Newton steps."""
+def posed(template: Tensor, data: Measurements, spacing: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """The template (1, 1, *shape), scaled and moved by Gauss–Newton steps; and again, moved only if that is sure."""
     shape, ndim = template.shape[2:], len(spacing)
-    if min(shape) < 2:
-        return template
     cells = template.new_tensor([size / min(spacing) for size in spacing])
     halves = cells * template.new_tensor(shape) / 2
     generators = _generators(ndim, float(halves.max())).to(template)
@@ -35,6 +34,7 @@ def posed(template: Tensor, data: Measurements, spacing: Sequence[float]) -> Ten
     target = -data.filter(empty, band).flatten()
 
     moved, matrix, factor = template, torch.eye(ndim + 1), 1.0
+    misfits = []
     for _ in range(STEPS):
         slopes = torch.stack(torch.gradient(moved[0, 0])).flatten(1) / cells[:, None]
         features = [moved, *((slopes * (each[:ndim] @ points)).sum(0).view_as(moved) for each in generators)]
@@ -42,6 +42,7 @@ def posed(template: Tensor, data: Measurements, spacing: Sequence[float]) -> Ten
         normal = (columns @ columns.T).cpu()
         ridge = DAMPING * normal.diag().mean() * torch.eye(len(normal))
         fit = torch.linalg.solve_ex(normal + ridge, (columns @ target).cpu())[0]
+        misfits.append(float((target - columns[0] * (columns[0] @ target) / columns[0].square().sum()).square().sum()))
         if not (fit.isfinite().all() and fit[0] > 0):
             break
         factor, step = float(fit[0]), (fit[1:] / fit[0]).clamp(-LONGEST, LONGEST)
@@ -50,7 +51,7 @@ def posed(template: Tensor, data: Measurements, spacing: Sequence[float]) -> Ten
         moved = functional.grid_sample(template, grid, "bicubic" if ndim == 2 else "bilinear", "border", False)
         if step.abs().max() < SETTLED:
             break
-    return factor * moved
+    return factor * moved, factor * (moved if misfits[-1] < SURE * misfits[0] else template)
 
 
 def _generators(ndim: int, radius: float) -> Tensor:

@@ -82,10 +82,10 @@ def test_finds_holes_from_a_narrow_arc_whatever_the_fitted_scale():
 
 
 def test_a_truncated_cone_beam_leaves_what_it_cannot_see():
-    template = torch.tensor(lt.datasets.random_pair((16, 24, 24), seed=1)[0])
+    template = torch.tensor(lt.datasets.random_pair((12, 16, 16), seed=1)[0])
     target = template.clone()
-    target[7:9, 10:15, 10:15] += 0.5
-    projector = lt.Projector(lt.ConeBeam(np.arange(8) * 24, (14, 22), 80, 40, 1.5), target.shape, (2, 1, 1))
+    target[5:7, 6:10, 6:10] += 0.5
+    projector = lt.Projector(lt.ConeBeam(np.arange(8) * 24, (10, 14), 80, 40, 1.5), target.shape, (2, 1, 1))
     image = refined(template, projector(target), projector)
     assert error(image, target) < 0.3 * error(template, target)
     assert (image - template)[[0, 1, -2, -1]].abs().max() < 0.03
@@ -118,6 +118,21 @@ def test_takes_any_differentiable_operator_and_channels(operator, scan):
 def test_leaves_a_template_that_fits_exactly(views, scan):
     template, _, projector, _ = scan(shape=(16, 16), views=views)
     assert error(refined(template, projector(template), projector), template) < 2e-3
+
+
+def test_the_template_stays_where_no_ray_passes():
+    template = torch.tensor(lt.datasets.random_pair((8, 12, 12), seed=1)[0], dtype=torch.float64) + 0.3
+    projector, emptied = lt.Projector(lt.ParallelBeam([0, 60, 120], (4, 18)), template.shape), template.clone()
+    emptied[0] = 0
+    assert error(refined(emptied, projector(template), projector, template), template) < 0.01
+
+
+def test_finds_a_turn_that_the_deformation_missed(scan):
+    template, _, projector, _ = scan(views=4)
+    turn = torch.tensor([[[0.995, -0.1, 0.02], [0.1, 0.995, 0]]], device=template.device)
+    grid = torch.nn.functional.affine_grid(turn, (1, 1, *SHAPE), False)
+    target = torch.nn.functional.grid_sample(template[None, None], grid, "bicubic", align_corners=False)[0, 0]
+    assert error(refined(template, projector(target), projector), target) < 0.15 * error(template, target)
 
 
 def test_a_large_image_changes_on_a_coarser_grid_and_keeps_its_detail(scan, monkeypatch):

@@ -20,7 +20,7 @@ from lddmm_torch.datasets import thorax
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import corrected_vectors
 
-FIRST_SEED = 100  # no constant of the library was set with the seeds from here on
+FIRST_SEED = 100
 COLUMNS = 100  # of the panel
 PHOTONS = 1e5  # in a bin of the open beam
 SCATTER_WIDTHS = (0.12, 0.3)  # of the two Gaussians that spread the scatter, in widths of the panel

@@ -66,6 +66,6 @@ class Flaws:
         level, spread = level * (abs(level) > least and (alone or confirmed)), spread * (spread > least)
         texts = [f"Exposure changes the line integrals by ±{spread:.2g} from view to view."] if spread else []
         if level:
-            other = "" if confirmed or level < 0 else ", or a couch that the template lacks covers the whole detector"
+            other = "" if confirmed or level < 0 else ", unless hardening or a couch dims all rays alike"
             texts.append(f"All line integrals are off by {level:+.2g}: the open beam's intensity is wrong{other}.")
         return [Finding("exposure", math.hypot(level, spread), " ".join(texts))] if texts else []

@@ -18,6 +18,9 @@ from lddmm_torch.tomography.geometry import Geometry
 
 # The errors to expect: of an angle and a tilt in degrees, and of a shift and the offset in widths of the detector.
 ANGLE, TILT, SHIFT, OFFSET = 1.0, 1.0, 0.01, 0.02
+# A panel's slant about its vertical axis changes a view so little that errors of the template would pass for it.
+# Its nod about the horizontal axis is not refined at all: an object that tapers gives the same views.
+SLANT = 0.1
 # A tilted panel makes the projector three times as slow, so a tilt below this stays in the linear term until the end.
 SMALL_TILT_DEG = 0.5
 LEAST_BINS, LEAST_DEG = 0.25, 0.25  # smaller errors are not reported
@@ -42,6 +45,11 @@ class GeometryErrors(Term):
         self.pitch = np.linalg.norm(steps, axis=-1).tolist()
         self.width = max(step * count for step, count in zip(self.pitch, geometry.detector_shape, strict=True))
         self.common = from_host(_common_errors(geometry), like) if object_moves else None
+        rows = geometry._table()[..., -geometry.ndim :]
+        upright = self.axes == 2 and np.allclose(rows, rows[..., :1, :], atol=1e-3 * self.pitch[0])
+        # An offset along rows that all run the same way is a motion of the object too.
+        self.offsets = from_host([0, OFFSET] if object_moves and upright else [OFFSET] * self.axes, like)
+        self.tilt_sizes = from_host([TILT, SLANT, 0] if self.axes == 2 else [TILT], like)
         self.built_at: Tensor | float = 0.0
         self.slopes: Tensor | None = None  # (B, views, errors, C, *bins)
 
@@ -51,8 +59,8 @@ class GeometryErrors(Term):
         if self.common is not None:
             own = own - (own[:, None] @ self.common @ self.common.mT)[:, 0]
         angle, shift = own.unflatten(1, (self.views, -1)).split([1, self.axes], 2)
-        shift = self.width * (SHIFT * shift + OFFSET * offset[:, None])
-        return torch.cat([ANGLE * angle, shift, TILT * tilt[:, None].expand(-1, self.views, -1)], 2)
+        shift = self.width * (SHIFT * shift + self.offsets * offset[:, None])
+        return torch.cat([ANGLE * angle, shift, self.tilt_sizes * tilt[:, None].expand(-1, self.views, -1)], 2)
 
     def on_level(self, template: Tensor, misfit: Misfit) -> "GeometryErrors":
         term = copy.copy(self)

@@ -15,7 +15,7 @@ from lddmm_torch.physics.flaws import AIR, Flaws, level_in_air
 from lddmm_torch.physics.selection import best_fit
 from lddmm_torch.tomography import Projector
 
-# Scatter adds to intensities, so it needs data that can be -log(I / I₀): a longest line integral in this range.
+# Only data that can be -log(I / I₀) have scatter or hardening: those whose longest line integral is in this range.
 LOGARITHMS = (0.5, 14.0)
 # Few views leave so much freedom that matter on any side explains some of any error. So a couch must lower the misfit
 # by the first factor if the rays beside the body are dimmed. Else it needs the second, and a lead on the opposite side.
@@ -56,12 +56,11 @@ class Scan:
 
     def search(self, views: Views, prediction: Tensor) -> None:
         """Fit the flaws anew, to the `views` that were binned from the `prediction` (views, *bins)."""
-        allowed = [name for name in ("exposure", "hardening") if getattr(self.corrections, name)]
-        volume = self.template.ndim == 3
-        if self.corrections.scatter and volume and LOGARITHMS[0] < float(views.data.max()) < LOGARITHMS[1]:
-            allowed.append("scatter")
-        couch = self._find_couch(tuple(allowed), views, prediction) if self.corrections.couch and volume else None
-        fit = best_fit(tuple(allowed), views, 0.0 if couch is None else _on(couch, views))
+        volume, logarithms = self.template.ndim == 3, LOGARITHMS[0] < float(views.data.max()) < LOGARITHMS[1]
+        possible = {"exposure": True, "hardening": logarithms, "scatter": logarithms and volume}
+        allowed = tuple(name for name, can_be in possible.items() if can_be and getattr(self.corrections, name))
+        couch = self._find_couch(allowed, views, prediction) if self.corrections.couch and volume else None
+        fit = best_fit(allowed, views, 0.0 if couch is None else _on(couch, views))
         self.flaws = Flaws(fit, views, couch) if fit.parts or couch is not None else None
 
     def correct(self, data: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.physics.binning import shape_within
 from lddmm_torch.physics.corrections import Corrections, Finding
-from lddmm_torch.physics.cut_ends import cut_faces
+from lddmm_torch.physics.cut_ends import cut_faces, is_cone_beam
 from lddmm_torch.physics.flaws import SHADOW
 from lddmm_torch.physics.scan import Scan
 from lddmm_torch.physics.selection import binned, worth_fitting
@@ -17,8 +17,8 @@ from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
 
 LEAST_BINS = {1: 16, 2: 100}  # in a view, by the number of its axes; fewer cannot tell a flaw from the object
-# Heavy scatter would mislead the search for the affine map, so a volume is first compared where it stands, on a grid of
-# this side. It may be misplaced, so its flaws must stand out by this further factor.
+# Heavy scatter would mislead the search for the affine map, so a cone beam's template is first compared where it
+# stands, on a grid of this side. It may be misplaced, so its flaws must stand out by this further factor.
 FIRST_SIDE, FIRST_DOUBT = 40, 2.0
 
 
@@ -26,7 +26,7 @@ class Physics:
     """`data` and `weights` (B, C, views, *bins) with the flaws taken out; the given tensors while none is found.
 
     It acts only on the scans of a `Projector`. Each `update` starts from the measured data, so an error in an early
-    fit does not last, and a resumed solve finds the same.
+    fit does not last.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Physics:
             measured = data[item], None if weights is None else weights[item]
             self._scans.append(Scan(corrections, template[item], *measured, operator.select(item), own))
         self.update(None, None)
-        if self._searches and template.ndim == 5:
+        if self._searches and is_cone_beam(operator):
             coarse = operator.coarsen(shape_within(operator, FIRST_SIDE))
             self._search(coarse(resize(template[:, 0], coarse.image_shape)), FIRST_DOUBT)
             self.data, self.weights = self.correct(data, weights)
@@ -68,8 +68,8 @@ class Physics:
             for item in cut:
                 self._scans[item].follow(moved and moved[item])
         if prediction is not None and self._scans:
-            self._prediction = prediction
-            if self._searches:
+            first, self._prediction = self._prediction is None, prediction
+            if self._searches and not first:  # before any step, the misfit is mostly motion
                 self._search(prediction[:, 0])
         self.data, self.weights = self.correct(*self._measured)
         return was_active or self.active

@@ -29,10 +29,6 @@ class Allowances:
             self._geometry = GeometryErrors(task.operator, task.affine, task.template)
             self.task = replace(self.task, terms=(*task.terms, self._geometry))
 
-    @property
-    def last_rounds(self) -> int:
-        return self.rounds(True)
-
     def rounds(self, finest: bool) -> int:
         """How often a level's fit is worth an update and another descent."""
         return int(finest) if self._geometry is None else GEOMETRY_ROUNDS

@@ -21,9 +21,10 @@ def names(findings):
 
 
 def flawed(sinogram):
-    longest = sinogram.max()
-    exposures = 0.03 * longest * torch.tensor([1.0, -1, 0, 2, -2, 1, 0, -1], device=sinogram.device)[:, None]
-    return sinogram - 0.2 * sinogram.square() / longest + exposures
+    """In the unit of -log(I / I₀)."""
+    integrals = 5 * sinogram / sinogram.max()
+    exposures = 0.15 * torch.tensor([1.0, -1, 0, 2, -2, 1, 0, -1], device=sinogram.device)[:, None]
+    return integrals - 0.04 * integrals.square() + exposures
 
 
 def test_ideal_data_give_the_same_result(scan):

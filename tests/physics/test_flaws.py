@@ -24,7 +24,8 @@ def patient():
 def examine(template, views, projector, corrections=None, weights=None):
     weights = None if weights is None else weights[None, None]
     physics = Physics(corrections or lt.Corrections(), template[None, None], views[None, None], weights, projector)
-    physics.update(projector(template)[None, None], None)
+    for _ in range(2):  # the first is taken for a start that nothing has been fitted to
+        physics.update(projector(template)[None, None], None)
     return physics, {finding.name: finding.size for finding in physics.findings()[0]}
 
 
@@ -141,11 +142,15 @@ def test_masked_rays_do_not_count(patient):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_exposure_and_hardening_need_no_unit(patient, unit):
+def test_data_in_another_unit_have_an_exposure_and_nothing_else(patient, unit):
     template, projector = patient
-    views = Scanner(hardening=0.2, exposure=0.1).measure(projector(template))
+    views = Scanner(exposure=0.1).measure(projector(template))
     found, scaled = (examine(template, views * factor, projector)[1] for factor in (1, unit))
-    assert scaled == pytest.approx({"exposure": unit * found["exposure"], "hardening": found["hardening"]}, rel=0.01)
+    assert scaled == pytest.approx({"exposure": unit * found["exposure"]}, rel=0.01)
+    assert set(examine(template, unit * Scanner(0.2, 0.2).measure(projector(template)), projector)[1]) <= {
+        "exposure",
+        "couch",
+    }
 
 
 def test_each_item_has_its_own_flaws(patient):
@@ -153,6 +158,7 @@ def test_each_item_has_its_own_flaws(patient):
     truth = projector(template)
     views = torch.stack([Scanner().measure(truth), Scanner(scatter=0.2).measure(truth)])[:, None]
     physics = Physics(lt.Corrections(), template.expand(2, 1, -1, -1, -1), views, None, projector)
+    physics.update(truth.expand_as(views), None)
     assert physics.update(truth.expand_as(views), None)
     assert [[finding.name for finding in own] for own in physics.findings()] == [[], ["scatter"]]
     assert torch.equal(physics.data[0], views[0])

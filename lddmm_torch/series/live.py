@@ -5,7 +5,6 @@ import math
 from collections import deque
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from lddmm_torch.series.modes import CHARGE, WEIGHT_STEP, leading_curves
 from lddmm_torch.series.motion import SharedMotion, least_jacobian
 from lddmm_torch.series.result import Frame, Series
 from lddmm_torch.series.stage import Stage, plan_stages
-from lddmm_torch.series.tracking import STEP_WEIGHT, follow
+from lddmm_torch.series.tracking import STEP_WEIGHT, affine_stiffness, follow
 from lddmm_torch.tensors import ArrayLike, at_least_single, to_tensor
 from lddmm_torch.tomography import Projector
 
@@ -31,9 +30,6 @@ SOLVER = GaussNewton(tolerance=1e-4, max_iterations=1, cg_tolerance=0.2, max_cg_
 ROUNDS = 2  # on the finest level, each with a new weight
 PROBES = 4  # for the diagonal of JᵀJ, which only preconditions
 LEAST_WEIGHT = 10.0  # a weaker one would let a single frame undo all that went before
-# The affine map's weight is up to this many times the flow's. If it were as free as usual, a single view would
-# explain every change by a turn or a shear along its rays.
-MOST_STIFFNESS = 1e3
 UNFOLDING, MOST_UNFOLDINGS = 0.9, 50  # a velocity that folds is scaled by this until it does not
 
 
@@ -137,7 +133,7 @@ class LiveSeries:
         """The frame's unknowns, misfit and intensity scale."""
         first, finest = self._stages[0], self._stages[-1]
         known = finest.deformation(_expectation(torch.stack(list(self._recent))))
-        stiffness = _affine_stiffness(views.projector)
+        stiffness = affine_stiffness(views.projector)
         trust = math.cbrt(stiffness)  # the less the views show, the more the habits must decide
 
         def prior_on(stage: Stage, weight: float) -> Prior:
@@ -184,13 +180,3 @@ def _fit(level: Level, point: Tensor, prior: Prior, weight: float, trust: float,
         level.fit_noise(problem.curves, current.fields)
         current, weight = problem(current.point), wanted
     return SOLVER.minimize(problem, current, recycler=recycler)[0].point, weight
-
-
-def _affine_stiffness(projector: Projector) -> float:
-    """1 for views from all sides, and `MOST_STIFFNESS` for views from one direction."""
-    beam, ndim = projector.geometry.to_vectors(), len(projector.image_shape)
-    vectors = np.array(beam.vectors)
-    rays = vectors[:, :ndim] - (vectors[:, ndim : 2 * ndim] if beam.beam == "cone" else 0)
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    spread = 2 * np.linalg.eigvalsh(rays.T @ rays / len(rays))[-2]
-    return 1 / max(float(spread), 1 / MOST_STIFFNESS)

@@ -1,5 +1,6 @@
 """Following the object from one frame to the next, which keeps a large motion out of local minima."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,10 +16,14 @@ from lddmm_torch.series.group import Group
 from lddmm_torch.series.inputs import Views
 from lddmm_torch.series.level import LEAST_MISFIT
 from lddmm_torch.series.stage import Stage
+from lddmm_torch.tomography import Projector
 
 # The weight on the change from the frame before. It is stiff, as only the gross motion is wanted here: what one
 # frame's views cannot see would otherwise wander.
 STEP_WEIGHT = 300.0
+# The affine map's weight is up to this many times the flow's. If it were as free as usual, a single view would
+# explain every change by a turn or a shear along its rays.
+MOST_STIFFNESS = 1e3
 ONE_STEP = GaussNewton(tolerance=1e-2, max_iterations=1, cg_tolerance=0.2, max_cg_iterations=15)
 MOST_STEPS, PROGRESS = 8, 0.85  # it goes on while a step leaves less than this share of the misfit
 LOST = 2.0  # a frame whose misfit is this multiple of the last one's gets a global search
@@ -46,7 +51,9 @@ def track(stage: Stage, frames: Sequence[Views], times: np.ndarray) -> tuple[Ten
     groups, still = [Group(stage, [views]) for views in frames], stage.template.new_zeros(1, stage.size)
 
     def fit(group: Group, start: Tensor, usual_misfit: float) -> tuple[Tensor, float]:
-        change, misfit = follow(group, Prior.about(start, start.new_full((1, 1), STEP_WEIGHT)), usual_misfit)
+        # Milder than for a live frame: a large turn must get through, and the shared solve mends what is left.
+        weights = STEP_WEIGHT * stage.factors(math.sqrt(affine_stiffness(group.frames[0].projector)))
+        change, misfit = follow(group, Prior.about(start, weights[None]), usual_misfit)
         group.forget()
         return start + change, misfit
 
@@ -63,6 +70,16 @@ def track(stage: Stage, frames: Sequence[Views], times: np.ndarray) -> tuple[Ten
             found[index] = fit(group, start, misfit)
     unknowns, misfits = zip(*(found[index] for index in range(len(frames))), strict=True)
     return torch.cat(unknowns), list(misfits)
+
+
+def affine_stiffness(projector: Projector) -> float:
+    """1 for views from all sides, and `MOST_STIFFNESS` for views from one direction."""
+    beam, ndim = projector.geometry.to_vectors(), len(projector.image_shape)
+    vectors = np.array(beam.vectors)
+    rays = vectors[:, :ndim] - (vectors[:, ndim : 2 * ndim] if beam.beam == "cone" else 0)
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    spread = 2 * np.linalg.eigvalsh(rays.T @ rays / len(rays))[-2]
+    return 1 / max(float(spread), 1 / MOST_STIFFNESS)
 
 
 def _misfit(group: Group, x: Tensor) -> float:

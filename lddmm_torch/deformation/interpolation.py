@@ -43,7 +43,8 @@ def spline_reader(indices: Tensor, shape: Sequence[int]) -> Callable[[Tensor], T
     shares, second_taps = cubic.split(2)  # each (2, B, d, N), for the lower and the upper pair of taps
     cell = column([2 / size for size in shape], indices)
     reads = torch.addcmul(_first_taps(tuple(shape), indices), below + second_taps / shares, cell)
-    points = torch.where(_corners(ndim, indices), *reversed(reads[:, :, None].unbind()))
+    lower, upper = reads[:, :, None].unbind()
+    points = torch.where(_corners(ndim, indices), upper, lower)
     by_axis = shares[:, :, :, None, None].unbind(2)
 
     def read(coefficients: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The deformed template as a function of the paths' end points, and its fast linearisation."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -45,12 +45,11 @@ def _transport(read: Function, positions: Tensor) -> tuple[Tensor, Callable[[], 
             some = points[..., part].detach().requires_grad_()
             channels = read(some)
         values.append(channels.detach())
-        slopes.append(cache(partial(pointwise_slopes, channels, some)))
-        if len(parts) > 1:  # the graphs of all parts together would be large
-            slopes[-1] = slopes[-1]().detach
+        if len(parts) > 1:  # the graphs of all parts together would be large, so these slopes cannot wait
+            slopes.append(pointwise_slopes(channels, some))
 
     def jacobian() -> Function:
-        slope = join([part() for part in slopes]).unflatten(-1, shape)[:, None]
+        slope = join(slopes or [pointwise_slopes(channels, some)]).unflatten(-1, shape)[:, None]
         return lambda shifts: (slope * shifts[:, :, None]).sum(3)
 
     return join(values).unflatten(-1, shape), jacobian

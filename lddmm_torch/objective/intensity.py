@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from lddmm_torch.objective.source import contrast_of
 from lddmm_torch.objective.terms import Term
+from lddmm_torch.tensors import column
 
 PIECES = 10  # few views tell no more kinds of tissue apart
 SLOPE_SPREAD = 0.5  # by how much a piece's slope is expected to differ from 1
@@ -30,6 +31,11 @@ class Intensity(Term):
         flat = template.detach().flatten(2)
         top = torch.minimum(flat.amax(2, keepdim=True), BRIGHTEST * contrast_of(flat))
         return cls(top.clamp(min=torch.finfo(top.dtype).tiny ** 0.5), (template.shape[1], PIECES))
+
+    def ramps(self, image: Tensor) -> Tensor:
+        """The images (B, PIECES, C, *shape) that m's pieces add, up to a factor."""
+        place = image.flatten(2) * (PIECES / self.top)
+        return (place[:, None] - column(range(PIECES), image)[..., None]).clamp(0, 1).unflatten(3, image.shape[2:])
 
     def change_image(self, image: Tensor, values: Tensor) -> Tensor:
         rises = values * (SLOPE_SPREAD / PIECES * self.top)

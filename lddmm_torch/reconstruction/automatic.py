@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lddmm_torch.optim import Status
-from lddmm_torch.reconstruction.evidence import likeliest_weight
+from lddmm_torch.reconstruction.evidence import intensity_shares, likeliest_weight
 from lddmm_torch.reconstruction.fit import MILD_STRAIN, Fit, Schedule
 from lddmm_torch.reconstruction.schedule import PASSING_STEPS, WEIGHT_STEP, GivenWeight, Level, rough
 from lddmm_torch.reconstruction.stage import Stage
@@ -21,6 +21,7 @@ RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the wei
 # stays, and beyond it, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
 FOLDING_STRAIN = 1e3  # where the last steps end beyond this, the weight rises until the map is whole again
+SUSPECT_SHARE = 0.3  # of a coarse residual; pixels that mix two materials give an intensity map less than this
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
 
 
@@ -31,6 +32,7 @@ class AutomaticWeight(GivenWeight):
     weight: float = 0.0
     counted: np.ndarray | None = None
     counted_at: float = 0.0
+    intensity_share: float | None = None
 
     def first_stage(self) -> Stage:
         return replace(super().first_stage(), wary=True)
@@ -38,16 +40,24 @@ class AutomaticWeight(GivenWeight):
     def stages(self, fit: Fit, level: Level) -> Schedule:
         if not level.finest or level.index == 0:
             fit = yield from self.lower_to(LEAST_WEIGHT * self.unit, fit, roughly=True)
+        self._look_at_intensities(fit, level)
         if level.finest:
             return (yield from self._settle(fit, large=level.pixels > LARGE_PIXELS))
         if level.pixels <= LARGE_PIXELS < level.next_pixels:
             self._count(fit)
         return fit
 
+    def suspects_intensities(self) -> bool:
+        return (self.intensity_share or 0.0) > SUSPECT_SHARE
+
     def freedoms(self, fit: Fit) -> np.ndarray:
         if self.counted is None:
             self._count(fit)
         return self.counted * (self.counted_at / fit.stages[self.item].weight) ** FREEDOM_EXPONENT  # type: ignore[operator]
+
+    def _look_at_intensities(self, fit: Fit, level: Level) -> None:
+        if self.intensity_share is None and level.pixels <= LARGE_PIXELS:
+            self.intensity_share = fit.measured(intensity_shares)[self.item]
 
     def _count(self, fit: Fit) -> None:
         self.counted, self.counted_at = super().freedoms(fit), fit.stages[self.item].weight

@@ -39,6 +39,7 @@ class ConeBeamWeight(AutomaticWeight):
         if not level.finest or level.index == 0:
             fit = yield from self._coarse(fit, level)
             self._count(fit)
+            self._look_at_intensities(fit, level)
         if not level.finest:
             return fit
         fit = yield replace(fit.stages[self.item], solver=replace(rough(self.solver), max_iterations=1))

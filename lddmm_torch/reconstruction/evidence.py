@@ -1,12 +1,15 @@
 """The weight and the noise model that the data ask for, by MacKay's evidence framework."""
 
 import numpy as np
+import torch
 
+from lddmm_torch.objective.intensity import Intensity
+from lddmm_torch.objective.misfit import measure
 from lddmm_torch.objective.noise import Gains, by_band
 from lddmm_torch.optim.cg import IDLE, Limits
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.reconstruction.fit import LEAST_LEFT, Fit
-from lddmm_torch.tensors import random_signs
+from lddmm_torch.tensors import random_signs, to_host
 
 PROBE_LIMITS = Limits(tolerance=0.05, max_iterations=60)  # γ comes out at most that share too small
 MAX_PROBES, ENOUGH_FREEDOMS = 3, 70  # a count of γ is good to √(2 γ), so a small one needs more probes
@@ -63,6 +66,21 @@ def likeliest_gains(fit: Fit, item: int, freedoms: np.ndarray) -> Gains:
         return ()
     logarithms = np.log(spectra[costs.argmin()])
     return tuple(np.exp((np.average(logarithms, weights=freedoms) - logarithms) / 2).tolist())
+
+
+def intensity_shares(fit: Fit) -> list[float]:
+    """The share of each item's squared residual that a map of the intensities would remove, with the motion held.
+
+    Only a stiff fit shows that. A soft one has imitated the map by motion, and can leave a residual that is white.
+    """
+    model, misfit = fit.iterate.problem.model, fit.iterate.problem.misfit
+    moving = model.parts(fit.iterate.point)[0]
+    image = model.warp.linearize(moving)[0] if model.warp else model.quickly_warped(moving)
+    columns = misfit.standardize(measure(misfit.operator, Intensity.of(model.template).ramps(image), image.ndim - 2))
+    rows = torch.cat([columns, fit.iterate.residual[:, None]], 1)
+    grams = np.nan_to_num(to_host(rows @ rows.mT))
+    removed = [gram[-1, :-1] @ np.linalg.pinv(gram[:-1, :-1], rcond=1e-6) @ gram[:-1, -1] for gram in grams]
+    return [part / max(gram[-1, -1], 1e-300) for part, gram in zip(removed, grams, strict=True)]
 
 
 def band_energies(fit: Fit) -> np.ndarray:

@@ -32,7 +32,7 @@ Trials = Generator[Stage, float, Stage]
 
 
 def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
-    """Move each item of a finished solve whose residual is not white to the stage that predicts best."""
+    """Move each item of a finished solve whose model is in doubt to the stage that predicts best."""
     task, fit = solving.task, solving.fit()
     corrections = task.corrections
     if not (corrections.noise or corrections.intensity) or type(task.distance) not in (NCC, SSD):
@@ -40,11 +40,13 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     undecided = [item for item in solving.at_work if not solving.stages[item].gains]
     found = {item: likeliest_gains(fit, item, plans[item].freedoms(fit)) for item in undecided}
     colored = {item: gains for item, gains in found.items() if gains and max(gains) > COLORED * min(gains)}
+    suspects = {item: () for item in solving.at_work if corrections.intensity and plans[item].suspects_intensities()}
     del fit
-    if not colored or not can_hold_out(task):
+    if not (colored or suspects) or not can_hold_out(task):
         return
     refits = view_refits(solving.solution())
-    trials = {item: _trials(solving.stages[item], gains, plans[item], task[[item]]) for item, gains in colored.items()}
+    doubted = (suspects | colored).items()
+    trials = {item: _trials(solving.stages[item], gains, plans[item], task[[item]]) for item, gains in doubted}
     tried, chosen, unchanged = {item: next(own) for item, own in trials.items()}, {}, None
     while tried:
         refits.descend(tried)
@@ -73,15 +75,15 @@ def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials
     corrections, unit = task.corrections, plan.unit
     errors = {white: (yield white)}
     model = white
-    if corrections.noise:
+    if corrections.noise and gains:
         model = replace(model, gains=gains)
         errors[model] = yield model
-    if corrections.intensity:
+    if corrections.intensity and plan.suspects_intensities():
         mapped = replace(model, mapped=True)
         error, without = (yield mapped), min(errors.values())
         if error * MAP_MARGIN < without and without - error > MAP_SHARE:
             model, errors = mapped, {mapped: error}
-    if plan.weight:  # the user's
+    if plan.weight or not (gains or model.mapped):  # the user's weight, or the evidence holds after all
         return min(errors, key=errors.__getitem__)
 
     stage = model

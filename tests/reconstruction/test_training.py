@@ -169,3 +169,10 @@ print(state() == before, [name for name in ("hydra", "omegaconf", "matplotlib", 
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=Path(lt.__file__).parents[1]
     )
     assert ended.stdout.strip() == "True []", ended.stderr
+
+
+def test_the_other_packages_load_on_first_use():
+    assert {"io", "datasets", "baselines"} <= set(dir(lt))
+    assert lt.__getattr__("baselines").tv.__name__ == "tv"
+    with pytest.raises(AttributeError, match="nothing"):
+        lt.nothing  # noqa: B018

@@ -1,0 +1,103 @@
+"""The automatic weight where the template is imperfect or the views are blind."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import lddmm_torch as lt
+from lddmm_torch.objective.noise import Bands, Whitening, by_band
+from lddmm_torch.reconstruction.discretization import MOST_VOXELS, solved_shape
+from lddmm_torch.reconstruction.held_out import coverage, view_parts
+
+
+def names(result):
+    return {finding.name for finding in result.findings}
+
+
+def stained(image, seed=0):
+    """A smooth change of intensity that is no function of the intensity."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(image.shape), 4)
+    return image * (1 + 0.25 * image.new_tensor(field / field.std()))
+
+
+def test_clean_data_find_nothing(scan):
+    assert lt.reconstruct(*scan((48, 48), noise=0.02)[:3]).findings == ()
+
+
+def test_a_stain_is_not_imitated_by_motion(scan, gain):
+    template, sinogram, projector, target = scan((64, 64), 3, change=lambda a, _: stained(a))
+    result, soft = (lt.reconstruct(template, sinogram, projector, weight=w) for w in ("auto", 3))
+    assert result.deformation.displacement().norm(dim=0)[template > 0.1].mean() < 0.5
+    assert gain(result.intensity_scale * result.image, soft.intensity_scale * soft.image, target) > 1
+
+
+def test_another_contrast_is_mapped_and_the_motion_still_found(scan, gain):
+    moved = scan((64, 64))[3]
+    template, sinogram, projector, _ = scan((64, 64), 12, change=lambda _, b: b * (1.3 - b))
+    result = lt.reconstruct(template, sinogram, projector)
+    without = lt.reconstruct(template, sinogram, projector, corrections=lt.Corrections.only())
+    assert "intensity" in names(result)
+    assert gain(result.image, without.image, moved) > 5
+    torch.testing.assert_close(result.deformation.warp_image(template), result.image)
+
+
+def test_a_given_weight_is_the_papers_model_unless_corrections_are_asked_for(scan):
+    inputs = scan(views=9, change=lambda _, b: b * (1.3 - b))[:3]
+    asked = lt.reconstruct(*inputs, weight=200, corrections=lt.Corrections.only("intensity"))
+    assert (asked.weight, names(asked)) == (200, {"intensity"})
+    assert lt.reconstruct(*inputs, weight=200).findings == ()
+    with pytest.raises(ValueError, match="Corrections"):
+        lt.reconstruct(*inputs, corrections="all")
+
+
+def test_what_a_narrow_arc_cannot_see_stays_still(scan):
+    template, sinogram, projector, _ = scan((48, 48), 3, span=12, noise=0.02, change=lambda a, _: a)
+    along_the_rays = lt.reconstruct(template, sinogram, projector).deformation.displacement()[0]
+    assert along_the_rays[template > 0.1].abs().max() < 0.5
+
+
+def test_gradients_pass_a_noise_model_and_an_intensity_map(scan):
+    template, sinogram, projector, target = scan(views=9, change=lambda _, b: b * (1.3 - b))
+    result = lt.reconstruct(template.requires_grad_(), sinogram.requires_grad_(), projector)
+    (result.image - target).square().sum().backward()
+    assert "intensity" in names(result)
+    assert all(0 < array.grad.norm() < torch.inf for array in (template, sinogram))
+
+
+def test_even_views_are_dealt_out_and_a_narrow_arc_is_halved():
+    even, narrow = (lt.Projector(lt.FanBeam(a, 8, 50, 0), (4, 4)) for a in (np.arange(6) * 30, [170, 180, 190, 200]))
+    assert [np.diff(np.flatnonzero(part)).tolist() for part in view_parts(even)] == [[3]] * 3
+    assert sorted(view_parts(narrow).tolist()) == [[False, False, True, True], [True, True, False, False]]
+    assert (coverage(even), coverage(narrow)) == pytest.approx((1, 40 / 180), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(40,), (300,), (12, 20)])
+def test_the_filter_scales_each_bands_energy_by_its_gain(shape, device):
+    views = torch.randn(1, 3, *shape, dtype=torch.float64, device=device)
+    bands = Bands(shape, shape, views)
+    gains = np.linspace(0.1, 2, len(bands.sizes))
+    before, after = (
+        by_band(bands, v.flatten(1), v.flatten(1)) for v in (views, Whitening(bands, [tuple(gains)])(views))
+    )
+    np.testing.assert_allclose(after, gains**2 * before, atol=1e-9)
+    assert before.sum() == pytest.approx(float(views.square().sum()))
+
+
+def test_a_large_volume_is_solved_no_finer_than_its_detector():
+    clinical = lt.Grid.of_image((150, 512, 512), (2.5, 1, 1))
+    assert 0.8 * MOST_VOXELS < np.prod(solved_shape(clinical, 0)) <= MOST_VOXELS
+    assert solved_shape(clinical, 4 / 512) == (94, 128, 128)
+    assert solved_shape(lt.Grid.of_image((64, 64, 64)), 0.1) == (64, 64, 64)
+
+
+def test_a_volume_solved_on_a_coarser_grid_comes_back_on_its_own(scan, gain, monkeypatch):
+    for module in ("discretization", "finish"):
+        monkeypatch.setattr(f"lddmm_torch.reconstruction.{module}.SMALL_VOLUME", 1000)
+    monkeypatch.setattr("lddmm_torch.reconstruction.discretization.MOST_VOXELS", 16**3)
+    template, sinogram, projector, target = scan((24, 24, 24))
+    result = lt.reconstruct(template, sinogram, projector, weight=300)
+    assert result.history[-1].shape == (16, 16, 16)
+    assert gain(result.image, template, target) > 6
+    torch.testing.assert_close(result.deformation.warp_image(template), result.image, rtol=0, atol=1e-4)
+    assert result.uncertainty(2).shape == result.sample_deformations(2).grid.shape == template.shape

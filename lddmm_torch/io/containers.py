@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from lddmm_torch.io.files import check_fits, damaged, parsing, require
+from lddmm_torch.io.heaps import check_heaps
 from lddmm_torch.io.stored import Frame, Stored
 
 _MATLAB_CLASSES = {"float64": "double", "float32": "single"}
@@ -104,6 +105,7 @@ def _readable(dataset: Any) -> Any:
 def hdf5_arrays(path: Path) -> dict[str, Stored]:
     """Every dataset of an HDF5 file by its path, and those of other files that it links to."""
     h5py = require("h5py", "reading HDF5")
+    check_heaps(path)
     arrays, missing = {}, []
 
     def add(name: str, item: Any) -> None:

@@ -4,6 +4,7 @@ import json
 import os
 import random
 
+import h5py
 import mrcfile
 import numpy as np
 import PIL.Image
@@ -81,3 +82,40 @@ def test_damaged_images(tmp_path, monkeypatch, dicom, nifti, hu, affine, name):
         "frames.dcm": lambda: dicom.enhanced(path, hu[:3], [0, 2, 4]),
     }.get(name, lambda: sitk.WriteImage(sitk.ReadImage(nifti("whole.nii", hu, affine)), path))()
     fuzz(path, lambda path: io.read_image(path).array)
+
+
+def exchange_file(path, **options):
+    with h5py.File(path, "w", **options) as file:
+        file["exchange/data"] = np.zeros((3, 2, 4), np.float32)
+        file["exchange/theta"] = [0.0, 30.0, 60.0]
+        file["exchange/theta"].attrs["units"] = "deg"
+    return path
+
+
+def clear_first_string(path):
+    """HDF5 itself never returns from a heap whose first object is zeroed."""
+    content = bytearray(path.read_bytes())
+    start = content.index(b"GCOL") + 16
+    content[start : start + 16] = bytes(16)
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize("options", [{}, {"libver": "latest"}, {"userblock_size": 512}])
+def test_a_damaged_hdf5_heap_is_refused(tmp_path, options):
+    path = exchange_file(tmp_path / "scan.h5", **options)
+    with h5py.File(tmp_path / "master.h5", "w") as file:
+        file["exchange"] = h5py.ExternalLink("scan.h5", "exchange")
+        file["itself"] = h5py.ExternalLink("master.h5", "exchange")
+    assert list(io.read_scan(tmp_path / "master.h5").angles_deg) == [0, 30, 60]
+    clear_first_string(path)
+    for read in (io.read_scan, io.read_image, io.read_angles):
+        for given in (path, tmp_path / "master.h5"):
+            with pytest.raises(ValueError, match=r"scan\.h5 is cut off, damaged.*strings"):
+                read(given)
+
+
+def test_a_damaged_hdf5_string_type_is_refused(tmp_path):
+    path = exchange_file(tmp_path / "scan.h5")
+    path.write_bytes(path.read_bytes().replace(b"\x19\x01\x01\x00\x10", b"\x19\x0f\x01\x00\x10"))
+    with pytest.raises(ValueError, match=r"scan\.h5 is cut off, damaged.*strings"):
+        io.read_scan(path)

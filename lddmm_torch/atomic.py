@@ -4,7 +4,24 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_written: ContextVar[list[Path]] = ContextVar("written")
+
+
+@contextmanager
+def listing_writes(paths: list[Path]) -> Iterator[None]:
+    """Add each file that is written in the block to `paths`."""
+    token = _written.set(paths)
+    try:
+        yield
+    finally:
+        _written.reset(token)
+
+
+def note_written(*paths: Path) -> None:
+    _written.get([]).extend(paths)
 
 
 @contextmanager
@@ -19,5 +36,6 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         yield scratch
         scratch.replace(target)
+        note_written(target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.dry_run import dry_run
-from lddmm_torch.app.folder import make_folder
+from lddmm_torch.app.folder import make_folder, replacing_outputs
 from lddmm_torch.app.metrics import heading, report
 from lddmm_torch.app.outputs import collect_warnings, write_outputs
 from lddmm_torch.app.problem import Problem, load_problem
@@ -37,11 +37,12 @@ def _one_scan(config: Config, folder: Path) -> lt.Result | None:
             return None
         checkpoints = Checkpoints(config, problem.case, folder)
         solution = solve(config, problem.case, checkpoints)
-    print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
-    if solution.result.status != "interrupted":
-        checkpoints.discard()
-        if config.baselines.enabled:
-            print(compare(config, problem.case, solution, folder))
+    with replacing_outputs(folder):
+        print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
+        if solution.result.status != "interrupted":
+            checkpoints.discard()
+            if config.baselines.enabled:
+                print(compare(config, problem.case, solution, folder))
     return solution.result
 
 
@@ -57,7 +58,8 @@ def _series(config: Config, folder: Path) -> lt.Series | None:
             return None
         checkpoints = Checkpoints(config, case, folder, (problem.counts, problem.times, problem.signal))
         solution = solve_series(config, problem, extras.refine, checkpoints)
-    print(report(write_series_outputs(folder, config, problem, solution, extras, warned)), flush=True)
+    with replacing_outputs(folder):
+        print(report(write_series_outputs(folder, config, problem, solution, extras, warned)), flush=True)
     if solution.series.status != "interrupted":
         checkpoints.discard()
     return solution.series

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
+from lddmm_torch.atomic import note_written
 from lddmm_torch.memory import available_memory
 
 StrPath = str | os.PathLike[str]
@@ -104,6 +105,7 @@ def atomic_slices(folder: Path, count: int, suffix: str) -> Iterator[list[Path]]
         if folder.exists():
             folder.rename(earlier)
         scratch.rename(folder)
+        note_written(*folder.iterdir())
         shutil.rmtree(earlier, ignore_errors=True)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -37,7 +37,7 @@ def _inputs(config: Config) -> list[Path]:
     names += [config.geometry.vectors, config.patient.plan, config.patient.structures]
     names += [config.series.times, config.series.signal, config.initial]
     paths = [Path(name).expanduser() for name in names if isinstance(name, str)]
-    patterns = [path for path in paths if set("*?[") & set(path.name) and not os.access(path, os.F_OK)]
+    patterns = [path for path in paths if "*" in path.name]
     return paths + [match for pattern in patterns for match in pattern.parent.glob(pattern.name)]
 
 

@@ -117,4 +117,4 @@ def _into_missing_arc(search: Search, whole: Tensor, ceiling: Tensor) -> Tensor:
         trial = search.follow(recipe, whole, trial, 0, BLIND_FITS, HOLLOW_STRIDE, ceiling)
     if min(totals[first:], default=math.inf) > BLIND_TOLERANCE * rival:
         return search.candidates.blend()
-    return torch.stack(search.candidates.images[first:][1 - BLIND_ROUNDS :]).mean(0)
+    return torch.stack(search.candidates.images[first:][-BLIND_ROUNDS // 2 :]).mean(0)

@@ -12,17 +12,19 @@ from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction.mix_ups import better_geometries
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.support import better_supported
-from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.reconstruction.unexplained import blur, unexplained_variance
 from lddmm_torch.tensors import random_signs
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
 # An imperfect template leaves a few percent. More than this is a poor fit: the first figure for a solve that took
 # the residual for noise, and the second for one that allowed for smooth errors.
-POOR_FIT, POOR_FIT_WITH_NOISE_MODEL = 0.05, 0.2
+POOR_FIT, POOR_FIT_WITH_NOISE_MODEL = 0.1, 0.2
 FAR_ABOVE_NOISE = 2.5  # a detector's blur makes plain noise seem up to twice its rough part
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
 SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units; the deformation imitates anything wider
+# A spot is worth a warning if this share of the image's unexplained error lies within a tenth of the box, or 4 pixels.
+SPOT_SHARE, SPOT_REACH, SPOT_PIXELS = 0.25, 0.1, 4
 
 
 def diagnose(solution: Solution, status: Status, min_jacobian: float, refined: bool) -> list[str]:
@@ -62,11 +64,20 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[str]:
     if size > GOOD_FIT and not (task.source or refined):
         both = torch.stack([residual, residual * random_signs(residual, 0)], 1)
         pull, chance = projection.then(comparison).transpose(both)[0].sum(1)
-        if (pixel := lone_spot(pull, chance, image[0].abs().sum(0), task.grid.spacing)) is not None:
+        pixel = lone_spot(pull, chance, image[0].abs().sum(0), task.grid.spacing)
+        if pixel is not None and _share_near(pixel, solution) > SPOT_SHARE:
             yield (
                 f"The residual points to structure that the template lacks, most of all near pixel {pixel}: "
                 "try refine=True or source=True."
             )
+
+
+def _share_near(pixel: tuple[int, ...], solution: Solution) -> float:
+    variance, spacing = unexplained_variance(solution).sum(0), solution.task.grid.spacing
+    offsets = [(np.arange(n) - at) * step for n, at, step in zip(variance.shape, pixel, spacing, strict=True)]
+    squares = sum(offset**2 for offset in np.ix_(*offsets))
+    near = torch.as_tensor(squares <= max(SPOT_REACH, SPOT_PIXELS * min(spacing)) ** 2, device=variance.device)
+    return float(variance[near].sum() / variance.sum())
 
 
 def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
@@ -80,18 +91,9 @@ def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
 
 def lone_spot(pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float, ...]) -> tuple[int, ...] | None:
     """The place of a blob in the back-projected residual that stands out from `chance`, and from all the others."""
-
-    def blur(array: Tensor, width: float) -> Tensor:
-        matrices: list[Tensor | None] = []
-        for size, step in zip(image.shape, spacing, strict=True):
-            index = torch.arange(size, dtype=array.dtype, device=array.device)
-            exponent = ((index[:, None] - index) * step / width).square() / 2
-            matrices.append((-exponent).softmax(1) * (exponent < 12))
-        return apply_per_axis(matrices, array)
-
     best, both = (1.0, -1), torch.stack([pull, chance])
     for width in (max(width, min(spacing)) for width in SPOT_WIDTHS):
-        blobs = blur(both, width) - blur(both, 2 * width)
+        blobs = blur(both, [width / step for step in spacing]) - blur(both, [2 * width / step for step in spacing])
         others, noise = ((blobs.square() * image).flatten(1).sum(1) / image.sum()).sqrt().tolist()  # within the object
         height, where = blobs[0].abs().flatten().max(0)
         best = max(best, (float(height) / max(SIGNIFICANT_SPOT * noise, LONE_SPOT * others), int(where)))

@@ -72,9 +72,10 @@ class Result:
         return Result(*(None if value is None else value[index] for value in values))  # type: ignore[arg-type]
 
     def uncertainty(self, samples: int = 32, seed: int = 0) -> Tensor:
-        """Each pixel's standard deviation under the Laplace approximation, in the shape and unit of `image`.
+        """Each pixel's expected error, as a standard deviation in the shape and unit of `image`.
 
-        It leaves out errors in the template, other local minima, and the uncertainty of `source`.
+        It joins the Laplace approximation with what the residual shows of the template's own errors. It leaves out
+        those that no view sees, and other local minima.
         """
         if self._is_batch:
             return torch.stack([item.uncertainty(samples, seed) for item in self])  # type: ignore[attr-defined]

@@ -11,11 +11,14 @@ from lddmm_torch.objective.distances import NCC
 from lddmm_torch.objective.motion import weight_unit
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction import held_out
-from lddmm_torch.reconstruction.review import STIFF, support_margin
+from lddmm_torch.reconstruction.review import STIFF
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.separable import resize
 
 NO_GAIN = 0.93  # a ratio of squared errors, 0.3 dB, that is within their scatter
+HARM = 1.26  # the same for 1 dB
+FAR = 3.0  # a `change` that must show in better predictions; if it does not, it lies where the views are blind
+SAME_IMAGE = 1e-4  # an NCC distance under which the errors that are compared may be those of rounding
 
 
 @dataclass(frozen=True)
@@ -40,17 +43,22 @@ def trust(solution: Solution) -> float:
 
 
 def better_supported(solution: Solution) -> str | None:
-    """The name of a simpler fit that predicts as well, and is far from this one.
+    """The name of a simpler fit that predicts clearly better, or as well while it is far from this one.
 
-    A whole solve from fewer views can simply fail, so refits from the solution have to agree.
+    A whole solve from fewer views can simply fail, and a refit from the solution remembers the views that it lacks.
+    So "clearly better" goes by the geometric mean of both.
     """
     if not held_out.can_hold_out(solution.task):
         return None
-    rivals = [name for name, rival in _compared_afresh(solution).items() if rival.error > NO_GAIN]
+    rivals = {name: rival.error for name, rival in _compared_afresh(solution).items() if rival.error > NO_GAIN}
     if not rivals:
         return None
-    again, margin = _compare(solution, afresh=False), support_margin(solution.task)
-    return next((name for name in rivals if again[name].error * margin > 1 and again[name].change > 1), None)
+    again = _compare(solution, afresh=False)
+    for name, error in rivals.items():
+        worse = math.sqrt(error * again[name].error) > HARM
+        if again[name].change > (1 if worse else FAR):
+            return name
+    return None
 
 
 def _compared_afresh(solution: Solution) -> dict[str, Comparison]:
@@ -67,7 +75,9 @@ def _compare(solution: Solution, afresh: bool) -> dict[str, Comparison]:
         whole = refits.errors(lambda iterate: torch.zeros_like(iterate.problem.misfit.data))[0]
 
         def against(other_error: float, other: Tensor) -> Comparison:
-            return Comparison(float(error / other_error), float(NCC()(images, other)) * float(whole / other_error))
+            distance = float(NCC()(images, other))
+            change = distance * float(whole / other_error) if distance > SAME_IMAGE else 0.0
+            return Comparison(float(error / other_error), change)
 
         template = resize(solution.task.template, images.shape[3:]).expand_as(images)
         found = {"the unchanged template": against(refits.errors(held_out.unchanged)[0], template)}

@@ -13,6 +13,7 @@ from lddmm_torch.objective.motion import Motion
 from lddmm_torch.objective.problem import STACK_PIXELS
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.unexplained import unexplained_variance
 from lddmm_torch.separable import apply_per_axis
 from lddmm_torch.tensors import from_host
 
@@ -29,7 +30,7 @@ def sample_deformations(solution: Solution, samples: int, seed: int) -> Deformat
 
 
 def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
-    """The standard deviation (C, *shape) of the template under those deformations, warped one at a time."""
+    """The image's expected error (C, *shape): its spread under those deformations, and what the residual shows."""
     with solver_mode(solution.point.device):
         model = solution.problem().model
         mean, squares = torch.zeros_like(model.template), torch.zeros_like(model.template)
@@ -37,7 +38,7 @@ def image_deviation(solution: Solution, samples: int, seed: int) -> Tensor:
             change = model.quickly_warped(x).sub_(mean)
             mean.add_(change, alpha=1 / count)
             squares.addcmul_(change, change, value=1 - 1 / count)
-        return (squares[0] / (samples - 1)).sqrt()
+        return (squares[0] / (samples - 1) + unexplained_variance(solution)).sqrt()
 
 
 def _sample_points(solution: Solution, samples: int, seed: int) -> Tensor:

@@ -101,3 +101,27 @@ def test_a_poor_fit_and_a_missing_minus_sign_are_reported(scan):
     drift = torch.linspace(0, 5, len(sinogram), device=sinogram.device)[:, None]
     assert "above the noise" in " ".join(lt.reconstruct(template, sinogram + drift, projector, weight=300).diagnose())
     assert "negative" in " ".join(lt.reconstruct(template, -sinogram, projector).diagnose())
+
+
+def test_the_map_shows_an_error_that_no_deformation_removes(scan):
+    lesion = torch.tensor(ball((48, 48), np.array([22, 22]), 3))
+    inputs = scan((48, 48), 12, noise=0.02, change=lambda a, _: a + 0.5 * lesion.to(a))
+    deviation = lt.reconstruct(*inputs[:3], weight=1e9).uncertainty().cpu()
+    assert 0.2 < deviation[lesion].mean() < 0.6
+    assert deviation[~lesion].mean() < 0.03
+
+
+def test_trust_is_low_for_real_motion_and_needs_three_views(scan):
+    inputs = scan((48, 48), 9, noise=0.02)[:3]
+    assert lt.reconstruct(*inputs).trust() < 0.6
+    assert lt.reconstruct(*inputs, weight=1e9).trust() > 0.8
+    assert np.isnan(lt.reconstruct(*scan((48, 48), 2)[:3], weight=100).trust())
+
+
+def test_a_deformation_that_imitates_other_intensities_is_not_supported(scan):
+    shading = 1 + 0.3 * torch.cos(torch.arange(48) / 3)[:, None] * torch.cos(torch.arange(48) / 4)
+    inputs = scan((48, 48), 4, noise=0.005, change=lambda a, _: a * shading.to(a))[:3]
+    loose, still = (lt.reconstruct(*inputs, weight=weight) for weight in (3, 1e9))
+    assert loose.trust() > 1
+    assert "do not support" in " ".join(loose.diagnose())
+    assert "do not support" not in " ".join(still.diagnose())

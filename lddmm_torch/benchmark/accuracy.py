@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,13 @@ from torch import Tensor
 import lddmm_torch as lt
 from lddmm_torch import baselines, datasets, io
 from lddmm_torch.app.quality import quality
+from lddmm_torch.benchmark import real_cases
 from lddmm_torch.benchmark.timing import in_turns
 from lddmm_torch.objective.motion import Motion
 from lddmm_torch.reconstruction.discretization import plan_levels
 from lddmm_torch.separable import resize
 
-SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 10000)
+SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 1e4, 1e5, 1e9)
 FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on
 
 
@@ -50,13 +52,8 @@ def simulated(template: np.ndarray, target: np.ndarray, views: int, span: float,
 
 def _solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> tuple[lt.Result, float]:
     """The result and its PSNR."""
-    result = _reconstruct(case, weight, source)
+    result = real_cases.solve(case, weight, source)
     return result, quality(result.image.numpy(), np.asarray(case.target))["psnr"]
-
-
-def _reconstruct(case: io.Case, weight: float | str = "auto", source: bool = False) -> lt.Result:
-    projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
-    return lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source)
 
 
 def _time_ratio(run: Callable[[], object], other: Callable[[], object], quick: bool) -> float:
@@ -65,8 +62,9 @@ def _time_ratio(run: Callable[[], object], other: Callable[[], object], quick: b
 
 
 def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, io.Case]]:
-    for path in sorted((data / "cases").glob("*.npz")) if data else ():
-        yield path.stem, io.read_case(path)
+    if data is not None:
+        for cases in real_cases.stored, real_cases.pairs, real_cases.measured:
+            yield from islice(cases(data), 1 if quick else None)
     for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 10)):
         generator = np.random.default_rng(seed)
         views, span, noise = (generator.choice(c).item() for c in ([4, 6, 10, 20], [75, 120, 180], [0.005, 0.02, 0.1]))
@@ -75,12 +73,13 @@ def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, io.Case
 
 
 def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
-    """The default against the best weight of a sweep; its time is over that of a solve given the weight it chose."""
+    """The default against the best unfolded fit of a sweep; its time is over that of a solve given its weight."""
     rows = []
     for name, case in _weight_cases(quick, data):
         result, psnr = _solve(case)
-        best_psnr, best = max((_solve(case, weight)[1], weight) for weight in SWEEP[:: 4 if quick else 1])
-        ratio = _time_ratio(partial(_reconstruct, case), partial(_reconstruct, case, result.weight), quick)
+        sweep = (_solve(case, weight) for weight in SWEEP[:: 4 if quick else 1])
+        best_psnr, best = max((score, fit.weight) for fit, score in sweep if fit.min_jacobian > 0)
+        ratio = _time_ratio(partial(real_cases.solve, case), partial(real_cases.solve, case, result.weight), quick)
         figures = {"psnr": psnr, "psnr_short": best_psnr - psnr, "time_ratio": ratio}
         rows.append({"case": name, "chosen_weight": result.weight, "best_weight": best, **figures})
     return rows
@@ -96,14 +95,14 @@ def new_structure(quick: bool) -> list[dict[str, Any]]:
         center = generator.choice(np.argwhere(ndimage.distance_transform_edt(target > 0.05) > radius))
         disk = ball(target.shape, center, radius).astype(np.float32)
         changed, same = (simulated(template, target + h * disk, 12, 180, 0.02, seed) for h in (height, 0))
-        found, (idle, psnr) = _reconstruct(changed, source=True), _solve(same, source=True)
+        found, (idle, psnr) = real_cases.solve(changed, source=True), _solve(same, source=True)
         plain, plain_psnr = _solve(same)
         truth = resize(torch.from_numpy(disk), changed.template.shape) > 0.5
         rows.append(
             {
                 "seed": seed,
                 "dice": dice(torch.as_tensor(found.source) / height > 0.5, truth),
-                "suggested": any("source=True" in line for line in _reconstruct(changed).diagnose()),
+                "suggested": any("source=True" in line for line in real_cases.solve(changed).diagnose()),
                 "unchanged_largest_source": float(torch.as_tensor(idle.source).abs().max()),
                 "unchanged_psnr_lost": plain_psnr - psnr,
                 "unchanged_suggested": any("source=True" in line for line in plain.diagnose()),
@@ -153,10 +152,10 @@ def coverage(quick: bool) -> list[dict[str, Any]]:
         clean = lt.Projector(geometry, shape)(target).numpy()
         sinogram = clean + 0.02 * clean.std() * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
         case = io.Case(template, sinogram, geometry, (1.0,) * len(shape), target.numpy())
-        result = _reconstruct(case)
+        result = real_cases.solve(case)
         error = result.deformation.displacement() - truth.displacement()
         inside = error.abs() < 1.645 * result.sample_deformations().displacement().std(0)
-        ratio = _time_ratio(result.uncertainty, partial(_reconstruct, case), quick)
+        ratio = _time_ratio(result.uncertainty, partial(real_cases.solve, case), quick)
         rows.append(
             {"shape": str(shape), "covered": float(inside[:, target > 0.05].float().mean()), "time_ratio": ratio}
         )

@@ -3,9 +3,9 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
 The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, source,
-helsinki, uncertainty, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors and
-device. `data` holds the case files in cases/, the Helsinki scans in scans/, the gel in measured/ and real CT in
-patients/.
+helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series, series_scaling,
+series_rivals, vectors and device. `data` holds the case files in cases/, pairs of images in pairs/, the Helsinki scans
+in scans/, the gel and the discs in measured/, and real CT in patients/.
 """
 
 import platform
@@ -21,7 +21,7 @@ from omegaconf import OmegaConf
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
-from lddmm_torch.benchmark import accuracy, patients, scaling, series
+from lddmm_torch.benchmark import accuracy, patients, scaling, series, trust
 from lddmm_torch.benchmark.clinical import clinical_size
 from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.kernels import compare_vector_widths
@@ -67,6 +67,9 @@ def run(options: Options) -> None:
         "source": lambda: accuracy.new_structure(quick),
         "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans"),
         "uncertainty": lambda: accuracy.coverage(quick),
+        "errors": lambda: trust.rank_errors(quick, data),
+        "landmarks": lambda: trust.cover_landmarks(quick, data),
+        "warnings": lambda: trust.count_warnings(quick, data),
         "patients": lambda: patients.track_patients(quick, data),
         "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),

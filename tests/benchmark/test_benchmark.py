@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from lddmm_torch.benchmark import accuracy, cli
+from lddmm_torch.benchmark import accuracy, cli, trust
 
 pytestmark = pytest.mark.slow
 
@@ -41,3 +41,12 @@ def test_the_source_finds_the_holes_in_measured_data(shared_data):
     scores = {row["method"]: row["matthews"] for row in accuracy.helsinki(shared_data / "scans")}
     assert scores["template alone"] == pytest.approx(0.75, abs=0.02)
     assert scores["source=True, defaults"] >= 0.93
+
+
+def test_the_parts_on_real_images_name_the_folders_that_they_need(tmp_path):
+    with pytest.raises(ValueError, match="pairs/"):
+        cli.run(cli.Options(["warnings"], tmp_path, tmp_path))
+
+
+def test_the_uncertainty_ranks_the_errors_of_a_real_pair(shared_data):
+    assert trust.rank_errors(True, shared_data)[-1]["object"] > 0.5

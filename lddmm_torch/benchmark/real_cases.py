@@ -1,0 +1,79 @@
+"""Cases whose template and truth are two real images, read from the benchmark's data folder."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+import lddmm_torch as lt
+from lddmm_torch import io
+from lddmm_torch.benchmark import patients
+from lddmm_torch.datasets import thorax
+from lddmm_torch.separable import resize
+
+Named = Iterator[tuple[str, io.Case]]
+Scan = tuple[int, float, float]  # views, the degrees that they span, and the noise over the data's deviation
+
+SCANS = ((5, 180, 0.01), (10, 180, 0.05), (30, 180, 0.01), (90, 180, 0.03))
+NARROW = (6, 60, 0.003)
+GEL = ((2, 3), (2, 12), (5, 6), (8, 3), (8, 12), (12, 3), (12, 6), (16, 3), (16, 6))  # frame and views
+FIRST_ANGLE = 3.0  # so that no ray runs along the pixels' rows
+GOLDEN_ANGLE = 111.246  # between the first views of two frames
+FAN_LENGTHS = ("detector_spacing", "detector_offset", "source_distance", "detector_distance")
+
+
+def stored(data: Path) -> Named:
+    for path in sorted((data / "cases").glob("*.npz")):
+        yield path.stem, io.read_case(path)
+
+
+def pairs(data: Path, scans: Sequence[Scan] = SCANS) -> Named:
+    """Parallel views of each pair's target, simulated on a grid that is twice as fine."""
+    for path in sorted((data / "pairs").glob("*.npz")):
+        with np.load(path) as file:
+            template, target = file["template"].astype("f4"), file["target"].astype("f4")
+        fine = torch.from_numpy(ndimage.zoom(target, 2, order=1, mode="nearest", grid_mode=True))
+        for views, span, noise in scans:
+            geometry = lt.ParallelBeam(FIRST_ANGLE + np.arange(views) * span / views, 3 * len(target) // 2)
+            clean = lt.Projector(geometry, fine.shape, 0.5)(fine).numpy()
+            sinogram = clean + noise * clean.std() * np.random.default_rng(views).standard_normal(clean.shape, "f4")
+            yield f"{path.stem}, {views} views in {span}°", io.Case(template, sinogram, geometry, (1.0, 1.0), target)
+
+
+def measured(data: Path) -> Named:
+    """A few views of the gel's frames, and the limited arcs of the Helsinki discs. The first scan is the template."""
+    if not (data / "measured").is_dir():
+        return
+    gel, discs = (dict(np.load(data / "measured" / f"{name}.npz")) for name in ("gel", "htc"))
+    for frame, count in GEL:
+        wanted = frame * GOLDEN_ANGLE + np.arange(count) * 180 / count
+        nearest = np.cos(np.radians(gel["angles_deg"][:, None] - wanted)).argmax(0)
+        yield f"gel, frame {frame}, {count} views", _fan_case(gel, frame, nearest)
+    for disc, (first, last) in enumerate(discs["limited_range_deg"], 1):
+        within = (first <= discs["angles_deg"]) & (discs["angles_deg"] <= last)
+        yield f"disc, {discs['names'][disc]}, {last - first:.0f}°", _fan_case(discs, disc, within)
+
+
+def _fan_case(scans: dict[str, np.ndarray], index: int, views: np.ndarray) -> io.Case:
+    sinogram, images = scans["sinogram"][index, views].astype("f4"), scans["reference"].astype("f4")
+    lengths = {name: float(scans[name]) for name in FAN_LENGTHS}
+    geometry = lt.FanBeam(scans["angles_deg"][views], sinogram.shape[-1], **lengths)
+    return io.Case(images[0], sinogram, geometry, (float(scans["pixel_size"]),) * 2, images[index])
+
+
+def patient(data: Path, scene: patients.Scene, zoom: float = 1.0) -> tuple[io.Case, np.ndarray]:
+    """A centered scene with a whole template, on a grid `zoom` times as fine as the CT's, and its landmarks."""
+    scanned = patients._load(data / "patients", scene)
+    volumes = resize(torch.from_numpy(scanned.volumes), [round(zoom * n) for n in scanned.volumes.shape[1:]]).numpy()
+    zooms = np.divide(volumes.shape[1:], scanned.volumes.shape[1:])
+    geometry = thorax.scanner(np.arange(scene.views) * scene.arc / scene.views, round(zoom * patients.COLUMNS))
+    views = scene.scanner.measure(patients._integrals(scanned, geometry, scene)).numpy()
+    case = io.Case(volumes[0], views, geometry, tuple((scanned.voxel_size / zooms).tolist()), volumes[1])
+    return case, (scanned.landmarks + 0.5) * zooms - 0.5
+
+
+def solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> lt.Result:
+    projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
+    return lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source)

@@ -17,6 +17,7 @@ from lddmm_torch.separable import resize
 
 NO_GAIN = 0.93  # a ratio of squared errors, 0.3 dB, that is within their scatter
 HARM = 1.26  # the same for 1 dB
+CLEAR_GAIN = 0.63  # and for 2 dB in the fit's favor
 FAR = 3.0  # a `change` that must show in better predictions; if it does not, it lies where the views are blind
 SAME_IMAGE = 1e-4  # an NCC distance under which the errors that are compared may be those of rounding
 
@@ -46,7 +47,7 @@ def better_supported(solution: Solution) -> str | None:
     """The name of a simpler fit that predicts clearly better, or as well while it is far from this one.
 
     A whole solve from fewer views can simply fail, and a refit from the solution remembers the views that it lacks.
-    So "clearly better" goes by the geometric mean of both.
+    So the geometric mean of both decides.
     """
     if not held_out.can_hold_out(solution.task):
         return None
@@ -55,8 +56,8 @@ def better_supported(solution: Solution) -> str | None:
         return None
     again = _compare(solution, afresh=False)
     for name, error in rivals.items():
-        worse = math.sqrt(error * again[name].error) > HARM
-        if again[name].change > (1 if worse else FAR):
+        mean, change = math.sqrt(error * again[name].error), again[name].change
+        if (mean > HARM and change > 1) or (mean > CLEAR_GAIN and change > FAR):
             return name
     return None
 

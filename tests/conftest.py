@@ -1,3 +1,4 @@
+import locale
 import os
 from pathlib import Path
 
@@ -43,6 +44,14 @@ def either_model(request):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _keep_the_locale():
+    """A compiled library may reset it to ASCII, and PyTorch then cannot read its own templates."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.fixture

@@ -111,7 +111,7 @@ def new_structure(quick: bool) -> list[dict[str, Any]]:
     return rows
 
 
-def helsinki(scans: Path) -> list[dict[str, Any]]:
+def helsinki(scans: Path, quick: bool = False) -> list[dict[str, Any]]:
     """A solid disc as the template for six views of one with holes: Matthews correlation after Otsu's threshold."""
     from skimage.filters import threshold_otsu
 
@@ -131,7 +131,7 @@ def helsinki(scans: Path) -> list[dict[str, Any]]:
         values = np.asarray(image).clip(min=0).ravel()
         return float(np.corrcoef(values > threshold_otsu(values), truth)[0, 1])
 
-    weights = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+    weights = (1e-5,) if quick else (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
     scores = {
         "template alone": matthews(template),
         "deformation alone": matthews(lt.reconstruct(template, *inputs).image),

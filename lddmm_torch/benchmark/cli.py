@@ -65,7 +65,7 @@ def run(options: Options) -> None:
         "process": lambda: scaling.whole_process(quick),
         "weight": lambda: accuracy.automatic_weight(quick, data),
         "source": lambda: accuracy.new_structure(quick),
-        "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans"),
+        "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
         "uncertainty": lambda: accuracy.coverage(quick),
         "errors": lambda: trust.rank_errors(quick, data),
         "landmarks": lambda: trust.cover_landmarks(quick, data),

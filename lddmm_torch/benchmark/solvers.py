@@ -24,7 +24,7 @@ from lddmm_torch.reconstruction.task import Task
 
 CASES = {"hands": 100.0, "brain": 30.0, "walnut": 30.0}  # with weights near their best
 SLACK = 1.002  # our own tolerance
-PATIENCE = 100  # multiples of our time, after which a rival is stopped
+PATIENCE, QUICK_PATIENCE = 100, 30  # multiples of our time, after which a rival is stopped
 # A method's best settings are timed again, in turns with ours, for so many rounds or about so many seconds.
 FINALISTS, ROUNDS, ROUND_SECONDS = 3, 9, 15.0
 
@@ -158,7 +158,7 @@ def _tune(runs: dict[str, Callable[[float], float]], goal: float, patience: floa
 def _compare(task: Task, weight: float, quick: bool) -> Iterator[dict[str, Any]]:
     ours, plain = partial(_gauss_newton, task, weight), partial(_gauss_newton, replace(task, plain=True), weight)
     stages = ours()
-    goal, patience = stages[-1].value, PATIENCE * least_seconds(ours, 3)
+    goal, patience = stages[-1].value, (QUICK_PATIENCE if quick else PATIENCE) * least_seconds(ours, 3)
     schedules = {"one weight a level": list({s.level: s for s in stages}.values()), "our weights": stages}
     methods: dict[str, dict[str, tuple[Callable[[], object], float]]] = {
         "Gauss–Newton by plain autodiff": {"": (plain, plain()[-1].value)}

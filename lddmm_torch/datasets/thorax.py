@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from lddmm_torch.datasets.canvas import Bump, Point, cell_centers, coverage, displace
 from lddmm_torch.datasets.simulation import average, project
@@ -25,7 +24,8 @@ _REFINEMENT = 2  # of the grid and the detector that simulate the views
 
 # From the day of treatment back to the plan: the patient lies a little off, and has breathed in more deeply.
 _SETUP_SHIFT = np.array([3.0, -2.0, 5.0])
-_SETUP_TURN = Rotation.from_rotvec([1.5, 0, 0], degrees=True).as_matrix()
+_COS, _SIN = np.cos(np.radians(1.5)), np.sin(np.radians(1.5))
+_SETUP_TURN = np.array([[1, 0, 0], [0, _COS, -_SIN], [0, _SIN, _COS]])
 _BREATH = (Bump((-65, 10, -70), (13, 0, 0), 48), Bump((-70, 15, 75), (9, 0, 0), 45), Bump((0, -105, 0), (0, 4, 0), 60))
 
 

@@ -73,18 +73,19 @@ class Deformation:
 
     def jacobian_determinant(self, inverse: bool = False) -> Tensor:
         """The factor (..., *shape) by which each pixel of the template grows, by finite differences."""
-        return torch.cat(list(self._determinants(inverse)), -self.grid.ndim)
+        return torch.cat(list(self._determinants(self._positions(forward=not inverse))), -self.grid.ndim)
 
     def _least_determinants(self) -> Tensor:
         """(2, ...): of the map, and of its inverse."""
-        axes = list(range(-self.grid.ndim, 0))
-        each = [torch.stack([slab.amin(axes) for slab in self._determinants(way)]).amin(0) for way in (False, True)]
-        return torch.stack(each)
+        return torch.stack([self._least_determinant(self._positions(forward)) for forward in (True, False)])
 
-    def _determinants(self, inverse: bool) -> Iterator[Tensor]:
+    def _least_determinant(self, positions: Tensor) -> Tensor:
+        axes = list(range(-self.grid.ndim, 0))
+        return torch.stack([slab.amin(axes) for slab in self._determinants(positions.detach())]).amin(0)
+
+    def _determinants(self, positions: Tensor) -> Iterator[Tensor]:
         """In slabs, with a neighbour on either side, so that the temporaries of a volume stay small."""
         ndim, size = self.grid.ndim, self.grid.shape[0]
-        positions = self._positions(forward=not inverse)
         thickness = max(8, 4 * chunk_size(positions.device) // math.prod(self.grid.shape[1:]))
         for start in range(0, size, thickness):
             low, high = max(start - 1, 0), min(start + thickness + 1, size)

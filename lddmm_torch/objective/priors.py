@@ -30,9 +30,10 @@ class Gaussian:
     def __init__(self, precisions: Sequence[float], like: Tensor) -> None:
         self.precisions = precisions
         self.column = from_host(precisions, like)[:, None]
+        self._halves = self.column / 2
 
     def value(self, x: Tensor) -> Tensor:
-        return inner(x, x) * self.column / 2
+        return inner(x, x) * self._halves
 
     def majorize(self, x: Tensor) -> Majorant:
         return lambda total, direction: total.addcmul_(self.column, direction), self.column.expand_as(x)
@@ -69,13 +70,15 @@ class Penalty:
         return first.precisions if isinstance(first, Gaussian) and not others else None
 
     def value(self, x: Tensor) -> Tensor:
+        if len(self.priors) == 1:
+            return self.priors[0].value(x)
         first, *others = (prior.value(part) for prior, part in zip(self.priors, x.split(self.sizes, 1), strict=True))
         return sum(others, first)
 
     def majorize(self, x: Tensor) -> Majorant:
+        if len(self.priors) == 1:
+            return self.priors[0].majorize(x)
         majorants = [prior.majorize(part) for prior, part in zip(self.priors, x.split(self.sizes, 1), strict=True)]
-        if len(majorants) == 1:
-            return majorants[0]
 
         def add_product(total: Tensor, direction: Tensor) -> Tensor:
             for (add, _), *parts in zip(

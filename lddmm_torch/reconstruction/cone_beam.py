@@ -30,6 +30,11 @@ WHITE = 2.0  # noise counts as white if its variance at the knee is at most this
 class ConeBeamWeight(AutomaticWeight):
     """Whitens from the coarsest level on, and goes back to white noise only if that is what is left."""
 
+    tested_noise: bool = False
+
+    def suspects_noise(self) -> bool:
+        return not self.tested_noise
+
     def first_stage(self) -> Stage:
         return replace(super().first_stage(), gains=GAINS)
 
@@ -43,6 +48,7 @@ class ConeBeamWeight(AutomaticWeight):
         if not level.finest:
             return fit
         fit = yield replace(fit.stages[self.item], solver=replace(rough(self.solver), max_iterations=1))
+        self.tested_noise = True
         solver = replace(self.solver, tolerance=min(LOOSER * self.solver.tolerance, 0.5))
         for update in range(UPDATES + 1):
             stage = fit.stages[self.item]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch import refinement
+from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.misfit import measure
 from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.motion import Motion, weight_unit
@@ -35,13 +36,7 @@ def results_of(
     problem = solution.problem(corrected)
     model, misfit, grid = problem.model, problem.misfit, corrected.grid
 
-    whole = _on_the_templates_grid(solution, task)
-    moving, large = model.parts(x)[0], task.template[0].numel() > SMALL_VOLUME
-    deformation = whole.deformation(moving)
-    with torch.no_grad():
-        determinants = deformation._least_determinants().T.tolist()
-    warped = whole.quickly_warped(moving) if large and not tracked else whole.warped(moving)
-    del whole  # it may hold gigabytes
+    deformation, warped, determinants = _deformed(model, x, task, tracked)
     sources = contrast_of(task.template) * model.unknowns.split(x)["source"] if task.source else None
     images = warped if sources is None else warped + sources
     solved_images = resize(images, grid.shape)
@@ -81,13 +76,20 @@ def results_of(
     return results
 
 
-def _on_the_templates_grid(solution: Solution, task: Task) -> Model:
-    layout = solution.layout
+def _deformed(model: Model, x: Tensor, task: Task, tracked: bool) -> tuple[Deformation, Tensor, list[list[float]]]:
+    """On the template's own grid: the map, the warped template, and the least Jacobians of the map and its inverse."""
+    motion, moving, layout = model.motion, model.parts(x)[0], model.motion.layout
     if layout.image.shape != task.grid.shape:
         # Finer voxels reach further past the outermost particles, where the cubics extrapolate and might fold.
         particles = tuple(min(2 * count, size) for count, size in zip(layout.particles, task.grid.shape, strict=True))
-        layout = replace(layout, image=task.grid, particles=particles)
-    return Model(Motion(layout, task.regularizer, task.affine, solution.point), task.template, task.pde)
+        motion = Motion(replace(layout, image=task.grid, particles=particles), task.regularizer, task.affine, x)
+    deformation, forward = motion.deformation(moving), task.pde.pushes_forward
+    if task.template[0].numel() > SMALL_VOLUME and not tracked:
+        least = deformation._least_determinants()
+        return deformation, Model(motion, task.template, task.pde).quickly_warped(moving), least.T.tolist()
+    positions = {way: deformation._positions(way) for way in (True, False)}
+    least = torch.stack([deformation._least_determinant(ends) for ends in positions.values()])
+    return deformation, task.pde(task.template, positions[forward][:, None]), least.T.tolist()
 
 
 def _findings(solution: Solution, fitted: Tensor, image: Tensor) -> Iterator[Finding]:

@@ -10,7 +10,7 @@ from lddmm_torch.reconstruction.task import Task
 # Numbers held at the peak, from measured runs, for each pixel of the finest level that is solved.
 PER_PIXEL = {"compiled": {"transport": 16, "continuity": 60}, "plain": {"transport": 40, "continuity": 150}}
 PER_SOURCE_PIXEL = 25
-PER_RESULT_PIXEL = 9  # of the template's own grid, for the final warp
+PER_RESULT_PIXEL = 10  # of the template's own grid, for the final warp
 PER_MEASUREMENT = {"compiled": 14, "plain": 24}
 PER_STAGE_POINT = {"compiled": 10, "plain": 60}
 LOCKSTEP_SHARE = 0.5  # of the free memory; training code needs the rest

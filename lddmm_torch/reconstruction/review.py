@@ -37,7 +37,7 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     corrections = task.corrections
     if not (corrections.noise or corrections.intensity) or type(task.distance) not in (NCC, SSD):
         return
-    undecided = [item for item in solving.at_work if not solving.stages[item].gains]
+    undecided = [item for item in solving.at_work if plans[item].suspects_noise()]
     found = {item: likeliest_gains(fit, item, plans[item].freedoms(fit)) for item in undecided}
     colored = {item: gains for item, gains in found.items() if gains and max(gains) > COLORED * min(gains)}
     suspects = {item: () for item in solving.at_work if corrections.intensity and plans[item].suspects_intensities()}

@@ -52,6 +52,10 @@ class GivenWeight:
     def stages(self, fit: Fit, level: Level) -> Schedule:
         return (yield from self.lower_to(self.weight, fit, roughly=not level.finest))
 
+    def suspects_noise(self) -> bool:
+        """Whether the noise model is still open when the last level ends."""
+        return True
+
     def suspects_intensities(self) -> bool:
         """Whether an intensity map is worth a trial even if the residual is white."""
         return True

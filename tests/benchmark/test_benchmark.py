@@ -38,7 +38,7 @@ def test_an_unknown_part_is_one_line(monkeypatch, capsys):
 
 
 def test_the_source_finds_the_holes_in_measured_data(shared_data):
-    scores = {row["method"]: row["matthews"] for row in accuracy.helsinki(shared_data / "scans")}
+    scores = {row["method"]: row["matthews"] for row in accuracy.helsinki(shared_data / "scans", quick=True)}
     assert scores["template alone"] == pytest.approx(0.75, abs=0.02)
     assert scores["source=True, defaults"] >= 0.93
 

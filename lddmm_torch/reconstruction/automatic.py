@@ -11,7 +11,7 @@ from lddmm_torch.reconstruction.schedule import PASSING_STEPS, WEIGHT_STEP, Give
 from lddmm_torch.reconstruction.stage import Stage
 
 LEAST_WEIGHT, MOST_WEIGHT = 1.5, 1e6  # below, the grids decide and not the weight; above, nothing bends any more
-ROUNDS = 8  # enough to cross that range
+ROUNDS = 24  # enough to cross that range in cautious steps, and to turn back
 SETTLED = 1.5  # a factor on the weight that changes no image visibly
 OVERRELAXATION = 1.5  # the plain update covers only about half of the way to its fixed point
 BRIEF_CG_TOLERANCE = 0.2  # rougher steps leave ‖x‖² too small, and so the weight too large
@@ -20,6 +20,7 @@ RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the wei
 # As the flow's largest change of volume passes `MILD_STRAIN`, the weight falls in smaller steps. At half of this it
 # stays, and beyond it, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
+RELAXED_STRAIN = 10.0  # a fit that settles under this came near a fold only on its way there
 FOLDING_STRAIN = 1e3  # where the last steps end beyond this, the weight rises until the map is whole again
 SUSPECT_SHARE = 0.3  # of a coarse residual; pixels that mix two materials give an intensity map less than this
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
@@ -68,17 +69,20 @@ class AutomaticWeight(GivenWeight):
         brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=cg_tolerance)
         fit = yield replace(fit.stages[item], solver=replace(rough(self.solver), max_iterations=1), wary=True)
         least, most = LEAST_WEIGHT * self.unit, MOST_WEIGHT * self.unit
+        barrier, retried = 0.0, False  # the weight that a near fold has forced
         for _ in range(1 if large else ROUNDS):
-            weight, strain = fit.stages[item].weight, fit.strains[item]
+            weight, strain, arrived = fit.stages[item].weight, fit.strains[item], fit.statuses[item] is Status.CONVERGED
             if not (large or 1 / RECOUNT < self.counted_at / weight < RECOUNT):
                 self._count(fit)
             factor = (likeliest_weight(fit, item, max(self.freedoms(fit).sum(), 1.0)) / weight) ** OVERRELAXATION
             if strain > MAX_STRAIN:
-                least = weight * CAUTIOUS_STEP
+                barrier = weight * CAUTIOUS_STEP
+            elif barrier and arrived and strain < RELAXED_STRAIN and not retried:
+                barrier, retried = 0.0, True
             fall = WEIGHT_STEP if strain < MILD_STRAIN else CAUTIOUS_STEP if strain < MAX_STRAIN / 2 else 1
-            wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least), most)
+            wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least, barrier), most)
             if 1 / SETTLED < wanted / weight < SETTLED:
-                if fit.statuses[item] is Status.CONVERGED:
+                if arrived:
                     break
                 wanted = weight
             fit = yield replace(fit.stages[item], weight=float(wanted), solver=self.solver if large else brief)

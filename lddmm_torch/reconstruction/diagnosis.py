@@ -9,16 +9,18 @@ from torch import Tensor
 from lddmm_torch.objective.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.optim import Status
 from lddmm_torch.precision import solver_mode
+from lddmm_torch.reconstruction.balance import balance_of
+from lddmm_torch.reconstruction.held_out import can_hold_out
 from lddmm_torch.reconstruction.mix_ups import better_geometries
 from lddmm_torch.reconstruction.solution import Solution
-from lddmm_torch.reconstruction.support import better_supported
-from lddmm_torch.reconstruction.unexplained import blur, unexplained_variance
+from lddmm_torch.reconstruction.support import objection
+from lddmm_torch.reconstruction.unexplained import blur, fitted_and_shown, unexplained_variance
 from lddmm_torch.tensors import random_signs
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
-# An imperfect template leaves a few percent. More than this is a poor fit: the first figure for a solve that took
-# the residual for noise, and the second for one that allowed for smooth errors.
-POOR_FIT, POOR_FIT_WITH_NOISE_MODEL = 0.1, 0.2
+# An imperfect template leaves a few percent. More than this is a poor fit: the first figure for a solve that may
+# have bent to imitate the residual, and the second for one that allowed for smooth errors, or hardly moved.
+POOR_FIT, POOR_FIT_UNIMITATED = 0.1, 0.2
 FAR_ABOVE_NOISE = 2.5  # a detector's blur makes plain noise seem up to twice its rough part
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
@@ -41,16 +43,17 @@ def diagnose(solution: Solution, status: Status, min_jacobian: float, refined: b
 
 
 def _from_the_residual(solution: Solution, refined: bool) -> Iterator[str]:
-    problem, task, x = solution.problem(), solution.task, solution.point
+    problem, task = solution.problem(), solution.task
     misfit = problem.misfit.whitened(None)
-    image = problem.model.image(x, problem.model.quickly_warped(problem.model.parts(x)[0]))
+    image, shown = fitted_and_shown(solution, problem.model)
     prediction, projection = misfit.linearize_prediction(image)
     if misfit.intensity_scale(prediction) < 0:
         yield "The data fit with a negative intensity factor: line integrals are MINUS the logarithm."
     residual, comparison = misfit.linearize_residual(prediction)
     size = float(residual.norm()) / RESIDUAL_FACTOR
     yield from (mix_ups := better_geometries(task, fits_well=size <= GOOD_FIT))
-    poor = size > (POOR_FIT_WITH_NOISE_MODEL if solution.stages[0].gains else POOR_FIT)
+    balance = balance_of(task, misfit, shown) if can_hold_out(task) else None
+    poor = size > (POOR_FIT_UNIMITATED if solution.stages[0].gains or (balance and balance.is_harmless) else POOR_FIT)
     if poor and (excess := excess_over_noise(residual[0], misfit)) > FAR_ABOVE_NOISE:
         yield (
             f"The misfit ({size:.1%} of the data) stays {excess:.0f} times above the noise: "
@@ -58,9 +61,8 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[str]:
         )
     if mix_ups:
         return
-    if rival := better_supported(solution):
-        remedy = "" if solution.stages[0].wary else ': use weight="auto", or a larger one'
-        yield f"The data do not support this deformation, since {rival} predicts held-out views as well{remedy}."
+    if balance and (reason := objection(solution, balance)):
+        yield f"The data do not support this deformation, since {reason}."
     if size > GOOD_FIT and not (task.source or refined):
         both = torch.stack([residual, residual * random_signs(residual, 0)], 1)
         pull, chance = projection.then(comparison).transpose(both)[0].sum(1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lddmm_torch.objective.distances import best_factors
 from lddmm_torch.objective.linear import Linear
+from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.source import contrast_of
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction.solution import Solution
@@ -29,25 +30,29 @@ def blur(array: Tensor, widths: Sequence[float]) -> Tensor:
     return apply_per_axis(matrices, array)
 
 
+def fitted_and_shown(solution: Solution, model: Model) -> tuple[Tensor, Tensor]:
+    """The image (B, C, *shape) that is projected, and the result's, which has no intensity map."""
+    task, x = solution.task, solution.point
+    warped = model.quickly_warped(model.parts(x)[0])
+    shown = warped + contrast_of(task.template) * model.unknowns.split(x)["source"] if task.source else warped
+    return model.image(x, warped), shown
+
+
 def unexplained_variance(solution: Solution) -> Tensor:
     """The local mean square (C, *shape) of the image's error, for one item.
 
     The residual is traced back to the likeliest error that would cause it. To that comes what the fit projected but
     the image does not show, such as an intensity map.
     """
-    task, x = solution.task, solution.point
-    with solver_mode(x.device):
+    with solver_mode(solution.point.device):
         problem = solution.problem()
-        model, misfit = problem.model, problem.misfit.whitened(None)
-        warped = model.quickly_warped(model.parts(x)[0])
-        fitted = model.image(x, warped)
-        shown = warped + contrast_of(task.template) * model.unknowns.split(x)["source"] if task.source else warped
+        misfit, (fitted, shown) = problem.misfit.whitened(None), fitted_and_shown(solution, problem.model)
         prediction, projection = misfit.linearize_prediction(fitted)
         residual, comparison = misfit.linearize_residual(prediction)
         unit = fitted.abs().amax().clamp(min=torch.finfo(fitted.dtype).tiny)
         truth = fitted - _least_squares(projection.then(comparison), _expected(fitted / unit), residual, unit)
         factor = best_factors(fitted.flatten(1) / unit, shown.flatten(1) / unit)
-        return blur((shown - factor * truth)[0].square(), (NEARBY,) * task.grid.ndim)
+        return blur((shown - factor * truth)[0].square(), (NEARBY,) * solution.task.grid.ndim)
 
 
 def _expected(image: Tensor) -> Tensor:

@@ -8,9 +8,12 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.benchmark import real_cases
 from lddmm_torch.benchmark.accuracy import ball, dice, drawn_from_prior, simulated
 from lddmm_torch.objective.linear import Linear
+from lddmm_torch.reconstruction.balance import Balance, balance_of
 from lddmm_torch.reconstruction.uncertainty import narrow
+from lddmm_torch.separable import resize
 
 SMALL = lt.Discretization(velocity_cells=10)  # for volumes
 
@@ -125,3 +128,33 @@ def test_a_deformation_that_imitates_other_intensities_is_not_supported(scan):
     assert loose.trust() > 1
     assert "do not support" in " ".join(loose.diagnose())
     assert "do not support" not in " ".join(still.diagnose())
+
+
+def test_the_change_and_the_error_left_add_up_to_one_on_the_way_to_the_truth(scan):
+    template, sinogram, projector, truth = scan((48, 48), 12, noise=0.001)
+    solution = lt.reconstruct(template, sinogram, projector, weight=1e9)._solution
+    misfit = solution.problem().misfit
+
+    def balance(image):
+        return balance_of(solution.task, misfit, image[None, None])
+
+    assert balance(3 * template) == Balance(0, 1)
+    assert (balance(truth).change, balance(truth).left) == pytest.approx((1, 0), abs=0.3)
+    half = balance(torch.cat([truth[:24], template[24:]]))
+    assert 0.1 < half.change < 0.9 and half.change + half.left == pytest.approx(1, abs=0.3)
+
+
+def test_a_motion_along_the_rays_of_a_narrow_arc_is_not_supported(shared_data):
+    case = next(case for name, case in real_cases.pairs(shared_data, [real_cases.NARROW]) if name.startswith("gauss"))
+    template, views = (resize(torch.as_tensor(a), s) for a, s in ((case.template, (32, 32)), (case.sinogram, (48,))))
+    projector = lt.Projector(lt.ParallelBeam(case.geometry.angles_deg, 48), (32, 32))
+    stretched, automatic = (lt.reconstruct(template, views, projector, weight=weight) for weight in (3000, "auto"))
+    assert stretched.trust() < 1
+    assert 'views are blind: use weight="auto"' in " ".join(stretched.diagnose())
+    assert "do not support" not in " ".join(automatic.diagnose())
+
+
+def test_a_right_shift_does_not_hide_a_wrong_bend(scan):
+    shading = 1 + 0.3 * torch.cos(torch.arange(48) / 3)[:, None] * torch.cos(torch.arange(48) / 4)
+    inputs = scan((48, 48), 4, noise=0.005, change=lambda a, _: (a * shading.to(a)).roll(5, 0))[:3]
+    assert "a stiff fit predicts" in " ".join(lt.reconstruct(*inputs, weight=3).diagnose())

@@ -1,0 +1,67 @@
+"""How far an image has moved from the template, against how far the views show the object to be from it.
+
+By the Fourier slice theorem, each view measures an image's error in one direction. If the directions without a view
+are like those with one, that gives the whole error.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.objective.distances import best_factors
+from lddmm_torch.objective.misfit import Misfit
+from lddmm_torch.objective.noise import by_band
+from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.reconstruction.unexplained import blur
+from lddmm_torch.tensors import random_signs
+
+DETAIL = 1 / 45  # in box units; anything finer is blurred away, since noise and the detector's own blur decide there
+PROBES = 4  # each has some dozens of independent values in three views, so their sum is good to about a tenth
+HARMLESS = 0.12  # a `change` that costs half a dB if it is all in vain
+SLIGHT = 1e-4  # a squared change, relative to the image, that interpolation alone can make
+
+
+@dataclass(frozen=True)
+class Balance:
+    """An image's squared `change` from the template, and its squared error that is `left`, over the template's.
+
+    They add up to 1 if the change is a part of the right one, by Pythagoras. Any more has bought nothing in the views.
+    """
+
+    change: float
+    left: float
+
+    @property
+    def is_harmless(self) -> bool:
+        return self.change <= HARMLESS
+
+
+def balance_of(task: Task, misfit: Misfit, image: Tensor) -> Balance:
+    """For an `image` (1, C, *shape) of one item of a `Projector`, and a `misfit` without a noise model."""
+    bands, spacing = task.bands(misfit.data), task.grid.spacing
+    assert bands is not None
+    detail, tiny = max(DETAIL, min(spacing)), torch.finfo(image.dtype).tiny
+
+    def in_image(array: Tensor) -> float:
+        return float(blur(array, [detail / step for step in spacing]).square().sum())
+
+    def in_views(residual: Tensor) -> float:
+        smooth = blur(residual.view_as(misfit.data), [detail / task.bin_width] * len(bands.shape)).flatten(1)
+        return float(by_band(bands, smooth, smooth)[0] @ bands.frequencies)
+
+    unit = task.template.abs().amax()
+    template, scaled = task.template / unit, image / unit
+    change = scaled - best_factors(template.flatten(1), scaled.flatten(1)) * template
+    if (size := in_image(change)) <= SLIGHT * in_image(scaled):
+        return Balance(0.0, 1.0)
+    prediction, projection = misfit.linearize_prediction(image)
+    residual, comparison = misfit.linearize_residual(prediction)
+    # Noise in the change's place favors no direction, so it converts a size in the image to one in the views.
+    seen, whole = 0.0, 0.0
+    for seed in range(PROBES):
+        probe = change * random_signs(change, seed)
+        seen += in_views(projection.then(comparison).apply(unit * probe[:, None]))
+        whole += in_image(probe)
+    error = max(in_views(misfit(task.template)), tiny)
+    return Balance(size * seen / max(whole, tiny) / error, in_views(residual) / error)

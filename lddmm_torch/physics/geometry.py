@@ -1,7 +1,8 @@
 """The scan's geometry as unknowns: each view's angle and shift, and the detector's offset and tilt."""
 
 import copy
-from functools import partial
+import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,9 +12,8 @@ from lddmm_torch.objective.misfit import Misfit
 from lddmm_torch.objective.terms import Term
 from lddmm_torch.physics.corrections import Finding
 from lddmm_torch.separable import resize
-from lddmm_torch.tensors import from_host
+from lddmm_torch.tensors import from_host, inner, random_signs
 from lddmm_torch.tomography import Projector, corrected_vectors
-from lddmm_torch.tomography.derivatives import view_derivatives
 from lddmm_torch.tomography.geometry import Geometry
 
 # The errors to expect: of an angle and a tilt in degrees, and of a shift and the offset in widths of the detector.
@@ -23,6 +23,9 @@ ANGLE, TILT, SHIFT, OFFSET = 1.0, 1.0, 0.01, 0.02
 SLANT = 0.1
 # A tilted panel makes the projector three times as slow, so a tilt below this stays in the linear term until the end.
 SMALL_TILT_DEG = 0.5
+# The projector's own derivative jumps from pixel to pixel. No motion of the image imitates that ripple, so it would hold
+# the errors where they are. Secants that reach this many bins, or pixels at the image's rim, to either side have none.
+REACH = 0.5
 LEAST_BINS, LEAST_DEG = 0.25, 0.25  # smaller errors are not reported
 
 
@@ -31,18 +34,17 @@ class GeometryErrors(Term):
 
     A view's errors are (angle, *shift, *tilt). The block holds each view's angle and shift, then the offset and the
     tilt, which all views share. No data can tell a rigid motion of the object from that of all views. If the
-    `object_moves`, that motion is the object's alone.
+    `object_moves`, that motion is the object's alone. The views count 1 / `caution` times against the errors' prior.
     """
 
     name = "geometry"
 
-    def __init__(self, nominal: Projector, object_moves: bool, like: Tensor) -> None:
+    def __init__(self, nominal: Projector, object_moves: bool, caution: float, like: Tensor) -> None:
         geometry = nominal.geometry
         self.nominal, self.views, self.axes = nominal, geometry.sinogram_shape[0], geometry.ndim - 1
         self.tilts = 3 if self.axes == 2 else 1
         self.shape = (self.views * (1 + self.axes) + self.axes + self.tilts,)
-        steps = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)[0, :1:-1]
-        self.pitch = np.linalg.norm(steps, axis=-1).tolist()
+        self.pitch = _pitch(geometry)
         self.width = max(step * count for step, count in zip(self.pitch, geometry.detector_shape, strict=True))
         self.common = from_host(_common_errors(geometry), like) if object_moves else None
         rows = geometry._table()[..., -geometry.ndim :]
@@ -50,14 +52,14 @@ class GeometryErrors(Term):
         # An offset along rows that all run the same way is a motion of the object too.
         self.offsets = from_host([0, OFFSET] if object_moves and upright else [OFFSET] * self.axes, like)
         self.tilt_sizes = from_host([TILT, SLANT, 0] if self.axes == 2 else [TILT], like)
+        self.unit = caution**-0.5  # of the values, in expected errors
+        self.present: Tensor | float = 1.0  # (B, size), 0 for the errors that the data do not show
         self.built_at: Tensor | float = 0.0
         self.slopes: Tensor | None = None  # (B, views, errors, C, *bins)
 
     def errors(self, values: Tensor) -> Tensor:
         """(B, views, errors), in degrees and the geometry's unit of length."""
-        own, offset, tilt = values.split([self.views * (1 + self.axes), self.axes, self.tilts], 1)
-        if self.common is not None:
-            own = own - (own[:, None] @ self.common @ self.common.mT)[:, 0]
+        own, offset, tilt = self._effective(self.unit * values).split([self.views * (1 + self.axes), self.axes, self.tilts], 1)
         angle, shift = own.unflatten(1, (self.views, -1)).split([1, self.axes], 2)
         shift = self.width * (SHIFT * shift + self.offsets * offset[:, None])
         return torch.cat([ANGLE * angle, shift, self.tilt_sizes * tilt[:, None].expand(-1, self.views, -1)], 2)
@@ -88,11 +90,26 @@ class GeometryErrors(Term):
         tilt *= tilt.abs().amax() > SMALL_TILT_DEG
         whole, shape = self.projector(errors), tuple(image.shape[2:])
         level = whole if shape == whole.image_shape else whole.coarsen(shape)
-        unchanged = torch.zeros_like(errors if level.batch_size else errors[0])
-        slopes = view_derivatives(level, image, partial(self._vectors_of, level.geometry), unchanged)
         term = copy.copy(self)
-        term.built_at, term.slopes = errors, slopes.transpose(2, 3).movedim(0, 2).contiguous()
+        term.built_at, term.slopes = errors, self._secants(level, image)
         return term, whole
+
+    def pruned(self, values: Tensor, covariance: Callable[[Tensor], Tensor]) -> "GeometryErrors":
+        """The term without the kinds of error that the data are more probable without. Those would only fit noise.
+
+        By the ratio of Savage and Dickey, that is where the posterior's density at 0 exceeds the prior's: where the
+        mean square of the `values` is below -p log p, for their variance p. `covariance` multiplies by the posterior's.
+        """
+        term = copy.copy(self)
+        term.present = torch.ones_like(values)
+        for kind in self._kinds(values):
+            probe = self._effective((kind * random_signs(kind, 0)).expand_as(values))
+            count = inner(probe, probe).clamp(min=1.0)
+            square = self.unit**2 * inner(kind * values, self._effective(values)) / count
+            if square.min() < 1 / math.e:  # the largest that -p log p can be
+                variance = (inner(probe, covariance(probe)) / count).clamp(max=1.0)
+                term.present -= kind * (square < -torch.xlogy(variance, variance))
+        return term
 
     def findings(self, errors: Tensor) -> list[Finding]:
         """For one item's errors (views, errors). The size is the root mean square of the shifts, in bins."""
@@ -109,9 +126,40 @@ class GeometryErrors(Term):
         )
         return [Finding("geometry", size, text)]
 
+    def _effective(self, values: Tensor) -> Tensor:
+        """The `values` (B, size) less those that are absent, and less what all views have in common."""
+        own, shared = (self.present * values).split([self.views * (1 + self.axes), self.axes + self.tilts], 1)
+        if self.common is not None:
+            own = own - (own[:, None] @ self.common @ self.common.mT)[:, 0]
+        return torch.cat([own, shared], 1)
+
+    def _kinds(self, like: Tensor) -> Tensor:
+        """A mask (size,) for all angles, one for all shifts, and one for each offset and tilt that is refined."""
+        labels = [0, *[1] * self.axes] * self.views + list(range(2, 2 + self.axes + self.tilts))
+        refined = [1, 1, *self.offsets.tolist(), *self.tilt_sizes.tolist()]
+        return from_host(np.flatnonzero(refined)[:, None] == labels, like)
+
+    def _secants(self, level: Projector, image: Tensor) -> Tensor:
+        """The slopes (B, views, errors, C, *bins) of the views of `image` by each of their errors."""
+        pixel_deg = math.degrees(2 / max(level.image_shape))
+        steps = [pixel_deg, *_pitch(level.geometry), *(pixel_deg * bool(size) for size in self.tilt_sizes.tolist())]
+        slopes = image.new_zeros(len(image), self.views, len(steps), image.shape[1], *level.sinogram_shape[1:])
+        for index in np.flatnonzero(steps):
+            change = image.new_zeros(self.views, len(steps))
+            change[:, index] = REACH * steps[index]
+            ahead, behind = (level(image, self._vectors_of(level.geometry, sign * change)) for sign in (1, -1))
+            slopes[:, :, index] = (ahead - behind).transpose(1, 2) / (2 * REACH * steps[index])
+        return slopes
+
     def _vectors_of(self, geometry: Geometry, errors: Tensor) -> Tensor:
         angle, shift, tilt = (part.squeeze(-1) for part in errors.split([1, self.axes, self.tilts], -1))
         return corrected_vectors(geometry, angle, shift, tilt)
+
+
+def _pitch(geometry: Geometry) -> list[float]:
+    """The width of a bin along each axis of the detector."""
+    steps = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)[0, :1:-1]
+    return np.linalg.norm(steps, axis=-1).tolist()
 
 
 def _common_errors(geometry: Geometry) -> np.ndarray:

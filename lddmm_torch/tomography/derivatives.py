@@ -1,6 +1,5 @@
 """The projector as a differentiable function of its views' vectors."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ from lddmm_torch.tensors import at_least_single, to_tensor
 from lddmm_torch.tomography.linear import LinearMap
 from lddmm_torch.tomography.rays import Rays
 from lddmm_torch.tomography.sensitivity import Sensitivity
-from lddmm_torch.tomography.shapes import check_image_shape, check_items
+from lddmm_torch.tomography.shapes import check_items
 
 if TYPE_CHECKING:
     from lddmm_torch.tomography.projector import Projector
@@ -23,27 +22,6 @@ def product_along(projector: "Projector", array: Tensor, vectors: Any, adjoint: 
     stack, vectors = _by_items(projector, at_least_single(array), len(before), to_tensor(vectors))
     result = _Product.apply(stack, vectors, _Views(projector), adjoint)
     return result.reshape(*array.shape[: -len(before)], *after).to(array.dtype)
-
-
-def view_derivatives(
-    projector: "Projector", image: Tensor, vectors_of: Callable[[Tensor], Tensor], parameters: Tensor
-) -> Tensor:
-    """The derivatives (P, ..., *sinogram_shape) of each view by its own parameters, from one pass over the image.
-
-    `vectors_of` maps `parameters` ([items,] views, P) to vectors, each view's from that view's parameters alone.
-    """
-    check_image_shape(image.shape, projector.image_shape)
-    with torch.inference_mode(False), torch.enable_grad():
-        point = parameters.detach().clone().requires_grad_()
-        vectors = vectors_of(point)
-        rows = [torch.autograd.grad(entry.sum(), point, retain_graph=True)[0] for entry in vectors.unbind(-1)]
-    ndim = len(projector.image_shape)
-    stack, vectors = _by_items(projector, at_least_single(image.detach()), ndim, vectors.detach())
-    sensitivity = Sensitivity(stack, vectors, _Views(projector).at(vectors).rays)
-    columns = image.new_empty(parameters.shape[-1], *image.shape[:-ndim], *projector.sinogram_shape)
-    for column, change in zip(columns, torch.stack(rows, -1).unbind(-2), strict=True):
-        column.copy_(sensitivity.apply(change.expand_as(vectors)).view_as(column))
-    return columns
 
 
 def _by_items(projector: "Projector", array: Tensor, ndim: int, vectors: Tensor) -> tuple[Tensor, Tensor]:

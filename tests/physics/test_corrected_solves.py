@@ -64,7 +64,13 @@ def test_a_patient_is_tracked_through_all_flaws():
 
 def test_the_geometry_is_recovered():
     (row,) = patients.refine_geometry(quick=True)
-    assert row["refined"] > row["true"] - 1 > row["nominal"] + 8
+    assert row["refined"] > row["true"] - 0.5 > row["nominal"] + 8
+
+
+def test_errors_that_are_absent_are_not_fitted(scan):
+    template, sinogram, projector, _ = scan((48, 48))
+    result = lt.reconstruct(template, sinogram, projector, corrections=GEOMETRY)
+    torch.testing.assert_close(result.geometry_vectors, corrected_vectors(projector.geometry).to(template))
 
 
 def test_each_item_gets_its_own_geometry(scan):

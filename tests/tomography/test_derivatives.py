@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, Projector, corrected_vectors
-from lddmm_torch.tomography.derivatives import view_derivatives
 
 ANGLES = np.array([17.0, 118.0, 251.0])  # no ray runs through pixel centers, where the interpolation has a kink
 SCANS = {
@@ -72,14 +71,19 @@ def test_gradcheck_in_both_modes_and_twice(projector, strategy, adjoint):
 
 @either_path
 @pytest.mark.parametrize("items", [(), (2,)])
-def test_view_derivatives_are_central_differences(projector, strategy, items):
+def test_derivatives_are_central_differences(projector, strategy, items):
     image, parameters = random(2, *projector.image_shape), some_parameters(projector, *items)
-    columns = view_derivatives(projector, image, lambda p: vectors_of(projector.geometry, p), parameters)
-    for column, step in zip(columns, 1e-6 * torch.eye(len(columns), dtype=torch.float64), strict=True):
-        after, before = (projector(image, vectors_of(projector.geometry, parameters + s)) for s in (step, -step))
+
+    def project(point):
+        return projector(image.to(point), vectors_of(projector.geometry, point))
+
+    for unit in torch.eye(parameters.shape[-1], dtype=torch.float64):
+        change = unit.expand_as(parameters).clone()
+        column = torch.func.jvp(project, (parameters,), (change,))[1]
+        after, before = (project(parameters + step * change) for step in (1e-6, -1e-6))
         torch.testing.assert_close(column, (after - before) / 2e-6, atol=1e-7, rtol=0)
-    single = view_derivatives(projector, image.float(), lambda p: vectors_of(projector.geometry, p), parameters.float())
-    torch.testing.assert_close(single, columns.float(), atol=1e-4, rtol=0)
+        single = torch.func.jvp(project, (parameters.float(),), (change.float(),))[1]
+        torch.testing.assert_close(single, column.float(), atol=1e-4, rtol=0)
 
 
 @either_path

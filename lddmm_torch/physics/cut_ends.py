@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
+from lddmm_torch.deformation.transport import interpolant
 from lddmm_torch.physics.binning import bin_views, on_bins, shape_within
 from lddmm_torch.separable import resize
+from lddmm_torch.tensors import chunks, join
 from lddmm_torch.tomography import Projector
 
 CUT_SHARE = 0.1  # a face is cut if it holds this share of the mass of the fullest layer along its axis
@@ -21,6 +23,7 @@ FIRST_SIDE = 14  # pixels along the longest side of the level on which a solve s
 LARGEST_MARGIN = 0.3  # of the template's length
 # A ray's weight is halved when the matter that it may miss is this share of the longest line integral.
 HALF_WEIGHT_AT, LEAST_WEIGHT = 0.01, 1e-3
+RINGING_PIXELS = 4.5  # deeper inside a face, the zeros outside change the template's spline by under 0.1 %
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,34 @@ def cut_faces(templates: Tensor) -> list[list[Face]]:
     cut = torch.cat([torch.stack([each[:, 0], each[:, -1]], 1) > CUT_SHARE * each.amax(1, True) for each in layers], 1)
     faces = [Face(axis, side) for axis in range(ndim) for side in (0, 1)]
     return [[face for face, is_cut in zip(faces, row, strict=True) if is_cut] for row in cut.tolist()]
+
+
+def continue_past(faces: list[Face], warped: Tensor, template: Tensor, positions: Tensor, interpolation: str) -> None:
+    """Add to `warped` (C, *shape), the `template` at `positions` (d, *shape), what repeating these faces' layers adds.
+
+    That is each layer times what a template of ones lacks there, so a template that is even along the axis stays so.
+    """
+    shape = template.shape[1:]
+    for count, face in enumerate(faces):
+        size = shape[face.axis]
+        near = face.depth(positions[face.axis], size) < min(RINGING_PIXELS, size / 2)
+        points = list(positions[:, near])
+        if not len(points[0]):
+            continue
+        for other in faces[:count]:  # a corner is filled once, by the later of its faces
+            if other.axis != face.axis:
+                indices = points[other.axis]
+                points[other.axis] = indices.clamp(max=shape[other.axis] - 1) if other.side else indices.clamp(min=0)
+        along, points[face.axis] = points[face.axis], torch.zeros_like(points[face.axis])
+        layer = _read(template.narrow(1 + face.axis, -face.side, 1), points, interpolation)
+        ones = _read(template.new_ones(1, size, 1), [along, points[face.axis]], interpolation)
+        warped[:, near] += layer * (1 - ones)
+
+
+def _read(image: Tensor, indices: list[Tensor], interpolation: str) -> Tensor:
+    """The image (C, *shape) at the pixel `indices`, one (N,) for each axis."""
+    read, points = interpolant(image[None], interpolation), torch.stack(indices)[None]
+    return join([read(points[..., part]) for part in chunks(points.shape[-1], points.device)])[0]
 
 
 class CutEnds:

@@ -59,7 +59,9 @@ class GeometryErrors(Term):
 
     def errors(self, values: Tensor) -> Tensor:
         """(B, views, errors), in degrees and the geometry's unit of length."""
-        own, offset, tilt = self._effective(self.unit * values).split([self.views * (1 + self.axes), self.axes, self.tilts], 1)
+        own, offset, tilt = self._effective(self.unit * values).split(
+            [self.views * (1 + self.axes), self.axes, self.tilts], 1
+        )
         angle, shift = own.unflatten(1, (self.views, -1)).split([1, self.axes], 2)
         shift = self.width * (SHIFT * shift + self.offsets * offset[:, None])
         return torch.cat([ANGLE * angle, shift, self.tilt_sizes * tilt[:, None].expand(-1, self.views, -1)], 2)

@@ -9,7 +9,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.physics.binning import shape_within
 from lddmm_torch.physics.corrections import Corrections, Finding
-from lddmm_torch.physics.cut_ends import cut_faces, is_cone_beam
+from lddmm_torch.physics.cut_ends import Face, cut_faces, is_cone_beam
 from lddmm_torch.physics.flaws import SHADOW
 from lddmm_torch.physics.scan import Scan
 from lddmm_torch.physics.selection import binned, worth_fitting
@@ -87,6 +87,10 @@ class Physics:
         if self._prediction is None:
             return [tuple(scan.findings()) for scan in self._scans] or [()] * self._count
         return [(*scan.findings(), *cut) for scan, cut in zip(self._scans, _truncation(self._prediction), strict=True)]
+
+    def open_faces(self) -> list[list[Face]]:
+        """For each item, the template's faces past which the object goes on."""
+        return [list(scan.cut_ends.open) if scan.cut_ends else [] for scan in self._scans] or [[]] * self._count
 
     def _search(self, prediction: Tensor, doubt: float = 1.0) -> None:
         if min(prediction.shape[2:]) < 2 or math.prod(prediction.shape[2:]) < LEAST_BINS[prediction.ndim - 2]:

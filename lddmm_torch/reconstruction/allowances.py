@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.physics import Finding, Physics
-from lddmm_torch.physics.cut_ends import is_cone_beam
+from lddmm_torch.physics.cut_ends import Face, is_cone_beam
 from lddmm_torch.physics.geometry import GeometryErrors
 from lddmm_torch.reconstruction.cone_beam import CAUTION
 from lddmm_torch.reconstruction.evidence import PROBE_LIMITS
@@ -82,6 +82,9 @@ class Allowances:
         if self._geometry is None or self._errors is None:
             return found
         return [(*own, *self._geometry.findings(errors)) for own, errors in zip(found, self._errors, strict=True)]
+
+    def open_faces(self) -> list[list[Face]]:
+        return self._physics.open_faces()
 
     def geometries(self) -> Tensor | None:
         """The vectors (B, views, ...) of the refined geometry, if that was asked for."""

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from lddmm_torch import refinement
-from lddmm_torch.deformation import Deformation
+from lddmm_torch.deformation import Deformation, Transport
 from lddmm_torch.objective.misfit import measure
 from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.motion import Motion, weight_unit
 from lddmm_torch.objective.source import contrast_of
 from lddmm_torch.optim import Status
 from lddmm_torch.physics import Finding
+from lddmm_torch.physics.cut_ends import Face, continue_past
 from lddmm_torch.reconstruction.allowances import Allowances
 from lddmm_torch.reconstruction.discretization import SMALL_VOLUME
 from lddmm_torch.reconstruction.held_out import Refits
@@ -36,7 +37,7 @@ def results_of(
     problem = solution.problem(corrected)
     model, misfit, grid = problem.model, problem.misfit, corrected.grid
 
-    deformation, warped, determinants = _deformed(model, x, task, tracked)
+    deformation, warped, determinants = _deformed(model, x, task, allowances.open_faces(), tracked)
     sources = contrast_of(task.template) * model.unknowns.split(x)["source"] if task.source else None
     images = warped if sources is None else warped + sources
     solved_images = resize(images, grid.shape)
@@ -76,7 +77,9 @@ def results_of(
     return results
 
 
-def _deformed(model: Model, x: Tensor, task: Task, tracked: bool) -> tuple[Deformation, Tensor, list[list[float]]]:
+def _deformed(
+    model: Model, x: Tensor, task: Task, open_faces: list[list[Face]], tracked: bool
+) -> tuple[Deformation, Tensor, list[list[float]]]:
     """On the template's own grid: the map, the warped template, and the least Jacobians of the map and its inverse."""
     motion, moving, layout = model.motion, model.parts(x)[0], model.motion.layout
     if layout.image.shape != task.grid.shape:
@@ -85,11 +88,19 @@ def _deformed(model: Model, x: Tensor, task: Task, tracked: bool) -> tuple[Defor
         motion = Motion(replace(layout, image=task.grid, particles=particles), task.regularizer, task.affine, x)
     deformation, forward = motion.deformation(moving), task.pde.pushes_forward
     if task.template[0].numel() > SMALL_VOLUME and not tracked:
-        least = deformation._least_determinants()
-        return deformation, Model(motion, task.template, task.pde).quickly_warped(moving), least.T.tolist()
-    positions = {way: deformation._positions(way) for way in (True, False)}
-    least = torch.stack([deformation._least_determinant(ends) for ends in positions.values()])
-    return deformation, task.pde(task.template, positions[forward][:, None]), least.T.tolist()
+        warped = Model(motion, task.template, task.pde).quickly_warped(moving)
+        ends = deformation._positions(forward)
+    else:
+        ends = deformation._positions(forward)
+        warped = task.pde(task.template, ends[:, None])
+    if any(open_faces) and type(task.pde) is Transport:
+        warped = warped.clone() if tracked else warped
+        for item, faces in enumerate(open_faces):
+            continue_past(faces, warped[item], task.template[item], ends[item], task.pde.interpolation)
+    least = {forward: deformation._least_determinant(ends)}
+    del ends  # it may hold half a gigabyte
+    least[not forward] = deformation._least_determinant(deformation._positions(not forward))
+    return deformation, warped, torch.stack([least[True], least[False]], 1).tolist()
 
 
 def _findings(solution: Solution, fitted: Tensor, image: Tensor) -> Iterator[Finding]:

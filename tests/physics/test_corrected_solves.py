@@ -62,6 +62,22 @@ def test_a_patient_is_tracked_through_all_flaws():
     assert "cut_ends" in row["findings"]
 
 
+@pytest.mark.parametrize("large", [False, True])
+def test_tissue_that_moves_in_through_a_cut_end_is_not_air(scan, monkeypatch, large):
+    if large:
+        monkeypatch.setattr("lddmm_torch.reconstruction.finish.SMALL_VOLUME", 0)
+    body = scan((16, 16))[0].repeat(48, 1, 1)
+    body[17:31] += scan((14, 16, 16))[0]
+    geometry = lt.ConeBeam(np.arange(6) * 30.0, (48, 24), 200, 100, 1.5)
+    views, template, target = lt.Projector(geometry, body.shape)(body.roll(2, 0)), body[8:-8], body[6:-10]
+    projector, corrections = lt.Projector(geometry, template.shape), lt.Corrections.only("cut_ends")
+    result = lt.reconstruct(template, views, projector, weight=1e3, corrections=corrections)
+    faded = result.deformation.warp_image(template)
+    assert faded[0].sum() < 0.5 * target[0].sum()
+    assert float(result.image[0].sum() / target[0].sum()) == pytest.approx(1, abs=0.05)
+    torch.testing.assert_close(result.image[8:-8], faded[8:-8], atol=1e-4, rtol=0)
+
+
 def test_the_geometry_is_recovered():
     (row,) = patients.refine_geometry(quick=True)
     assert row["refined"] > row["true"] - 0.5 > row["nominal"] + 8
@@ -69,7 +85,7 @@ def test_the_geometry_is_recovered():
 
 def test_errors_that_are_absent_are_not_fitted(scan):
     template, sinogram, projector, _ = scan((48, 48))
-    result = lt.reconstruct(template, sinogram, projector, corrections=GEOMETRY)
+    result = lt.reconstruct(template, sinogram, projector, corrections=lt.Corrections.only("geometry"))
     torch.testing.assert_close(result.geometry_vectors, corrected_vectors(projector.geometry).to(template))
 
 

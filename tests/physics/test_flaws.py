@@ -9,7 +9,9 @@ import torch
 import lddmm_torch as lt
 from lddmm_torch.benchmark.patients import Scanner
 from lddmm_torch.datasets import thorax
+from lddmm_torch.deformation import Transport
 from lddmm_torch.physics import Physics
+from lddmm_torch.physics.cut_ends import Face, continue_past
 from lddmm_torch.physics.response import SCATTER_MODES, Response
 
 
@@ -123,6 +125,17 @@ def test_rays_past_the_cut_ends_lose_their_weight(patient, upside_down):
     ending, found = examine(short, cut(short), cut)
     assert "cut_ends" not in found
     assert ending.weights is None or upside_down  # there, one end is barely in view, and is taken to go on
+
+
+@pytest.mark.parametrize("interpolation", ["cubic", "linear"])
+def test_an_even_template_stays_even_past_its_open_faces(interpolation):
+    template = torch.ones(2, 14, 16, requires_grad=True)
+    positions = torch.stack(torch.meshgrid(torch.linspace(-3, 16, 14), torch.linspace(6, 18.3, 16), indexing="ij"))
+    warped = Transport(interpolation)(template, positions).clone()
+    continue_past([Face(0, 0), Face(0, 1), Face(1, 1)], warped, template, positions, interpolation)
+    torch.testing.assert_close(warped, template, atol=0.08, rtol=0)  # the spline still rings in the corners
+    torch.testing.assert_close(warped[..., :5], template[..., :5], atol=2e-3, rtol=0)
+    assert float(torch.autograd.grad(warped.sum(), template)[0].sum()) == pytest.approx(float(warped.detach().sum()))
 
 
 def test_a_narrow_panel_is_reported(patient):

@@ -22,6 +22,7 @@ from lddmm_torch.reconstruction.discretization import plan_levels
 from lddmm_torch.separable import resize
 
 SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 1e4, 1e5, 1e9)
+CONFIRMING_SCANS = ((4, 180, 0.01), (8, 180, 0.003), (12, 120, 0.02), (20, 180, 0.005))  # not used in the design
 FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on
 
 
@@ -61,27 +62,34 @@ def _time_ratio(run: Callable[[], object], other: Callable[[], object], quick: b
     return seconds / other_seconds
 
 
-def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, io.Case]]:
+def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, real_cases.Named]]:
     if data is not None:
-        for cases in real_cases.stored, real_cases.pairs, real_cases.measured:
-            yield from islice(cases(data), 1 if quick else None)
-    for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 10)):
+        yield "design", real_cases.stored(data)
+        yield "design", real_cases.pairs(data, [*real_cases.SCANS, real_cases.NARROW])
+        yield "design", real_cases.measured(data)
+        yield "confirmation", real_cases.pairs(data, CONFIRMING_SCANS)
+    yield "random", _random_cases(64 if quick else 256)
+
+
+def _random_cases(size: int) -> real_cases.Named:
+    for seed in range(FIRST_SEED, FIRST_SEED + 10):
         generator = np.random.default_rng(seed)
         views, span, noise = (generator.choice(c).item() for c in ([4, 6, 10, 20], [75, 120, 180], [0.005, 0.02, 0.1]))
-        pair = datasets.random_pair((64 if quick else 256,) * 2, seed)
+        pair = datasets.random_pair((size, size), seed)
         yield f"random, {views} views in {span}°, {noise:.1%} noise", simulated(*pair, views, span, noise, seed)
 
 
 def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
-    """The default against the best unfolded fit of a sweep; its time is over that of a solve given its weight."""
+    """The default against the best unfolded fit of a sweep."""
     rows = []
-    for name, case in _weight_cases(quick, data):
-        result, psnr = _solve(case)
-        sweep = (_solve(case, weight) for weight in SWEEP[:: 4 if quick else 1])
-        best_psnr, best = max((score, fit.weight) for fit, score in sweep if fit.min_jacobian > 0)
-        ratio = _time_ratio(partial(real_cases.solve, case), partial(real_cases.solve, case, result.weight), quick)
-        figures = {"psnr": psnr, "psnr_short": best_psnr - psnr, "time_ratio": ratio}
-        rows.append({"case": name, "chosen_weight": result.weight, "best_weight": best, **figures})
+    for use, cases in _weight_cases(quick, data):
+        for name, case in islice(cases, 1 if quick else None):
+            result, psnr = _solve(case)
+            sweep = (_solve(case, weight) for weight in SWEEP[:: 4 if quick else 1])
+            best_psnr, best = max((score, fit.weight) for fit, score in sweep if fit.min_jacobian > 0)
+            row = {"case": name, "use": use, "chosen_weight": result.weight, "best_weight": best}
+            found = " ".join(finding.name for finding in result.findings)
+            rows.append(row | {"psnr": psnr, "psnr_short": best_psnr - psnr, "findings": found})
     return rows
 
 

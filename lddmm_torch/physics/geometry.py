@@ -23,8 +23,8 @@ ANGLE, TILT, SHIFT, OFFSET = 1.0, 1.0, 0.01, 0.02
 SLANT = 0.1
 # A tilted panel makes the projector three times as slow, so a tilt below this stays in the linear term until the end.
 SMALL_TILT_DEG = 0.5
-# The projector's own derivative jumps from pixel to pixel. No motion of the image imitates that ripple, so it would hold
-# the errors where they are. Secants that reach this many bins, or pixels at the image's rim, to either side have none.
+# The projector's own derivative jumps from pixel to pixel. No motion of the image imitates that ripple, so it would
+# hold the errors in place. Secants that reach this many bins, or pixels at the image's rim, to either side have none.
 REACH = 0.5
 LEAST_BINS, LEAST_DEG = 0.25, 0.25  # smaller errors are not reported
 

@@ -67,7 +67,8 @@ class AutomaticWeight(GivenWeight):
         """Alternate a few steps with an update of the weight, until neither has anything left to do."""
         item, cg_tolerance = self.item, min(self.solver.cg_tolerance, BRIEF_CG_TOLERANCE)
         brief = replace(self.solver, max_iterations=PASSING_STEPS, cg_tolerance=cg_tolerance)
-        fit = yield replace(fit.stages[item], solver=replace(rough(self.solver), max_iterations=1), wary=True)
+        first = replace(rough(self.solver), max_iterations=1)
+        fit = yield replace(fit.stages[item], solver=first, wary=True, suspect=self.suspects_intensities())
         least, most = LEAST_WEIGHT * self.unit, MOST_WEIGHT * self.unit
         barrier, retried = 0.0, False  # the weight that a near fold has forced
         for _ in range(1 if large else ROUNDS):

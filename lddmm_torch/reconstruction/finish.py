@@ -26,6 +26,10 @@ from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
 
+# Motion that imitates a change of contrast fits each view by a bend of its own, which a brief refit without that view
+# keeps. So there a refit passes through these multiples of the weight, and the stiff ones undo such bends.
+FORGETTING = (30, 5, 1)
+
 
 def results_of(
     solution: Solution, allowances: Allowances, task: Task, weights: Tensor | None, refine: bool, channels: bool
@@ -119,11 +123,12 @@ def _findings(solution: Solution, fitted: Tensor, image: Tensor) -> Iterator[Fin
 
 @torch.no_grad()
 def _refined(solution: Solution, image: Tensor, scale: Tensor) -> Tensor:
-    task = solution.task
+    task, stage = solution.task, solution.stages[0]
 
     def refit(kept: Tensor) -> Tensor:
         refits = Refits(solution, [solution.layout], kept[:, None])
-        refits.descend({0: solution.stages[0]})
+        for factor in FORGETTING if stage.suspect and not stage.mapped else (1,):
+            refits.descend({0: replace(stage, weight=factor * stage.weight)})
         return refits.images()[:, 0] / scale
 
     weights = None if task.weights is None else task.weights[0]

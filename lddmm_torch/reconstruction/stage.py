@@ -26,6 +26,7 @@ class Stage:
     """`weight` multiplies R, `gains` are the noise model, and `variance` is that of an entry of the residual.
 
     A `wary` stage holds the affine map still where the data are blind, and a `mapped` one fits the intensity map.
+    A `suspect` one follows a stiffer fit whose residual such a map would have lowered, so its motion may imitate one.
     """
 
     weight: float
@@ -33,6 +34,7 @@ class Stage:
     gains: Gains = ()
     wary: bool = False
     mapped: bool = False
+    suspect: bool = False
     variance: float = 1.0
     source: SourceWeights = field(default_factory=SourceWeights)
 

@@ -6,6 +6,8 @@ import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
+from lddmm_torch.app.quality import quality
+from lddmm_torch.benchmark import real_cases
 from lddmm_torch.objective.noise import Bands, Whitening, by_band
 from lddmm_torch.reconstruction.discretization import MOST_VOXELS, solved_shape
 from lddmm_torch.reconstruction.held_out import coverage, view_parts
@@ -101,3 +103,10 @@ def test_a_volume_solved_on_a_coarser_grid_comes_back_on_its_own(scan, gain, mon
     assert gain(result.image, template, target) > 6
     torch.testing.assert_close(result.deformation.warp_image(template), result.image, rtol=0, atol=1e-4)
     assert result.uncertainty(2).shape == result.sample_deformations(2).grid.shape == template.shape
+
+
+def test_motion_that_imitates_another_contrast_does_not_fool_the_refinement(shared_data):
+    case = dict(real_cases.pairs(shared_data, real_cases.SCANS[:1]))["head, 5 views in 180°"]
+    projector = lt.Projector(case.geometry, case.template.shape)
+    result = lt.reconstruct(case.template, case.sinogram, projector, refine=True)
+    assert quality(result.refined.numpy(), case.target)["psnr"] > 21  # TV at its best weight has 21.9

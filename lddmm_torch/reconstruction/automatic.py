@@ -28,12 +28,13 @@ LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ
 
 @dataclass
 class AutomaticWeight(GivenWeight):
-    """`counted` is γ in each band, at the weight `counted_at`."""
+    """`counted` is γ in each band, at the weight `counted_at`. `strain` is that of a settled fit that is not large."""
 
     weight: float = 0.0
     counted: np.ndarray | None = None
     counted_at: float = 0.0
     intensity_share: float | None = None
+    strain: float = 1.0
 
     def first_stage(self) -> Stage:
         return replace(super().first_stage(), wary=True)
@@ -50,6 +51,9 @@ class AutomaticWeight(GivenWeight):
 
     def suspects_intensities(self) -> bool:
         return (self.intensity_share or 0.0) > SUSPECT_SHARE
+
+    def suspects_trap(self) -> bool:
+        return self.strain > MILD_STRAIN
 
     def freedoms(self, fit: Fit) -> np.ndarray:
         if self.counted is None:
@@ -93,4 +97,5 @@ class AutomaticWeight(GivenWeight):
             if fit.strains[item] < FOLDING_STRAIN:
                 break
             fit = yield replace(fit.stages[item], weight=fit.stages[item].weight * CAUTIOUS_STEP, solver=self.solver)
+        self.strain = 1.0 if large else fit.strains[item]
         return fit

@@ -11,16 +11,18 @@ from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.noise import Gains
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.evidence import likeliest_gains
-from lddmm_torch.reconstruction.held_out import can_hold_out, coverage, view_refits
+from lddmm_torch.reconstruction.held_out import can_hold_out, coverage, leaves_no_gap, view_refits
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.schedule import GivenWeight
 from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.tomography import Projector
 
 # Errors are squared, so 1.26 is 1 dB.
 COLORED = 5.0  # a ratio of two bands' gains; clipping or a detector's blur gives plain noise up to about 4
 RUNG = 8.0  # between the weights that are tried; the error changes slowly with the weight
 PAST_THE_BEST = 1.4  # the ladder ends where the error has risen by this much
+TIE = 1.05  # fewer views ask for a stiffer fit, so a gain under this is no reason to leave the evidence's choice
 STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and none
 # Motion can often stand in for an intensity map, and is the likelier cause. So a map has to gain this factor, and
 # to remove this share of the unchanged template's error.
@@ -68,7 +70,8 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
 
 def support_margin(task: Task) -> float:
     """What bending has to gain for one item. A narrow arc cannot vouch for the directions that it lacks."""
-    return SUPPORT_MARGIN ** coverage(task.operator) ** -0.5  # type: ignore[arg-type]
+    assert isinstance(task.operator, Projector)
+    return TIE if leaves_no_gap(task.operator) else SUPPORT_MARGIN ** coverage(task.operator) ** -0.5
 
 
 def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials:
@@ -91,6 +94,8 @@ def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials
         stage = replace(stage, weight=stage.weight * RUNG)
         errors[stage] = yield stage
     best = min(errors, key=errors.__getitem__)
+    if white in errors and errors[white] < TIE * errors[best]:
+        best = white
     stiff = replace(model, weight=max(STIFF * unit, stage.weight))
     stiff_error = yield stiff
     if min(stiff_error, 1) > support_margin(task) * errors[best]:

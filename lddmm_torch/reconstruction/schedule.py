@@ -60,6 +60,10 @@ class GivenWeight:
         """Whether an intensity map is worth a trial even if the residual is white."""
         return True
 
+    def suspects_trap(self) -> bool:
+        """Whether the last level may have ended in a local minimum."""
+        return False
+
     def freedoms(self, fit: Fit) -> np.ndarray:
         """γ in each band."""
         return fit.measured(count_freedoms)[self.item]

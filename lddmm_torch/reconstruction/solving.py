@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.motion import Layout, weight_unit
@@ -15,6 +14,7 @@ from lddmm_torch.reconstruction.cone_beam import ConeBeamWeight
 from lddmm_torch.reconstruction.multilevel import Listener, Multilevel
 from lddmm_torch.reconstruction.review import review
 from lddmm_torch.reconstruction.schedule import GivenWeight
+from lddmm_torch.reconstruction.second_pass import pass_again
 from lddmm_torch.reconstruction.solution import Start
 from lddmm_torch.reconstruction.source_weight import WithSource
 from lddmm_torch.reconstruction.task import Task
@@ -37,7 +37,12 @@ def solve(
         for item, weight in enumerate(weights)
     ]
     solving = Multilevel(task, layouts, [WithSource(plan) for plan in plans] if task.source else plans, listener)
-    solving.run(start, partial(review, plans=plans))
+
+    def reconsider(finished: Multilevel) -> None:
+        pass_again(finished, plans)
+        review(finished, plans)
+
+    solving.run(start, reconsider)
     if task.source:
         _try_without_source(solving, solver)
     return solving

@@ -50,7 +50,7 @@ class Checkpoint:
 class Progress:
     """The latest `step` and the number of `levels`. The last report of each level holds a `checkpoint`.
 
-    `item` says whose step it is in a batch, counting through all its axes.
+    For a series that is a `SeriesCheckpoint`. `item` says whose step it is in a batch, counting through all its axes.
     """
 
     step: Step

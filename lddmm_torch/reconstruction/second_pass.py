@@ -14,7 +14,7 @@ from lddmm_torch.reconstruction.schedule import GivenWeight
 
 
 def pass_again(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
-    """Each item that suspects a local minimum takes the new fit, if its objective is lower and it is far from a fold."""
+    """An item that suspects a local minimum takes the new fit, if that is lower and far from a fold."""
     layouts, suspects = solving.layouts, [item for item in solving.at_work if plans[item].suspects_trap()]
     # A coarser velocity would lose the fit's detail.
     first = sum(layout.cells != layouts[-1].cells for layout in layouts)
@@ -36,4 +36,5 @@ def pass_again(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     points[suspects] = again.iterate.point
     whole = {item for item, strain in zip(suspects, again.fit().strains, strict=True) if strain < MAX_STRAIN}
     whole &= set(solving.at_work)
-    solving.adopt(points, lambda rival, item: item in whole and rival.values[item] < found.values[item])
+    winners = solving.adopt(points, lambda rival, item: item in whole and rival.values[item] < found.values[item])
+    solving.minimize({item: replace(solving.stages[item], solver=plans[item].solver) for item in winners})

@@ -10,7 +10,7 @@ from lddmm_torch.app.quality import quality
 from lddmm_torch.benchmark import real_cases
 from lddmm_torch.objective.noise import Bands, Whitening, by_band
 from lddmm_torch.reconstruction.discretization import MOST_VOXELS, solved_shape
-from lddmm_torch.reconstruction.held_out import coverage, view_parts
+from lddmm_torch.reconstruction.held_out import coverage, leaves_no_gap, view_parts
 
 
 def names(result):
@@ -110,3 +110,16 @@ def test_motion_that_imitates_another_contrast_does_not_fool_the_refinement(shar
     projector = lt.Projector(case.geometry, case.template.shape)
     result = lt.reconstruct(case.template, case.sinogram, projector, refine=True)
     assert quality(result.refined.numpy(), case.target)["psnr"] > 21  # TV at its best weight has 21.9
+
+
+@pytest.mark.parametrize(
+    ("views", "span", "dense"), [(90, 180, True), (60, 360, True), (12, 180, False), (90, 90, False)]
+)
+def test_only_dense_views_from_all_sides_leave_no_gap(views, span, dense):
+    projector = lt.Projector(lt.ParallelBeam(np.arange(views) * span / views, 24), (16, 16))
+    assert leaves_no_gap(projector) == dense
+
+
+def test_a_tie_on_held_out_views_keeps_the_weight_of_the_evidence(shared_data):
+    case = lt.io.read_case(shared_data / "cases" / "mice_noise05.npz")
+    assert quality(real_cases.solve(case).image.numpy(), case.target)["psnr"] > 38.6  # the best weight gives 40.1

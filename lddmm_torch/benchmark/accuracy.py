@@ -22,7 +22,7 @@ from lddmm_torch.reconstruction.discretization import plan_levels
 from lddmm_torch.separable import resize
 
 SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 1e4, 1e5, 1e9)
-CONFIRMING_SCANS = ((4, 180, 0.01), (8, 180, 0.003), (12, 120, 0.02), (20, 180, 0.005))  # not used in the design
+CONFIRMING_SCANS = ((4, 180, 0.01), (8, 180, 0.003), (12, 120, 0.02), (20, 180, 0.005))  # added after the main design
 FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on
 
 

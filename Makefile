@@ -26,7 +26,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: $(RECIPE) | $(BIN)/python
-	$(INSTALL) .
+	$(INSTALL) ".[formats]"
 	touch $@
 
 $(VENV)/.installed-dev: $(RECIPE) | $(BIN)/python

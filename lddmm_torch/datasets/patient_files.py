@@ -49,7 +49,7 @@ def seen_from_gantry(case: Case) -> Case:
 
 def write_patient_files(folder: Path, case: Case, structures: Sequence[Structure]) -> None:
     """Write a cone-beam case as a patient who lies head first and supine, with slices ascending to the head."""
-    require("pydicom", "a drawn patient's DICOM files")
+    require("pydicom", "writing a drawn patient as DICOM")
     upright = Placement.upright(case.template.shape, np.broadcast_to(case.pixel_size, 3).tolist())
     placement = replace(upright, origin=_CENTER - upright.center)
     uids = {"StudyInstanceUID": new_uid(), "FrameOfReferenceUID": new_uid()}

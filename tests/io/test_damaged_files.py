@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import warnings
 
 import h5py
 import mrcfile
@@ -14,6 +15,8 @@ import tifffile
 
 from lddmm_torch import io
 from lddmm_torch.io import files
+from lddmm_torch.io.scanners.orbit import poses
+from tests.io.scanner_files import c_arm, nikon, phoenix, read_rtk_file, rtk, skyscan, tilt_series, zeiss
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 
@@ -31,7 +34,7 @@ TEXTS = {
 }
 
 
-def damage(content, rng):
+def damage_header(content, rng):
     content = bytearray(content)
     for _ in range(rng.choice([1, 1, 2, 5])):
         place, scrap = rng.randrange(min(len(content), HEADER_BYTES) or 1), rng.choice([*SCRAPS, rng.randbytes(1)])
@@ -45,7 +48,7 @@ def fuzz(path, *readers):
         read(path)
     before = sorted(path.parent.iterdir())
     for _ in range(ROUNDS):
-        path.write_bytes(content := damage(whole, rng))
+        path.write_bytes(content := damage_header(whole, rng))
         for read in readers:
             try:
                 assert np.isfinite(read(path)).all()
@@ -119,3 +122,32 @@ def test_a_damaged_hdf5_string_type_is_refused(tmp_path):
     path.write_bytes(path.read_bytes().replace(b"\x19\x01\x01\x00\x10", b"\x19\x0f\x01\x00\x10"))
     with pytest.raises(ValueError, match=r"scan\.h5 is cut off, damaged.*strings"):
         io.read_scan(path)
+
+
+def damage_anywhere(content, rng):
+    """Cut the end off, drop a piece, or change some bytes."""
+    content, place = bytearray(content), rng.integers(len(content))
+    kind = rng.integers(4)
+    if kind < 2:
+        del content[place : None if kind else place + rng.integers(1, 40)]
+    for index in rng.integers(len(content), size=rng.integers(1, 12)) if kind >= 2 else ():
+        content[index] = rng.integers(256) if kind == 2 else rng.choice(list(b"09-e.=\n\0\xff"))
+    return bytes(content)
+
+
+@pytest.mark.parametrize("write", [nikon, skyscan, phoenix, zeiss, c_arm, tilt_series, rtk])
+def test_a_damaged_file_is_read_or_gets_one_line(tmp_path, write):
+    path, rng, refused = write(tmp_path), np.random.default_rng(0), 0
+    victim = tmp_path / "a.st.mdoc" if write is tilt_series else path
+    whole, names = victim.read_bytes(), sorted(tmp_path.iterdir())
+    for _ in range(max(ROUNDS, 40)):
+        victim.write_bytes(content := damage_anywhere(whole, rng))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = poses(read_rtk_file(path)) if write is rtk else io.read_scan(path).sinogram
+            assert np.isfinite(result).all()
+        except (ValueError, MemoryError) as error:
+            refused += 1
+            assert type(error) in (ValueError, MemoryError) and "\n" not in str(error) and ";" in str(error)
+        assert victim.read_bytes() == content and sorted(tmp_path.iterdir()) == names
+    assert refused > 5

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from defusedxml import ElementTree
 
-from lddmm_torch.io.files import damaged, parsing, require
+from lddmm_torch.io.files import damaged, parsing
 from lddmm_torch.tomography import VectorBeam
 
 
@@ -18,9 +19,8 @@ def read_rtk(path: Path, shape: tuple[int, ...], first_pixel: np.ndarray, steps:
         first_pixel: Its (u, v), from the header of the projections.
         steps: The changes in (u, v) from one column, and from one row, to the next.
     """
-    parser = require("defusedxml.ElementTree", "reading RTK's geometry")
     with parsing(path):
-        root = parser.parse(path).getroot()
+        root = ElementTree.parse(path).getroot()
     views = root.findall("Projection")
     if root.tag != "RTKThreeDCircularGeometry" or not views:
         raise ValueError(f"{path} is no geometry of RTK's with projections; give that, or a table of vectors")

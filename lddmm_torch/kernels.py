@@ -34,7 +34,7 @@ class MissingKernelWarning(UserWarning):
 def warn_of_missing_kernels() -> None:
     """Once in a process, whichever kernel is missed first."""
     warnings.warn(
-        "The compiled CPU kernels of lddmm_torch are missing or out of date, so solves take 5 to 10 times as long. "
+        "The compiled CPU kernels of lddmm_torch are missing or out of date, so solves take several times as long. "
         "Install a wheel for this system, or install GCC or Clang with C++ and then reinstall lddmm_torch "
         "(pip install -v shows why a build fails). LDDMM_KERNELS=off runs without them, and without this warning.",
         MissingKernelWarning,

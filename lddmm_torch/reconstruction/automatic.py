@@ -21,7 +21,7 @@ RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the wei
 # stays, and beyond it, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
 RELAXED_STRAIN = 10.0  # a fit that settles under this came near a fold only on its way there
-FOLDING_STRAIN = 1e3  # where the last steps end beyond this, the weight rises until the map is whole again
+FOLDING_STRAIN = 1e3  # where the solve ends beyond this, the weight rises until the map is whole again
 SUSPECT_SHARE = 0.3  # of a coarse residual; pixels that mix two materials give an intensity map less than this
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
 
@@ -47,6 +47,14 @@ class AutomaticWeight(GivenWeight):
             return (yield from self._settle(fit, large=level.pixels > LARGE_PIXELS))
         if level.pixels <= LARGE_PIXELS < level.next_pixels:
             self._count(fit)
+        return fit
+
+    def closing_stages(self, fit: Fit) -> Schedule:
+        for _ in range(ROUNDS):
+            if fit.strains[self.item] < FOLDING_STRAIN:
+                break
+            stage = fit.stages[self.item]
+            fit = yield replace(stage, weight=stage.weight * CAUTIOUS_STEP, solver=self.solver)
         return fit
 
     def suspects_intensities(self) -> bool:
@@ -93,9 +101,5 @@ class AutomaticWeight(GivenWeight):
             fit = yield replace(fit.stages[item], weight=float(wanted), solver=self.solver if large else brief)
         if fit.statuses[item] is not Status.CONVERGED:
             fit = yield replace(fit.stages[item], solver=self.solver)
-        for _ in range(ROUNDS):
-            if fit.strains[item] < FOLDING_STRAIN:
-                break
-            fit = yield replace(fit.stages[item], weight=fit.stages[item].weight * CAUTIOUS_STEP, solver=self.solver)
         self.strain = 1.0 if large else fit.strains[item]
         return fit

@@ -85,14 +85,18 @@ def _deformed(
     model: Model, x: Tensor, task: Task, open_faces: list[list[Face]], tracked: bool
 ) -> tuple[Deformation, Tensor, list[list[float]]]:
     """On the template's own grid: the map, the warped template, and the least Jacobians of the map and its inverse."""
-    motion, moving, layout = model.motion, model.parts(x)[0], model.motion.layout
+    deformation, forward, layout = model.deformation(x), task.pde.pushes_forward, model.motion.layout
     if layout.image.shape != task.grid.shape:
         # Finer voxels reach further past the outermost particles, where the cubics extrapolate and might fold.
-        particles = tuple(min(2 * count, size) for count, size in zip(layout.particles, task.grid.shape, strict=True))
-        motion = Motion(replace(layout, image=task.grid, particles=particles), task.regularizer, task.affine, x)
-    deformation, forward = motion.deformation(moving), task.pde.pushes_forward
+        deformation = replace(deformation, grid=task.grid)._denser()
+    least = {not forward: deformation._least_of(not forward)}
+    if least[not forward].min() <= 0 and deformation._least_of(forward).min() > 0:
+        deformation = deformation._denser()  # the solve never had to resolve the direction that folds
+        least[not forward] = deformation._least_of(not forward)
     if task.template[0].numel() > SMALL_VOLUME and not tracked:
-        warped = Model(motion, task.template, task.pde).quickly_warped(moving)
+        layout = replace(layout, image=task.grid, particles=deformation.particles)
+        motion = Motion(layout, task.regularizer, task.affine, x)
+        warped = Model(motion, task.template, task.pde).quickly_warped(model.parts(x)[0])
         ends = deformation._positions(forward)
     else:
         ends = deformation._positions(forward)
@@ -101,9 +105,7 @@ def _deformed(
         warped = warped.clone() if tracked else warped
         for item, faces in enumerate(open_faces):
             continue_past(faces, warped[item], task.template[item], ends[item], task.pde.interpolation)
-    least = {forward: deformation._least_determinant(ends)}
-    del ends  # it may hold half a gigabyte
-    least[not forward] = deformation._least_determinant(deformation._positions(not forward))
+    least[forward] = deformation._least_determinant(ends)
     return deformation, warped, torch.stack([least[True], least[False]], 1).tolist()
 
 

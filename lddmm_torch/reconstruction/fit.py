@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from lddmm_torch.deformation import Deformation
 from lddmm_torch.objective.noise import Bands
 from lddmm_torch.objective.problem import Iterate
 from lddmm_torch.optim import Status
@@ -17,6 +18,7 @@ from lddmm_torch.tensors import inner
 
 LEAST_LEFT = 0.1  # the share of the measurements that is always taken to be left in the residual
 MILD_STRAIN = 5.0  # a change of volume up to this factor is far from a fold, and is only bounded
+SHARP_STRAIN = 30.0  # beyond this, it is often that of the cubics between the particles and not the flow's
 
 T = TypeVar("T")
 
@@ -69,9 +71,19 @@ class Fit:
         if max(bounds) < MILD_STRAIN:
             return bounds
         shape = [min(size, 4 * count) for size, count in zip(layout.image.shape, layout.particles, strict=True)]
-        least = replace(flow, grid=layout.image.with_shape(shape))._least_determinants()
-        zoom = flow.affine.diagonal(dim1=1, dim2=2).sum(1).exp()
-        return [1 / max(own, 1e-6) for own in torch.minimum(least[0] / zoom, least[1] * zoom).tolist()]
+        flow, solved = replace(flow, grid=layout.image.with_shape(shape)), model.pde.pushes_forward
+        used, unused = _shrinkages(flow, solved), _shrinkages(flow, not solved)
+        if max(unused) > SHARP_STRAIN:  # no image depends on this direction, so the result is free to sample it anew
+            denser = _shrinkages(flow._denser(), not solved)
+            unused = [new if old > SHARP_STRAIN else old for old, new in zip(unused, denser, strict=True)]
+        return list(map(max, used, unused))
+
+
+def _shrinkages(flow: Deformation, forward: bool) -> list[float]:
+    """The largest factor by which each map of a batch, or its inverse, shrinks a volume, apart from its zoom."""
+    zoom = flow.affine.diagonal(dim1=1, dim2=2).sum(1).exp()
+    least = flow._least_of(forward)
+    return [1 / max(own, 1e-6) for own in (least / zoom if forward else least * zoom).tolist()]
 
 
 # One item's plan for a level. It yields a stage, and is sent the fit that this stage reached.

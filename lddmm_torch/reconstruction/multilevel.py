@@ -57,27 +57,32 @@ class Multilevel:
         if start is None:
             stages = [plan.first_stage() for plan in self.plans]
             start = Start(-1, start_of(self.allowances.task, self.layouts[0]), {}, stages, [()] * len(stages))
-        last, pixels = len(self.layouts) - 1, [*(math.prod(layout.image.shape) for layout in self.layouts), 0]
+        last = len(self.layouts) - 1
         for index in range(min(start.level + 1, last), last + 1):
             if index < last and not self.at_work:
                 continue
             self.enter(index, start)
             self._correct()
-            level = Level(index, *pixels[index : index + 2])
-            self._follow_plans(level)
-            for _ in range(self.allowances.rounds(level.finest)):
+            self.follow_plans(self.at_work)
+            for _ in range(self.allowances.rounds(finest=index == last)):
                 if self._correct():
                     self.minimize({item: self.stages[item] for item in self.at_work})
-            if level.finest and review is not None and self.at_work:
+            if index == last and review is not None and self.at_work:
                 review(self)
             start = self._state()
             for item in self.at_work:
                 self.report(item, self.histories[item][-1] if self.histories[item] else self.step(item), start)
 
-    def _follow_plans(self, level: Level) -> None:
+    def follow_plans(self, items: Sequence[int]) -> None:
+        """Take these items from where they are through their stages for the level at work."""
+        pixels = [*(math.prod(layout.image.shape) for layout in self.layouts), 0]
+        level = Level(self.level, *pixels[self.level : self.level + 2])
+        self.follow({item: partial(self.plans[item].stages, level=level) for item in items})
+
+    def follow(self, schedule_of: Mapping[int, Callable[[Fit], Schedule]]) -> None:
         """Solve the items' next stages together, until no schedule has one left."""
         fit = self.fit()
-        schedules = {item: self.plans[item].stages(fit, level) for item in self.at_work}
+        schedules = {item: schedule_of[item](fit) for item in self.at_work if item in schedule_of}
         wanted = {item: stage for item, schedule in schedules.items() if (stage := next(schedule, None))}
         del fit  # it may hold gigabytes
         while wanted:

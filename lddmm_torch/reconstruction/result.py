@@ -138,7 +138,7 @@ def stack(items: Sequence[Result]) -> Result:
         first = values[0]
         if isinstance(first, Deformation):
             velocity, affine = combine([d.velocity for d in values]), combine([d.affine for d in values])
-            return replace(first, velocity=velocity, affine=affine)
+            return replace(first, velocity=velocity, affine=affine, particles=max(d.particles for d in values))
         return None if first is None else torch.stack(values) if isinstance(first, Tensor) else tuple(values)
 
     return Result(*(combine([getattr(item, entry.name) for item in items]) for entry in fields(Result)))

@@ -52,6 +52,11 @@ class GivenWeight:
     def stages(self, fit: Fit, level: Level) -> Schedule:
         return (yield from self.lower_to(self.weight, fit, roughly=not level.finest))
 
+    def closing_stages(self, fit: Fit) -> Schedule:
+        """What is left to do once nothing else will move the fit. A given weight stays, even if the map folds."""
+        yield from ()
+        return fit
+
     def suspects_noise(self) -> bool:
         """Whether the noise model is still open when the last level ends."""
         return True

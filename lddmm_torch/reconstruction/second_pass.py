@@ -12,10 +12,22 @@ from lddmm_torch.reconstruction.automatic import MAX_STRAIN
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.schedule import GivenWeight
 
+MOST_PASSES = 3
+ESCAPED = 0.9  # a pass that lowers the objective under this share has left a local minimum, and may be in the next
+
 
 def pass_again(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
-    """An item that suspects a local minimum takes the new fit, if that is lower and far from a fold."""
-    layouts, suspects = solving.layouts, [item for item in solving.at_work if plans[item].suspects_trap()]
+    """The items that suspect a local minimum pass through the levels, for as long as that gains."""
+    gaining = solving.at_work
+    for _ in range(MOST_PASSES):
+        before = solving.iterate.values
+        _pass(solving, plans, [item for item in gaining if plans[item].suspects_trap()])
+        gaining = [item for item in solving.at_work if solving.iterate.values[item] < ESCAPED * before[item]]
+
+
+def _pass(solving: Multilevel, plans: Sequence[GivenWeight], suspects: list[int]) -> None:
+    """Each suspect takes the new fit, if that is lower and far from a fold."""
+    layouts = solving.layouts
     # A coarser velocity would lose the fit's detail.
     first = sum(layout.cells != layouts[-1].cells for layout in layouts)
     if not suspects or first == len(layouts) - 1 or solving.task.terms or solving.task.source:
@@ -37,4 +49,4 @@ def pass_again(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     whole = {item for item, strain in zip(suspects, again.fit().strains, strict=True) if strain < MAX_STRAIN}
     whole &= set(solving.at_work)
     winners = solving.adopt(points, lambda rival, item: item in whole and rival.values[item] < found.values[item])
-    solving.minimize({item: replace(solving.stages[item], solver=plans[item].solver) for item in winners})
+    solving.follow_plans(winners)  # the weight was chosen for the fit that stuck

@@ -41,6 +41,7 @@ def solve(
     def reconsider(finished: Multilevel) -> None:
         pass_again(finished, plans)
         review(finished, plans)
+        finished.follow({plan.item: plan.closing_stages for plan in plans})
 
     solving.run(start, reconsider)
     if task.source:

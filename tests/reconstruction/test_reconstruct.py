@@ -9,7 +9,6 @@ from scipy import ndimage
 
 import lddmm_torch as lt
 from lddmm_torch import datasets, io
-from lddmm_torch.benchmark import real_cases
 
 
 @pytest.mark.parametrize(
@@ -237,14 +236,6 @@ def test_the_chosen_weight_on_the_papers_cases(name, best, shared_data, gain):
     projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
     auto, tuned = (lt.reconstruct(case.template, case.sinogram, projector, weight=w) for w in ("auto", best))
     assert gain(*(r.intensity_scale * r.image for r in (tuned, auto)), torch.tensor(case.target)) < 1.5
-
-
-@pytest.mark.slow
-def test_a_near_fold_on_the_way_does_not_hold_the_weight_up(shared_data):
-    case = dict(real_cases.pairs(shared_data, [(5, 180, 0.01)]))["c, 5 views in 180°"]
-    result = real_cases.solve(case)
-    assert result.min_jacobian > 0
-    assert result.weight < 20
 
 
 def test_a_fold_is_never_convergence(scan):

@@ -1,5 +1,7 @@
 """A deformation so large that one pass through the levels sticks in a local minimum."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -40,7 +42,11 @@ def test_only_the_strained_item_of_a_batch_passes_again_and_never_for_the_worse(
     assert twice[1].objective <= once[1].objective
 
 
-def test_a_disk_bends_into_the_letter_c_from_five_views(shared_data):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_disk_bends_into_the_letter_c_from_five_views_however_the_data_are_rounded(shared_data, seed):
     case = dict(real_cases.pairs(shared_data, real_cases.SCANS[:1]))["c, 5 views in 180°"]
-    result = real_cases.solve(case)
+    rounding = 1 + 1e-6 * bool(seed) * np.random.default_rng(seed).standard_normal(case.sinogram.shape, "f4")
+    result = real_cases.solve(replace(case, sinogram=case.sinogram * rounding))
     assert result.misfit == pytest.approx(0.01, abs=0.003)  # the noise; one pass leaves 0.019
+    assert result.min_jacobian > 0
+    assert result.weight < 20  # a near fold on the way does not hold it up

@@ -79,11 +79,8 @@ class Deformation:
         """With twice the particles a side. Where a map bends sharply, the cubics overshoot and fold, not the flow."""
         return replace(self, particles=tuple(map(min, (2 * count for count in self.particles), self.grid.shape)))
 
-    def _least_determinants(self) -> Tensor:
-        """(2, ...): of the map, and of its inverse."""
-        return torch.stack([self._least_of(forward) for forward in (True, False)])
-
     def _least_of(self, forward: bool) -> Tensor:
+        """The least Jacobian determinant (...) of φ, or of its inverse."""
         return self._least_determinant(self._positions(forward))
 
     def _least_determinant(self, positions: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lddmm_torch.optim import Status
 from lddmm_torch.reconstruction.evidence import intensity_shares, likeliest_weight
-from lddmm_torch.reconstruction.fit import MILD_STRAIN, Fit, Schedule
+from lddmm_torch.reconstruction.fit import MILD_STRAIN, SHARP_STRAIN, Fit, Schedule
 from lddmm_torch.reconstruction.schedule import PASSING_STEPS, WEIGHT_STEP, GivenWeight, Level, rough
 from lddmm_torch.reconstruction.stage import Stage
 
@@ -17,8 +17,8 @@ OVERRELAXATION = 1.5  # the plain update covers only about half of the way to it
 BRIEF_CG_TOLERANCE = 0.2  # rougher steps leave ‖x‖² too small, and so the weight too large
 FREEDOM_EXPONENT = 0.25  # between counts, γ grows about as this power of 1 / weight
 RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the weight, however that was rounded
-# As the flow's largest change of volume passes `MILD_STRAIN`, the weight falls in smaller steps. At half of this it
-# stays, and beyond it, where the map is about to fold, it rises.
+# As the flow's largest change of volume passes `MILD_STRAIN`, the weight falls in smaller steps. At `SHARP_STRAIN`
+# it stays, and beyond `MAX_STRAIN`, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
 RELAXED_STRAIN = 10.0  # a fit that settles under this came near a fold only on its way there
 FOLDING_STRAIN = 1e3  # where the solve ends beyond this, the weight rises until the map is whole again
@@ -92,7 +92,7 @@ class AutomaticWeight(GivenWeight):
                 barrier = weight * CAUTIOUS_STEP
             elif barrier and arrived and strain < RELAXED_STRAIN and not retried:
                 barrier, retried = 0.0, True
-            fall = WEIGHT_STEP if strain < MILD_STRAIN else CAUTIOUS_STEP if strain < MAX_STRAIN / 2 else 1
+            fall = WEIGHT_STEP if strain < MILD_STRAIN else CAUTIOUS_STEP if strain < SHARP_STRAIN else 1
             wanted = min(max(weight * min(max(factor, 1 / fall), WEIGHT_STEP), least, barrier), most)
             if 1 / SETTLED < wanted / weight < SETTLED:
                 if arrived:

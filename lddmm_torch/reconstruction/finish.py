@@ -81,20 +81,27 @@ def results_of(
     return results
 
 
+def _final_map(model: Model, x: Tensor, task: Task) -> tuple[Deformation, Tensor]:
+    """The map on the template's own grid, and its least Jacobians in the direction that the PDE does not use."""
+    deformation, forward = model.deformation(x), task.pde.pushes_forward
+    if deformation.grid.shape != task.grid.shape:
+        # Finer voxels reach further past the outermost particles, where the cubics extrapolate and might fold.
+        deformation = replace(deformation, grid=task.grid)._denser()
+    least = deformation._least_of(not forward)
+    if least.min() <= 0 and deformation._least_of(forward).min() > 0:
+        deformation = deformation._denser()  # the solve never had to resolve the direction that folds
+        least = deformation._least_of(not forward)
+    return deformation, least
+
+
 def _deformed(
     model: Model, x: Tensor, task: Task, open_faces: list[list[Face]], tracked: bool
 ) -> tuple[Deformation, Tensor, list[list[float]]]:
     """On the template's own grid: the map, the warped template, and the least Jacobians of the map and its inverse."""
-    deformation, forward, layout = model.deformation(x), task.pde.pushes_forward, model.motion.layout
-    if layout.image.shape != task.grid.shape:
-        # Finer voxels reach further past the outermost particles, where the cubics extrapolate and might fold.
-        deformation = replace(deformation, grid=task.grid)._denser()
-    least = {not forward: deformation._least_of(not forward)}
-    if least[not forward].min() <= 0 and deformation._least_of(forward).min() > 0:
-        deformation = deformation._denser()  # the solve never had to resolve the direction that folds
-        least[not forward] = deformation._least_of(not forward)
+    deformation, least_unused = _final_map(model, x, task)
+    forward = task.pde.pushes_forward
     if task.template[0].numel() > SMALL_VOLUME and not tracked:
-        layout = replace(layout, image=task.grid, particles=deformation.particles)
+        layout = replace(model.motion.layout, image=task.grid, particles=deformation.particles)
         motion = Motion(layout, task.regularizer, task.affine, x)
         warped = Model(motion, task.template, task.pde).quickly_warped(model.parts(x)[0])
         ends = deformation._positions(forward)
@@ -105,7 +112,7 @@ def _deformed(
         warped = warped.clone() if tracked else warped
         for item, faces in enumerate(open_faces):
             continue_past(faces, warped[item], task.template[item], ends[item], task.pde.interpolation)
-    least[forward] = deformation._least_determinant(ends)
+    least = {forward: deformation._least_determinant(ends), not forward: least_unused}
     return deformation, warped, torch.stack([least[True], least[False]], 1).tolist()
 
 

@@ -51,5 +51,5 @@ def position_of(time: float, times: tuple[float, ...]) -> float:
 
 def least_jacobian(deformation: Deformation) -> float:
     """The least Jacobian determinant, or that of the inverse if that folds."""
-    least, least_inverse = (float(deformation.jacobian_determinant(way).min()) for way in (False, True))
+    least, least_inverse = (float(deformation._least_of(forward)) for forward in (True, False))
     return least if least_inverse > 0 else min(least, least_inverse)

@@ -21,6 +21,7 @@ RECOUNT = 0.98 * WEIGHT_STEP  # γ is counted anew after a whole step of the wei
 # it stays, and beyond `MAX_STRAIN`, where the map is about to fold, it rises.
 MAX_STRAIN, CAUTIOUS_STEP = 60.0, 2.0
 RELAXED_STRAIN = 10.0  # a fit that settles under this came near a fold only on its way there
+TRAPPING_STRAIN = 2.5  # from here on, one drawn pair in twelve had stuck in a local minimum
 FOLDING_STRAIN = 1e3  # where the solve ends beyond this, the weight rises until the map is whole again
 SUSPECT_SHARE = 0.3  # of a coarse residual; pixels that mix two materials give an intensity map less than this
 LARGE_PIXELS = 2**19  # a larger image updates its weight only once, with the γ of its last level below this size
@@ -61,7 +62,10 @@ class AutomaticWeight(GivenWeight):
         return (self.intensity_share or 0.0) > SUSPECT_SHARE
 
     def suspects_trap(self) -> bool:
-        return self.strain > MILD_STRAIN
+        return self.strain > TRAPPING_STRAIN
+
+    def suspects_imitation(self) -> bool:
+        return self.suspects_intensities() and self.strain > MILD_STRAIN
 
     def freedoms(self, fit: Fit) -> np.ndarray:
         if self.counted is None:

@@ -21,7 +21,7 @@ ENERGY_REACHED = 0.85  # a solve at the default tolerance has gathered about thi
 # Model errors have the spectrum (knee / frequency)^slope, in units of the white noise. Edges give a slope of 2.
 SLOPES, KNEES = np.arange(1, 5), 2 ** np.arange(0, 12.1, 0.5)
 DEEPEST = 1e4  # the most by which one band's variance exceeds another's, which keeps CG well conditioned
-SIGNIFICANT = 10.0  # the gain in log-likelihood that white noise does not reach by chance
+SIGNIFICANT = 3.0  # a gain in log-likelihood that white noise seldom reaches; held-out views have the last word
 
 
 def count_freedoms(fit: Fit) -> np.ndarray:

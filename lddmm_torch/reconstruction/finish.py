@@ -57,7 +57,7 @@ def results_of(
 
     results = []
     for item, (least, least_inverse) in enumerate(determinants):
-        own, stage, best = solution[item], solution.stages[item], (factors[item] * fitted[item]).detach()
+        own, stage, best = solution[[item]], solution.stages[item], (factors[item] * fitted[item]).detach()
         least = least if least_inverse > 0 else min(least, least_inverse)
         status = own.statuses[0] if least > 0 or own.statuses[0] is Status.INTERRUPTED else Status.FOLDED
         channel = slice(None) if channels else 0

@@ -168,7 +168,7 @@ class Refits:
 def _plans(stages: Sequence[Stage], task: Task) -> Sequence[Plan]:
     solver, unit = GaussNewton(tolerance=REFIT.tolerance), weight_unit(task.regularizer)
     # As in a first solve, the noise is taken for white until the deformation is found.
-    models = [replace(stage, gains=(), mapped=False) for stage in stages]
+    models = [replace(stage, gains=()) for stage in stages]
     plans = [GivenWeight(item, solver, unit, min(m.weight, FIRST_WEIGHT * unit), m) for item, m in enumerate(models)]
     return [WithSource(plan) for plan in plans] if task.source else plans
 

@@ -23,6 +23,7 @@ COLORED = 5.0  # a ratio of two bands' gains; clipping or a detector's blur give
 RUNG = 8.0  # between the weights that are tried; the error changes slowly with the weight
 PAST_THE_BEST = 1.4  # the ladder ends where the error has risen by this much
 TIE = 1.05  # fewer views ask for a stiffer fit, so a gain under this is no reason to leave the evidence's choice
+BLINDNESS = 1 / 3  # on an arc of 60°, a softer fit has to predict 1.6 dB better
 STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and none
 # Motion can often stand in for an intensity map, and is the likelier cause. So a map has to gain this factor, and
 # to remove this share of the unchanged template's error.
@@ -33,18 +34,18 @@ SUPPORT_MARGIN = 1.4  # what bending has to gain over a stiff fit; a refit remem
 Trials = Generator[Stage, float, Stage]
 
 
-def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
-    """Move each item of a finished solve whose model is in doubt to the stage that predicts best."""
+def review(solving: Multilevel, plans: Sequence[GivenWeight], items: list[int]) -> None:
+    """Move each of these items of a finished solve whose model is in doubt to the stage that predicts best."""
     task, fit = solving.task, solving.fit()
     corrections = task.corrections
-    if not (corrections.noise or corrections.intensity) or type(task.distance) not in (NCC, SSD):
+    if not (corrections.noise or corrections.intensity) or not is_reviewed(task):
         return
-    undecided = [item for item in solving.at_work if plans[item].suspects_noise()]
+    undecided = [item for item in items if plans[item].suspects_noise()]
     found = {item: likeliest_gains(fit, item, plans[item].freedoms(fit)) for item in undecided}
     colored = {item: gains for item, gains in found.items() if gains and max(gains) > COLORED * min(gains)}
-    suspects = {item: () for item in solving.at_work if corrections.intensity and plans[item].suspects_intensities()}
+    suspects = {item: () for item in items if corrections.intensity and plans[item].suspects_intensities()}
     del fit
-    if not (colored or suspects) or not can_hold_out(task):
+    if not (colored or suspects):
         return
     refits = view_refits(solving.solution())
     doubted = (suspects | colored).items()
@@ -68,10 +69,28 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
     solving.minimize({item: replace(stage, solver=plans[item].solver) for item, stage in changed.items()})
 
 
+def is_reviewed(task: Task) -> bool:
+    return type(task.distance) in (NCC, SSD) and can_hold_out(task)
+
+
+def map_is_better(error: float, without: float) -> bool:
+    """For the held-out errors with and without an intensity map, over the unchanged template's."""
+    return error * MAP_MARGIN < without and without - error > MAP_SHARE
+
+
 def support_margin(task: Task) -> float:
     """What bending has to gain for one item. A narrow arc cannot vouch for the directions that it lacks."""
     assert isinstance(task.operator, Projector)
     return TIE if leaves_no_gap(task.operator) else SUPPORT_MARGIN ** coverage(task.operator) ** -0.5
+
+
+def _best_of(errors: dict[Stage, float], white: Stage, task: Task) -> Stage:
+    """Views in a narrow arc miss a wrong motion along their rays, so there a softer fit has to win by a margin."""
+    assert isinstance(task.operator, Projector)
+    margin = coverage(task.operator) ** -BLINDNESS
+    rivals = [stage for stage, error in errors.items() if error <= margin * min(errors.values())]
+    best = max(rivals, key=lambda stage: (stage.weight, -errors[stage]))
+    return white if white in errors and margin * errors[white] < TIE * errors[best] else best
 
 
 def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials:
@@ -81,21 +100,19 @@ def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials
     if corrections.noise and gains:
         model = replace(model, gains=gains)
         errors[model] = yield model
-    if corrections.intensity and plan.suspects_intensities():
+    if corrections.intensity and plan.suspects_intensities() and not model.mapped:
         mapped = replace(model, mapped=True)
-        error, without = (yield mapped), min(errors.values())
-        if error * MAP_MARGIN < without and without - error > MAP_SHARE:
+        if map_is_better(error := (yield mapped), min(errors.values())):
             model, errors = mapped, {mapped: error}
     if plan.weight or not (gains or model.mapped):  # the user's weight, or the evidence holds after all
         return min(errors, key=errors.__getitem__)
 
-    stage = model
-    while errors[stage] < PAST_THE_BEST * min(errors.values()) and stage.weight * RUNG < STIFF * unit:
+    stage, least = model, errors[model]
+    while errors[stage] < PAST_THE_BEST * least and stage.weight * RUNG < STIFF * unit:
         stage = replace(stage, weight=stage.weight * RUNG)
         errors[stage] = yield stage
-    best = min(errors, key=errors.__getitem__)
-    if white in errors and errors[white] < TIE * errors[best]:
-        best = white
+        least = min(least, errors[stage])
+    best = _best_of(errors, white, task)
     stiff = replace(model, weight=max(STIFF * unit, stage.weight))
     stiff_error = yield stiff
     if min(stiff_error, 1) > support_margin(task) * errors[best]:

@@ -69,6 +69,14 @@ class GivenWeight:
         """Whether the last level may have ended in a local minimum."""
         return False
 
+    def suspects_imitation(self) -> bool:
+        """Whether the motion may have squeezed away what an intensity map should have changed."""
+        return False
+
+    def suspects_surplus(self) -> bool:
+        """Whether the weight was chosen with no look at what the views cannot see."""
+        return False
+
     def freedoms(self, fit: Fit) -> np.ndarray:
         """γ in each band."""
         return fit.measured(count_freedoms)[self.item]

@@ -57,10 +57,10 @@ class Solution:
     def layout(self) -> Layout:
         return self.layouts[-1]
 
-    def __getitem__(self, item: int) -> "Solution":
-        """A batch of that one item."""
-        lists = [self.stages[item]], [self.statuses[item]], [self.histories[item]]
-        return Solution(self.task[[item]], self.layouts, self.point[item : item + 1], *lists)
+    def __getitem__(self, items: list[int]) -> "Solution":
+        stages, statuses = [self.stages[item] for item in items], [self.statuses[item] for item in items]
+        histories = [self.histories[item] for item in items]
+        return Solution(self.task[items], self.layouts, self.point[items], stages, statuses, histories)
 
     def state(self) -> Start:
         return Start.at(len(self.layouts) - 1, self.problem().model, self.point, self.stages, self.histories)

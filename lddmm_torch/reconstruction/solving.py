@@ -11,7 +11,9 @@ from lddmm_torch.physics import Corrections
 from lddmm_torch.physics.cut_ends import is_cone_beam
 from lddmm_torch.reconstruction.automatic import AutomaticWeight
 from lddmm_torch.reconstruction.cone_beam import ConeBeamWeight
+from lddmm_torch.reconstruction.contrast import undo_imitations
 from lddmm_torch.reconstruction.multilevel import Listener, Multilevel
+from lddmm_torch.reconstruction.restraint import restrain
 from lddmm_torch.reconstruction.review import review
 from lddmm_torch.reconstruction.schedule import GivenWeight
 from lddmm_torch.reconstruction.second_pass import pass_again
@@ -40,7 +42,9 @@ def solve(
 
     def reconsider(finished: Multilevel) -> None:
         pass_again(finished, plans)
-        review(finished, plans)
+        decided = undo_imitations(finished, plans)
+        review(finished, plans, [item for item in finished.at_work if item not in decided])
+        restrain(finished, plans)
         finished.follow({plan.item: plan.closing_stages for plan in plans})
 
     solving.run(start, reconsider)

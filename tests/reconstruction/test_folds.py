@@ -50,7 +50,7 @@ def test_more_particles_do_not_hide_that_the_solved_map_folds():
 
 
 def test_the_automatic_weight_rises_again_if_the_last_choice_folds_the_map(monkeypatch):
-    def fold(finished, _):
+    def fold(finished, *_):
         wild = 0.3 * torch.randn(1, 2, 2, 24, 24, generator=torch.Generator().manual_seed(0))
         motion = finished.iterate.problem.model.motion
         finished.adopt(motion.join(motion.blocks_of(wild, torch.zeros(1, 2, 3))), lambda *_: True)

@@ -1,9 +1,8 @@
-"""How well the automatic weight, the source and the uncertainty do where the truth is known."""
+"""How well the source and the uncertainty do where the truth is known."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,12 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import baselines, datasets, io
-from lddmm_torch.app.quality import quality
 from lddmm_torch.benchmark import real_cases
 from lddmm_torch.benchmark.timing import in_turns
 from lddmm_torch.objective.motion import Motion
 from lddmm_torch.reconstruction.discretization import plan_levels
 from lddmm_torch.separable import resize
 
-SWEEP = (1, 3, 10, 30, 100, 300, 1000, 3000, 1e4, 1e5, 1e9)
-CONFIRMING_SCANS = ((4, 180, 0.01), (8, 180, 0.003), (12, 120, 0.02), (20, 180, 0.005))  # added after the main design
 FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on
 
 
@@ -51,46 +47,15 @@ def simulated(template: np.ndarray, target: np.ndarray, views: int, span: float,
     return io.Case(template, sinogram, lt.ParallelBeam(angles, 3 * size // 2), (1.0, 1.0), target)
 
 
-def _solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> tuple[lt.Result, float]:
+def _solve(case: io.Case, source: bool = False) -> tuple[lt.Result, float]:
     """The result and its PSNR."""
-    result = real_cases.solve(case, weight, source)
-    return result, quality(result.image.numpy(), np.asarray(case.target))["psnr"]
+    result = real_cases.solve(case, source=source)
+    return result, real_cases.psnr(result.image, case)
 
 
 def _time_ratio(run: Callable[[], object], other: Callable[[], object], quick: bool) -> float:
     seconds, other_seconds = in_turns([run, other], 1 if quick else 7, 10.0)
     return seconds / other_seconds
-
-
-def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, real_cases.Named]]:
-    if data is not None:
-        yield "design", real_cases.stored(data)
-        yield "design", real_cases.pairs(data, [*real_cases.SCANS, real_cases.NARROW])
-        yield "design", real_cases.measured(data)
-        yield "confirmation", real_cases.pairs(data, CONFIRMING_SCANS)
-    yield "random", _random_cases(64 if quick else 256)
-
-
-def _random_cases(size: int) -> real_cases.Named:
-    for seed in range(FIRST_SEED, FIRST_SEED + 10):
-        generator = np.random.default_rng(seed)
-        views, span, noise = (generator.choice(c).item() for c in ([4, 6, 10, 20], [75, 120, 180], [0.005, 0.02, 0.1]))
-        pair = datasets.random_pair((size, size), seed)
-        yield f"random, {views} views in {span}°, {noise:.1%} noise", simulated(*pair, views, span, noise, seed)
-
-
-def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
-    """The default against the best unfolded fit of a sweep."""
-    rows = []
-    for use, cases in _weight_cases(quick, data):
-        for name, case in islice(cases, 1 if quick else None):
-            result, psnr = _solve(case)
-            sweep = (_solve(case, weight) for weight in SWEEP[:: 4 if quick else 1])
-            best_psnr, best = max((score, fit.weight) for fit, score in sweep if fit.min_jacobian > 0)
-            row = {"case": name, "use": use, "chosen_weight": result.weight, "best_weight": best}
-            found = " ".join(finding.name for finding in result.findings)
-            rows.append(row | {"psnr": psnr, "psnr_short": best_psnr - psnr, "findings": found})
-    return rows
 
 
 def new_structure(quick: bool) -> list[dict[str, Any]]:

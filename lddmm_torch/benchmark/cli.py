@@ -2,10 +2,10 @@
 
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
-The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, source,
-helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series, series_scaling,
-series_rivals, vectors and device. `data` holds the case files in cases/, pairs of images in pairs/, the Helsinki scans
-in scans/, the gel and the discs in measured/, and real CT in patients/.
+The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, contrast,
+source, helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series,
+series_scaling, series_rivals, vectors and device. `data` holds the case files in cases/, pairs of images in pairs/, the
+Helsinki scans in scans/, the gel and the discs in measured/, and real CT in patients/.
 """
 
 import platform
@@ -21,7 +21,7 @@ from omegaconf import OmegaConf
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
-from lddmm_torch.benchmark import accuracy, patients, scaling, series, trust
+from lddmm_torch.benchmark import accuracy, choices, patients, scaling, series, trust
 from lddmm_torch.benchmark.clinical import clinical_size
 from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.kernels import compare_vector_widths
@@ -63,7 +63,8 @@ def run(options: Options) -> None:
         "threads": lambda: scaling.compare_threads(quick),
         "pdes": lambda: scaling.compare_pdes(quick),
         "process": lambda: scaling.whole_process(quick),
-        "weight": lambda: accuracy.automatic_weight(quick, data),
+        "weight": lambda: choices.automatic_weight(quick, data),
+        "contrast": lambda: choices.other_contrast(quick, data),
         "source": lambda: accuracy.new_structure(quick),
         "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
         "uncertainty": lambda: accuracy.coverage(quick),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 import lddmm_torch as lt
 from lddmm_torch import io
+from lddmm_torch.app.quality import quality
 from lddmm_torch.benchmark import patients
 from lddmm_torch.datasets import thorax
 from lddmm_torch.separable import resize
@@ -29,17 +31,28 @@ def stored(data: Path) -> Named:
         yield path.stem, io.read_case(path)
 
 
-def pairs(data: Path, scans: Sequence[Scan] = SCANS) -> Named:
-    """Parallel views of each pair's target, simulated on a grid that is twice as fine."""
+def image_pairs(data: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for path in sorted((data / "pairs").glob("*.npz")):
         with np.load(path) as file:
-            template, target = file["template"].astype("f4"), file["target"].astype("f4")
-        fine = torch.from_numpy(ndimage.zoom(target, 2, order=1, mode="nearest", grid_mode=True))
-        for views, span, noise in scans:
-            geometry = lt.ParallelBeam(FIRST_ANGLE + np.arange(views) * span / views, 3 * len(target) // 2)
-            clean = lt.Projector(geometry, fine.shape, 0.5)(fine).numpy()
-            sinogram = clean + noise * clean.std() * np.random.default_rng(views).standard_normal(clean.shape, "f4")
-            yield f"{path.stem}, {views} views in {span}°", io.Case(template, sinogram, geometry, (1.0, 1.0), target)
+            yield path.stem, file["template"].astype("f4"), file["target"].astype("f4")
+
+
+def pairs(data: Path, scans: Sequence[Scan] = SCANS, swapped: bool = False) -> Named:
+    """Each pair in each scan. With `swapped`, its target serves as the template."""
+    for name, *images in image_pairs(data):
+        template, target = images[::-1] if swapped else images
+        for scan in scans:
+            yield f"{name}{' swapped' * swapped}, {scan[0]} views in {scan[1]}°", scanned(template, target, scan)
+
+
+def scanned(template: np.ndarray, target: np.ndarray, scan: Scan) -> io.Case:
+    """Parallel views of the target, simulated on a grid that is twice as fine."""
+    views, span, noise = scan
+    fine = torch.from_numpy(ndimage.zoom(target, 2, order=1, mode="nearest", grid_mode=True))
+    geometry = lt.ParallelBeam(FIRST_ANGLE + np.arange(views) * span / views, 3 * len(target) // 2)
+    clean = lt.Projector(geometry, fine.shape, 0.5)(fine).numpy()
+    sinogram = clean + noise * clean.std() * np.random.default_rng(views).standard_normal(clean.shape, "f4")
+    return io.Case(template, sinogram, geometry, (1.0, 1.0), target)
 
 
 def measured(data: Path) -> Named:
@@ -65,15 +78,28 @@ def _fan_case(scans: dict[str, np.ndarray], index: int, views: np.ndarray) -> io
 
 def patient(data: Path, scene: patients.Scene, zoom: float = 1.0) -> tuple[io.Case, np.ndarray]:
     """A centered scene with a whole template, on a grid `zoom` times as fine as the CT's, and its landmarks."""
-    scanned = patients._load(data / "patients", scene)
-    volumes = resize(torch.from_numpy(scanned.volumes), [round(zoom * n) for n in scanned.volumes.shape[1:]]).numpy()
-    zooms = np.divide(volumes.shape[1:], scanned.volumes.shape[1:])
+    loaded = patients._load(data / "patients", scene)
+    volumes = resize(torch.from_numpy(loaded.volumes), [round(zoom * n) for n in loaded.volumes.shape[1:]]).numpy()
+    zooms = np.divide(volumes.shape[1:], loaded.volumes.shape[1:])
     geometry = thorax.scanner(np.arange(scene.views) * scene.arc / scene.views, round(zoom * patients.COLUMNS))
-    views = scene.scanner.measure(patients._integrals(scanned, geometry, scene)).numpy()
-    case = io.Case(volumes[0], views, geometry, tuple((scanned.voxel_size / zooms).tolist()), volumes[1])
-    return case, (scanned.landmarks + 0.5) * zooms - 0.5
+    views = scene.scanner.measure(patients._integrals(loaded, geometry, scene)).numpy()
+    case = io.Case(volumes[0], views, geometry, tuple((loaded.voxel_size / zooms).tolist()), volumes[1])
+    return case, (loaded.landmarks + 0.5) * zooms - 0.5
 
 
-def solve(case: io.Case, weight: float | str = "auto", source: bool = False) -> lt.Result:
+def lungs(data: Path, scenes: Sequence[patients.Scene], zoom: float = 1.0) -> Named:
+    for scene in scenes:
+        name = "{}, states {} to {}, {} views in {:.0f}°".format(scene.file, *scene.states, scene.views, scene.arc)
+        yield name + ", coarse" * (zoom < 1), patient(data, scene, zoom)[0]
+
+
+def solve(case: io.Case, weight: float | str = "auto", source: bool = False, **options: Any) -> lt.Result:
     projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
-    return lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source)
+    return lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source, **options)
+
+
+def psnr(image: Any, case: io.Case) -> float:
+    """Against the case's truth. A patient's CT is longer than the cone, so only the slices in the beam count."""
+    heights = (np.arange(len(case.template)) - (len(case.template) - 1) / 2) * np.ravel(case.pixel_size)[0]
+    seen = np.abs(heights) <= (patients.IN_BEAM if isinstance(case.geometry, lt.ConeBeam) else np.inf)
+    return quality(np.asarray(image)[seen], np.asarray(case.target)[seen])["psnr"]

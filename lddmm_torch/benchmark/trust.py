@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import spearmanr
 
-import lddmm_torch as lt
 from lddmm_torch import io
-from lddmm_torch.app.quality import best_factor, quality
+from lddmm_torch.app.quality import best_factor
 from lddmm_torch.benchmark import real_cases
 from lddmm_torch.benchmark.patients import IN_BEAM, SCENES, Scanner, Scene
 
@@ -32,6 +31,7 @@ class Scans:
     discs: Sequence[tuple[int, int, int]]
     pairs: Sequence[real_cases.Scan]
     patients: Sequence[Scene]
+    whole_patients: Sequence[Scene] = ()  # on the CT's own grid
 
     def cases(self, data: Path) -> real_cases.Named:
         for file, scans in ("gel", self.gel), ("htc", self.discs):
@@ -41,9 +41,8 @@ class Scans:
                 nearest = np.cos(np.radians(measured["angles_deg"][:, None] - wanted)).argmax(0)
                 yield f"{file} {index}, {count} views in {span}°", real_cases._fan_case(measured, index, nearest)
         yield from real_cases.pairs(data, self.pairs)
-        for scene in self.patients:
-            name = "{}, states {} to {}, {} views in {:.0f}°".format(scene.file, *scene.states, scene.views, scene.arc)
-            yield name, real_cases.patient(data, scene, SMALLER)[0]
+        yield from real_cases.lungs(data, self.patients, SMALLER)
+        yield from real_cases.lungs(data, self.whole_patients)
 
 
 DESIGN_SCANS = (
@@ -83,18 +82,36 @@ DESIGN_SCANS = (
             Scene("follow_up", (0, 1), views=4, arc=140),
         ),
     ),
+    Scans(
+        weights=("auto", 4000, 150, 4),
+        gel=((3, 7, 55), (6, 5, 130), (9, 3, 180), (11, 4, 180), (12, 5, 45), (15, 6, 80), (16, 10, 180), (13, 3, 180)),
+        discs=((1, 10, 35), (2, 6, 70), (3, 7, 180), (4, 12, 55), (5, 6, 40), (6, 8, 65), (7, 5, 110), (9, 16, 45)),
+        pairs=((6, 45, 0.015), (5, 120, 0.02)),
+        patients=(
+            Scene(states=(0, 6), views=4, arc=70),
+            Scene(states=(3, 8), views=6),
+            Scene(states=(5, 1), views=7, arc=35, scanner=Scanner(0.135)),
+            Scene("follow_up", (0, 1), views=6, arc=60),
+        ),
+    ),
 )
 # No threshold was set with these in view.
 CONFIRMING_SCANS = Scans(
-    weights=("auto", 4000, 150, 4),
-    gel=((3, 7, 55), (6, 5, 130), (9, 3, 180), (11, 4, 180), (12, 5, 45), (15, 6, 80), (16, 10, 180), (13, 3, 180)),
-    discs=((1, 10, 35), (2, 6, 70), (3, 7, 180), (4, 12, 55), (5, 6, 40), (6, 8, 65), (7, 5, 110), (9, 16, 45)),
-    pairs=((6, 45, 0.015), (5, 120, 0.02)),
+    weights=("auto", 2500, 80, 6),
+    gel=((2, 5, 110), (5, 8, 50), (7, 3, 180), (8, 6, 180), (10, 4, 70), (12, 9, 140), (14, 5, 40), (15, 4, 180)),
+    discs=((1, 7, 80), (2, 8, 35), (3, 14, 60), (4, 5, 180), (5, 10, 50), (6, 6, 130), (7, 9, 40), (8, 12, 70)),
+    pairs=((7, 55, 0.01), (4, 150, 0.03)),
     patients=(
-        Scene(states=(0, 6), views=4, arc=70),
-        Scene(states=(3, 8), views=6),
-        Scene(states=(5, 1), views=7, arc=35, scanner=Scanner(0.135)),
-        Scene("follow_up", (0, 1), views=6, arc=60),
+        Scene(states=(2, 5), views=5, arc=80),
+        Scene(states=(8, 1), views=7),
+        Scene(states=(6, 9), views=4, arc=45, scanner=Scanner(0.2)),
+        Scene("follow_up", (0, 1), views=8, arc=100),
+    ),
+    whole_patients=(
+        Scene(states=(0, 4), views=6, arc=50),
+        Scene(states=(7, 2), views=5, scanner=Scanner(0.25)),
+        Scene(states=(3, 9), views=8, arc=110, scanner=Scanner(0, 0.15, 0.02)),
+        Scene(states=(4, 5), views=4, arc=140),
     ),
 )
 
@@ -121,18 +138,11 @@ DIAGNOSED = (
 )
 
 
-def _in_the_beam(case: io.Case) -> np.ndarray:
-    """The slices that are scored. A patient's CT is longer than the cone."""
-    heights = (np.arange(len(case.template)) - (len(case.template) - 1) / 2) * np.ravel(case.pixel_size)[0]
-    return np.abs(heights) <= (IN_BEAM if isinstance(case.geometry, lt.ConeBeam) else np.inf)
-
-
 def _judged_runs(case: io.Case, weights: Sequence[float | str], with_source: bool) -> Iterator[tuple[str, bool]]:
     """The kind of each run that is bad or good, and whether it warns. To keep the template counts as a setting."""
     settings = [(weight, False) for weight in weights] + [("auto", True), (100, True)] * with_source
-    results, target = [real_cases.solve(case, *setting) for setting in settings], np.asarray(case.target)
-    images, seen = [case.template, *(result.image.numpy() for result in results)], _in_the_beam(case)
-    unchanged, *scores = (quality(image[seen], target[seen])["psnr"] for image in images)
+    results = [real_cases.solve(case, *setting) for setting in settings]
+    unchanged, scores = real_cases.psnr(case.template, case), [real_cases.psnr(r.image, case) for r in results]
     best = max([unchanged, *(score for score, result in zip(scores, results, strict=True) if result.min_jacobian > 0)])
     for score, result in zip(scores, results, strict=True):
         if score < unchanged - MARGIN:

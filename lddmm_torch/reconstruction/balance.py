@@ -18,7 +18,7 @@ from lddmm_torch.tensors import random_signs
 
 DETAIL = 1 / 45  # in box units; anything finer is blurred away, since noise and the detector's own blur decide there
 PROBES = 4  # each has some dozens of independent values in three views, so their sum is good to about a tenth
-HARMLESS = 0.12  # a `change` that costs half a dB if it is all in vain
+HARMLESS = 0.15  # a `change` that costs 0.6 dB if it is all in vain
 SLIGHT = 1e-4  # a squared change, relative to the image, that interpolation alone can make
 
 

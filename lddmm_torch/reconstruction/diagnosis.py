@@ -61,7 +61,7 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[str]:
         )
     if mix_ups:
         return
-    if balance and (reason := objection(solution, balance)):
+    if balance and (reason := objection(solution, shown, balance)):
         yield f"The data do not support this deformation, since {reason}."
     if size > GOOD_FIT and not (task.source or refined):
         both = torch.stack([residual, residual * random_signs(residual, 0)], 1)

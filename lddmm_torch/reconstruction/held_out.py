@@ -173,12 +173,15 @@ def _plans(stages: Sequence[Stage], task: Task) -> Sequence[Plan]:
     return [WithSource(plan) for plan in plans] if task.source else plans
 
 
+def cheap_layouts(layouts: list[Layout]) -> list[Layout]:
+    cheap = [a for a in layouts if max(a.image.shape) <= FINEST_SIDE and math.prod(a.image.shape) <= FINEST_PIXELS]
+    return cheap or layouts[:1]
+
+
 def view_refits(solution: Solution, afresh: bool = False) -> Refits:
     """Refits that leave out each part of the views in turn, on the finest level that is cheap."""
-    task, layouts = solution.task, solution.layouts
+    task, layouts = solution.task, cheap_layouts(solution.layouts)
     assert isinstance(task.operator, Projector)
-    cheap = [a for a in layouts if max(a.image.shape) <= FINEST_SIDE and math.prod(a.image.shape) <= FINEST_PIXELS]
-    layouts = cheap or layouts[:1]
     each = [view_parts(task.operator.select(item)) for item in range(len(task))]
     folds = 2 if task.data.shape[2] >= MANY_VIEWS else max(map(len, each))
     folds = 1 if math.prod(layouts[-1].image.shape) > ONE_FOLD_PIXELS else folds

@@ -5,17 +5,25 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
 from lddmm_torch.objective.distances import NCC
 from lddmm_torch.objective.motion import weight_unit
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.physics import Corrections
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.balance import Balance
+from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
 from lddmm_torch.reconstruction.review import STIFF
 from lddmm_torch.reconstruction.solution import Solution
+from lddmm_torch.reconstruction.solving import solve
+from lddmm_torch.reconstruction.unexplained import fitted_and_shown
+from lddmm_torch.separable import resize
 
 OVERSHOOT = 3.0  # a balance that no prediction excuses; right images reach 2.5 where the directions differ much
 CLEARLY_BETTER = 1.58  # a ratio of squared errors on held-out views, 2 dB, that is beyond their scatter
+CLEAR_LOSS = 0.4  # 1.5 dB on the template's squared error, which leaves room for the default's own
 SAME_IMAGE = 1e-4  # an NCC distance under which the errors that are compared may be those of rounding
 
 _trusts: "WeakKeyDictionary[Solution, float]" = WeakKeyDictionary()
@@ -33,7 +41,7 @@ def trust(solution: Solution) -> float:
     return _trusts[solution]
 
 
-def objection(solution: Solution, balance: Balance) -> str | None:
+def objection(solution: Solution, image: Tensor, balance: Balance) -> str | None:
     """Why the data do not support one item's deformation, and the remedy.
 
     Held-out views miss a wrong motion along the rays of a narrow arc, but that motion upsets the balance. So the
@@ -55,7 +63,24 @@ def objection(solution: Solution, balance: Balance) -> str | None:
         return blind if total > ratio else f"the unchanged template predicts held-out views better: {remedy}"
     if _a_stiff_fit_is_better(solution, refits, error):
         return f"a stiff fit predicts held-out views better: {remedy}"
+    if not (stage.wary or solution.task.source) and _loss_against_default(solution, image, balance) > CLEAR_LOSS:
+        return f"the unchanged template is nearer to the image that the defaults give: {remedy}"
     return None
+
+
+def _loss_against_default(solution: Solution, image: Tensor, balance: Balance) -> float:
+    """The share that `image` adds to the template's squared error, if the default solve is taken for the truth.
+
+    Held-out views cannot expose a motion that imitates what all views share, such as scatter. That solve allows for it.
+    """
+    layouts = held_out.cheap_layouts(plan_levels(Discretization(), solution.task.grid, coarsens=True, soft=True))
+    shape = layouts[-1].image.shape
+    task = replace(solution.task.coarsened(shape), corrections=Corrections(), mapped=False)
+    solving = solve(task, layouts, GaussNewton(), [None])
+    default = fitted_and_shown(solving.solution(), solving.iterate.problem.model)[1]
+    image, template, distance = resize(image, shape), task.template, NCC()
+    added = distance(image, default) - distance(template, default)
+    return balance.change * float(added / distance(image, template))
 
 
 def _a_stiff_fit_is_better(solution: Solution, refits: held_out.Refits, error: float) -> bool:

@@ -93,7 +93,7 @@ def other_contrast(quick: bool, data: Path | None) -> list[dict[str, Any]]:
     trials = list(product(templates, (5, 10, 30)))[: 1 if quick else None]
     rows = []
     for name, contrast in CONTRASTS.items():
-        each = [_with_contrast(*trial, contrast, seed) for seed, trial in enumerate(trials, FIRST_SEED)]
+        each = [_with_contrast(image, views, contrast, seed) for seed, (image, views) in enumerate(trials, FIRST_SEED)]
         still, plain, default, mapped = np.transpose(each)
         medians = {"still": np.median(still), "no_map": np.median(plain), "default": np.median(default)}
         counts = {"cases": len(each), "mapped": int(mapped.sum()), "worse_than_still": int(np.sum(default > still))}
@@ -110,6 +110,7 @@ def _with_contrast(
     moved = truth.warp_image(template).numpy().clip(0, 1)
     case = real_cases.scanned(template, contrast(moved * (moved > AIR)), (views, 180, 0.01))
     plain, default = real_cases.solve(case, corrections=lt.Corrections(intensity=False)), real_cases.solve(case)
-    found = [0, plain.deformation.displacement(), default.deformation.displacement()]
-    errors = [float((truth.displacement() - own).norm(dim=0).numpy()[moved > OBJECT].mean()) for own in found]
+    true = truth.displacement()
+    misses = true, true - plain.deformation.displacement(), true - default.deformation.displacement()
+    errors = [float(miss.norm(dim=0).numpy()[moved > OBJECT].mean()) for miss in misses]
     return [*errors, any(finding.name == "intensity" for finding in default.findings)]

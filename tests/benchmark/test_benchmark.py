@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
         ("threads", "threads", 1, 1024),
         ("pdes", "psnr_gain", 5, 40),
         ("weight", "psnr_short", -3, 1.5),
+        ("contrast", "worse_than_still", 0, 0),
         ("source", "unchanged_largest_source", 0, 0.1),
         ("uncertainty", "covered", 0.7, 1),
         ("device", "difference", 0, 0.05),

@@ -123,3 +123,9 @@ def test_only_dense_views_from_all_sides_leave_no_gap(views, span, dense):
 def test_a_tie_on_held_out_views_keeps_the_weight_of_the_evidence(shared_data):
     case = lt.io.read_case(shared_data / "cases" / "mice_noise05.npz")
     assert quality(real_cases.solve(case).image.numpy(), case.target)["psnr"] > 38.6  # the best weight gives 40.1
+
+
+@pytest.mark.parametrize("views", [(3, 180, 0.003), (5, 70, 0.003), (5, 70, 0.05)])
+def test_a_few_views_of_an_imperfect_template_get_a_stiff_weight(shared_data, views):
+    case = next(case for name, case in real_cases.pairs(shared_data, [views]) if name.startswith("hnsp"))
+    assert real_cases.psnr(real_cases.solve(case).image, case) > 25.5  # the evidence's weight gives 21 to 23

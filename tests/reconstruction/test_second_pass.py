@@ -50,3 +50,9 @@ def test_a_disk_bends_into_the_letter_c_from_five_views_however_the_data_are_rou
     assert result.misfit == pytest.approx(0.01, abs=0.003)  # the noise; one pass leaves 0.019
     assert result.min_jacobian > 0
     assert result.weight < 20  # a near fold on the way does not hold it up
+
+
+def test_a_thin_shell_from_four_views_leaves_its_local_minimum(shared_data):
+    cases = real_cases.pairs(shared_data, [(4, 180, 0.003)], swapped=True)
+    case = next(case for name, case in cases if name.startswith("walnut"))
+    assert real_cases.psnr(real_cases.solve(case).image, case) > 28  # one pass gives 20

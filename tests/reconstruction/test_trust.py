@@ -158,3 +158,12 @@ def test_a_right_shift_does_not_hide_a_wrong_bend(scan):
     shading = 1 + 0.3 * torch.cos(torch.arange(48) / 3)[:, None] * torch.cos(torch.arange(48) / 4)
     inputs = scan((48, 48), 4, noise=0.005, change=lambda a, _: (a * shading.to(a)).roll(5, 0))[:3]
     assert "a stiff fit predicts" in " ".join(lt.reconstruct(*inputs, weight=3).diagnose())
+
+
+def test_a_motion_that_imitates_a_flaw_of_all_views_is_exposed_by_the_default_solve(scan):
+    template, sinogram, projector, _ = scan((48, 48), 16, seed=2, noise=0.001, change=lambda a, _: a)
+    integrals = 4 * sinogram / sinogram.max()
+    hardened = integrals / (1 + 0.5 * integrals)
+    assert "the image that the defaults give" in " ".join(
+        lt.reconstruct(template, hardened, projector, weight=10).diagnose()
+    )

@@ -26,7 +26,7 @@ from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
 
-# Motion that imitates a change of contrast fits each view by a bend of its own, which a brief refit without that view
+# Where the contrast has changed, motion fits each view by a bend of its own, which a brief refit without that view
 # keeps. So there a refit passes through these multiples of the weight, and the stiff ones undo such bends.
 FORGETTING = (30, 5, 1)
 
@@ -136,7 +136,7 @@ def _refined(solution: Solution, image: Tensor, scale: Tensor) -> Tensor:
 
     def refit(kept: Tensor) -> Tensor:
         refits = Refits(solution, [solution.layout], kept[:, None])
-        for factor in FORGETTING if stage.suspect and not stage.mapped else (1,):
+        for factor in FORGETTING if stage.suspect else (1,):
             refits.descend({0: replace(stage, weight=factor * stage.weight)})
         return refits.images()[:, 0] / scale
 

@@ -23,7 +23,7 @@ UPDATES, LARGEST_CHANGE = 4, 8.0
 STEADY_STRAIN = 20.0  # the change of volume at which the weight stays
 COARSEST_WEIGHT, LEVEL_FALL = 400.0, 4.0  # the coarsest level finds the bulk motion, and each next one may bend more
 LOOSER = 5.0  # on the solver's tolerance: most of this objective is an error that no deformation lowers
-WHITE = 2.0  # noise counts as white if its variance at the knee is at most this multiple of that above
+WHITE = 2.0  # noise counts as white if its variance at the knee is at most this multiple of that in the finest octave
 
 
 @dataclass
@@ -83,9 +83,10 @@ class ConeBeamWeight(AutomaticWeight):
         return float(np.clip(weight * change, LEAST_WEIGHT * self.unit, MOST_WEIGHT * self.unit))
 
     def _is_white(self, fit: Fit) -> bool:
+        """The bands between are no yardstick: a template's errors fill them too, and the fit lowers only the knee's."""
         assert fit.bands is not None
         sizes, frequencies = fit.bands.sizes, fit.bands.frequencies
         energies = fit.measured(band_energies)[self.item] / np.take(GAINS, np.arange(len(sizes)), mode="clip") ** 2
         knee = min(KNEE, frequencies[-1] / 3)  # a small panel needs bands above it
-        near, above = np.abs(np.log2(frequencies / knee)) < 0.6, np.log2(frequencies / knee) >= 0.6
-        return bool(energies[near].sum() * sizes[above].sum() <= WHITE * energies[above].sum() * sizes[near].sum())
+        near, finest = np.abs(np.log2(frequencies / knee)) < 0.6, slice(-BANDS_PER_OCTAVE, None)
+        return bool(energies[near].sum() * sizes[finest].sum() <= WHITE * energies[finest].sum() * sizes[near].sum())

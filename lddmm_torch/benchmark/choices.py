@@ -22,6 +22,15 @@ DESIGN_SCANS = (
     (12, 120, 0.02),
     (20, 180, 0.005),
 )
+# On a grid that is half as fine as the CT's, the views show detail that the template lacks.
+COARSE_LUNGS = (
+    Scene(states=(0, 7), views=5, arc=60),
+    Scene(states=(7, 4), views=5),
+    Scene(states=(1, 9), views=8, arc=30),
+    Scene(states=(6, 3), views=3, arc=90, scanner=Scanner(0.15)),
+    Scene(states=(0, 6), views=8),
+    Scene("follow_up", (0, 1), views=8, arc=90),
+)
 # No rule was set with these in view.
 CONFIRMING_SCANS = ((5, 140, 0.02), (9, 80, 0.01), (24, 180, 0.003))
 CONFIRMING_LUNGS = (
@@ -48,6 +57,7 @@ def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, real_ca
         yield "confirmation", real_cases.pairs(data, CONFIRMING_SCANS)
         yield "confirmation", real_cases.pairs(data, CONFIRMING_SCANS, swapped=True)
         if not quick and (data / "patients").is_dir():
+            yield "design", real_cases.lungs(data, COARSE_LUNGS, 0.5)
             yield "confirmation", real_cases.lungs(data, CONFIRMING_LUNGS)
     yield "design", _random_cases(64 if quick else 256)
 

@@ -144,20 +144,26 @@ def _judged_runs(case: io.Case, weights: Sequence[float | str], with_source: boo
     results = [real_cases.solve(case, *setting) for setting in settings]
     unchanged, scores = real_cases.psnr(case.template, case), [real_cases.psnr(r.image, case) for r in results]
     best = max([unchanged, *(score for score, result in zip(scores, results, strict=True) if result.min_jacobian > 0)])
-    for score, result in zip(scores, results, strict=True):
+    for setting, score, result in zip(settings, scores, results, strict=True):
         if score < unchanged - MARGIN:
-            yield "bad", bool(result.diagnose())
+            warns = bool(result.diagnose())
+            yield "bad", warns
+            if setting == ("auto", False):
+                yield "bad_default", warns
         elif score > best - MARGIN and result.min_jacobian > 0:
             yield "good", bool(result.diagnose())
 
 
 def count_warnings(quick: bool, data: Path | None) -> list[dict[str, Any]]:
-    """Bad runs are over 1 dB worse than the unchanged template; good ones are within 1 dB of the best, and unfolded."""
+    """Bad runs are over 1 dB worse than the unchanged template; good ones are within 1 dB of the best, and unfolded.
+
+    The bad runs that had no settings are also counted on their own.
+    """
     rows: list[dict[str, Any]] = []
     for use, cases, weights in DIAGNOSED[: 1 if quick else None]:
         for number, (name, case) in enumerate(islice(cases(_required(data)), 1 if quick else None)):
             runs, row = list(_judged_runs(case, weights, number % WITH_SOURCE == 1)), dict[str, Any](case=name, use=use)
-            for kind in "bad", "good":
+            for kind in "bad", "bad_default", "good":
                 row |= {kind: sum(own == kind for own, _ in runs), f"{kind}_warned": runs.count((kind, True))}
             rows.append(row)
     groups = {use: [row for row in rows if row["use"] == use] for use in dict.fromkeys(row["use"] for row in rows)}

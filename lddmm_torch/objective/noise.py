@@ -70,6 +70,14 @@ def gain_table(gains: Sequence[Gains], count: int) -> np.ndarray:
     return np.array([[*own, *(own[-1:] or (1.0,)) * count][:count] for own in gains])
 
 
+def kept_share(bands: Bands | None, gains: Gains) -> float:
+    """The share of the measurements that still count, if the `gains` fall again toward fine detail."""
+    if bands is None:
+        return 1.0
+    table = gain_table([gains], len(bands.sizes))[0]
+    return float(np.average((table / np.maximum.accumulate(table)) ** 2, weights=bands.sizes))
+
+
 class Whitening:
     """The symmetric filter with each item's `gains`, on arrays (B, ..., *detector)."""
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lddmm_torch.objective.noise import BANDS_PER_OCTAVE
+from lddmm_torch.objective.noise import BANDS_PER_OCTAVE, MOST_MODES, Gains
 from lddmm_torch.reconstruction.automatic import LEAST_WEIGHT, MOST_WEIGHT, AutomaticWeight
 from lddmm_torch.reconstruction.evidence import band_energies, likeliest_weight
 from lddmm_torch.reconstruction.fit import Fit, Schedule
@@ -16,7 +16,7 @@ from lddmm_torch.reconstruction.schedule import Level, rough
 from lddmm_torch.reconstruction.stage import Stage
 
 KNEE = 14.0  # below so many half waves across the panel, the errors of real CT pairs grow as the squared wavelength
-GAINS = tuple(1 / (1 + (KNEE / 2 ** (band / BANDS_PER_OCTAVE)) ** 2) for band in range(7 * BANDS_PER_OCTAVE))
+FREQUENCIES = 2 ** np.arange(0, np.log2(2 * MOST_MODES), 1 / BANDS_PER_OCTAVE)  # of all bands that a panel can have
 CAUTION = 10.0  # on the evidence's weight, which takes the views for independent though all share the template's flaws
 SETTLED = 2.0  # such a factor on the weight moves landmarks by less than 0.1 mm
 UPDATES, LARGEST_CHANGE = 4, 8.0
@@ -28,9 +28,19 @@ WHITE = 2.0  # noise counts as white if its variance at the knee is at most this
 
 @dataclass
 class ConeBeamWeight(AutomaticWeight):
-    """Whitens from the coarsest level on, and goes back to white noise only if that is what is left."""
+    """Whitens from the coarsest level on, and goes back to white noise only if that is what is left.
 
+    The voxels resolve `resolved` half waves across the panel.
+    """
+
+    resolved: float = np.inf
     tested_noise: bool = False
+
+    @property
+    def gains(self) -> Gains:
+        """Broad errors count less, and so does detail finer than the voxels, which a fit could only imitate."""
+        broad, fine = (KNEE / FREQUENCIES) ** 2, (FREQUENCIES / self.resolved) ** 2
+        return tuple((1 / ((1 + broad) * (1 + fine))).tolist())
 
     def suspects_noise(self) -> bool:
         return not self.tested_noise
@@ -39,10 +49,10 @@ class ConeBeamWeight(AutomaticWeight):
         return True
 
     def first_stage(self) -> Stage:
-        return replace(super().first_stage(), gains=GAINS)
+        return replace(super().first_stage(), gains=self.gains)
 
     def stages(self, fit: Fit, level: Level) -> Schedule:
-        if fit.stages[self.item].gains != GAINS:  # a warm start
+        if fit.stages[self.item].gains != self.gains:  # a warm start
             return (yield from super().stages(fit, level))
         if not level.finest or level.index == 0:
             fit = yield from self._coarse(fit, level)
@@ -86,7 +96,7 @@ class ConeBeamWeight(AutomaticWeight):
         """The bands between are no yardstick: a template's errors fill them too, and the fit lowers only the knee's."""
         assert fit.bands is not None
         sizes, frequencies = fit.bands.sizes, fit.bands.frequencies
-        energies = fit.measured(band_energies)[self.item] / np.take(GAINS, np.arange(len(sizes)), mode="clip") ** 2
+        energies = fit.measured(band_energies)[self.item] / np.array(self.gains[: len(sizes)]) ** 2
         knee = min(KNEE, frequencies[-1] / 3)  # a small panel needs bands above it
         near, finest = np.abs(np.log2(frequencies / knee)) < 0.6, slice(-BANDS_PER_OCTAVE, None)
         return bool(energies[near].sum() * sizes[finest].sum() <= WHITE * energies[finest].sum() * sizes[near].sum())

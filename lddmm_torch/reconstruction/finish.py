@@ -120,7 +120,7 @@ def _findings(solution: Solution, fitted: Tensor, image: Tensor) -> Iterator[Fin
     """Those of the choices that were made for one item."""
     stage = solution.stages[0]
     if stage.gains:
-        ratio = max(stage.gains) / min(stage.gains)
+        ratio = max(stage.gains) / stage.gains[0]
         yield Finding("noise", ratio, f"The errors are smooth along the detector: the broadest count 1/{ratio:.0f}.")
     if stage.mapped:
         change = float((fitted - image).norm() / image.norm())

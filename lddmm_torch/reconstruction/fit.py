@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from lddmm_torch.deformation import Deformation
-from lddmm_torch.objective.noise import Bands
+from lddmm_torch.objective.noise import Bands, kept_share
 from lddmm_torch.objective.problem import Iterate
 from lddmm_torch.optim import Status
 from lddmm_torch.optim.recycling import Recycler
@@ -46,8 +46,8 @@ class Fit:
         return [size] * count if weights is None else (weights > 0).flatten(1).sum(1).tolist()
 
     def noise_variance(self, item: int, freedoms: float = 0.0) -> float:
-        """σ² of one entry of the residual, given that the fit has absorbed `freedoms` of them."""
-        count = self.measurements[item]
+        """σ² of one measurement in the residual, given that the fit has absorbed `freedoms` of them."""
+        count = self.measurements[item] * kept_share(self.bands, self.stages[item].gains)
         return self.iterate.squared_residuals[item] / max(count - freedoms, LEAST_LEFT * count)
 
     @cached_property

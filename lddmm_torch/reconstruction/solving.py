@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.motion import Layout, weight_unit
@@ -33,7 +34,7 @@ def solve(
     """The finished solve. A weight of `None` is chosen from the data."""
     unit = weight_unit(task.regularizer)
     whitens = is_cone_beam(task.operator) and task.corrections.noise and type(task.distance) in (NCC, SSD)
-    automatic = ConeBeamWeight if whitens else AutomaticWeight
+    automatic = partial(ConeBeamWeight, resolved=task.pixels_across_detector) if whitens else AutomaticWeight
     plans = [
         automatic(item, solver, unit) if weight is None else GivenWeight(item, solver, unit, weight)
         for item, weight in enumerate(weights)

@@ -1,5 +1,6 @@
 """A batch's checked inputs and settings, and its problem on each level."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -67,12 +68,14 @@ class Task:
         """That of the detector's narrowest side at the isocenter, in box units; 0 if the operator has no detector."""
         if not isinstance(self.operator, Projector):
             return 0.0
-        geometry = self.operator.geometry
-        frames = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)
-        widths = np.linalg.norm(frames[:, 2:], axis=-1).min(1)
-        if geometry._divergent:
-            widths *= np.linalg.norm(frames[:, 0], axis=-1) / np.linalg.norm(frames[:, 1] - frames[:, 0], axis=-1)
-        return float(widths.min() / np.multiply(self.operator.image_shape, self.operator.pixel_size).max())
+        return float(_bin_sides(self.operator).min())
+
+    @property
+    def pixels_across_detector(self) -> float:
+        """How many of the image's pixels a `Projector`'s longest side spans at the isocenter."""
+        assert isinstance(self.operator, Projector)
+        length = (_bin_sides(self.operator) * self.operator.geometry.detector_shape).max()
+        return float(length / statistics.geometric_mean(self.grid.spacing))
 
     def coarsened(self, shape: tuple[int, ...]) -> "Task":
         """The same on a grid of `shape`, with the detector binned to suit it."""
@@ -126,3 +129,14 @@ def binned(data: Tensor, weights: Tensor | None, bins: Sequence[int]) -> tuple[T
         return resize(data, bins), None
     means = resize(weights, bins)
     return resize(data * weights, bins) / means.clamp(min=1e-12), means
+
+
+def _bin_sides(projector: Projector) -> np.ndarray:
+    """A bin's least length along each axis of the detector, at the isocenter and in box units."""
+    geometry = projector.geometry
+    frames = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)
+    sides = np.linalg.norm(frames[:, :1:-1], axis=-1)
+    if geometry._divergent:
+        shrink = np.linalg.norm(frames[:, 0], axis=-1) / np.linalg.norm(frames[:, 1] - frames[:, 0], axis=-1)
+        sides *= shrink[:, None]
+    return sides.min(0) / np.multiply(projector.image_shape, projector.pixel_size).max()

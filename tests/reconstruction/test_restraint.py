@@ -17,8 +17,8 @@ from lddmm_torch.separable import resize
 @pytest.fixture(scope="module")
 def narrow_arc():
     """The views show detail that the coarse template lacks, and all show the same."""
-    patient, geometry = patients._drawn(48), thorax.scanner(7.0 * np.arange(5), 32)
-    views = patients.Scanner().measure(patients._integrals(patient, geometry, patients.Scene(views=5)))
+    patient, geometry = patients._drawn(48), thorax.scanner(4.0 * np.arange(8), 32)
+    views = patients.Scanner().measure(patients._integrals(patient, geometry, patients.Scene(views=8)))
     shape = [size // 2 for size in patient.volumes.shape[1:]]
     template, target = resize(torch.from_numpy(patient.volumes), shape).numpy()
     voxel_size = patient.voxel_size * np.divide(patient.volumes.shape[1:], shape)

@@ -23,7 +23,7 @@ UPDATES, LARGEST_CHANGE = 4, 8.0
 STEADY_STRAIN = 20.0  # the change of volume at which the weight stays
 COARSEST_WEIGHT, LEVEL_FALL = 400.0, 4.0  # the coarsest level finds the bulk motion, and each next one may bend more
 LOOSER = 5.0  # on the solver's tolerance: most of this objective is an error that no deformation lowers
-WHITE = 2.0  # noise counts as white if its variance at the knee is at most this multiple of that in the finest octave
+WHITE = 1.3  # the most by which white noise's variance, as estimated, is larger at the knee than in the finest octave
 
 
 @dataclass

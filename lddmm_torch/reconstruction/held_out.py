@@ -81,12 +81,13 @@ def fitted(iterate: Iterate) -> Tensor:
 
 def unchanged(iterate: Iterate) -> Tensor:
     """Those of its template."""
-    misfit = iterate.problem.misfit.whitened(None)
+    misfit = iterate.problem.misfit
     return _scaled(misfit.predict(iterate.problem.model.template), misfit)
 
 
 def _scaled(prediction: Tensor, misfit: Misfit) -> Tensor:
-    return misfit.intensity_scale(prediction).view_as(misfit.unit) * prediction
+    """By the factor that a result reports. That of a noise model suits the edges alone, and would misjudge a fit."""
+    return misfit.whitened(None).intensity_scale(prediction).view_as(misfit.unit) * prediction
 
 
 class Refits:

@@ -6,12 +6,14 @@ only imitates their errors shows itself by predicting other views no better.
 
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.noise import Gains
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.evidence import likeliest_gains
-from lddmm_torch.reconstruction.held_out import can_hold_out, coverage, leaves_no_gap, view_refits
+from lddmm_torch.reconstruction.fit import Fit, Schedule
+from lddmm_torch.reconstruction.held_out import REFIT, can_hold_out, coverage, leaves_no_gap, view_refits
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.schedule import GivenWeight
 from lddmm_torch.reconstruction.stage import Stage
@@ -66,7 +68,16 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight], items: list[int]) 
                 chosen.pop(item, None)
     del refits
     changed = {item: stage for item, stage in chosen.items() if stage != solving.stages[item]}
-    solving.minimize({item: replace(stage, solver=plans[item].solver) for item, stage in changed.items()})
+    solving.follow({item: partial(_climb_to, stage, plans[item]) for item, stage in changed.items()})
+
+
+def _climb_to(chosen: Stage, plan: GivenWeight, fit: Fit) -> Schedule:
+    """By the rungs that the trials took. After one leap, a stiff fit can stick far from the one that they judged."""
+    weight = fit.stages[plan.item].weight
+    while weight < min(chosen.weight, STIFF * plan.unit):
+        yield replace(chosen, weight=weight, solver=REFIT)
+        weight *= RUNG
+    return (yield replace(chosen, solver=plan.solver))
 
 
 def is_reviewed(task: Task) -> bool:

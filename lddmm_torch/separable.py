@@ -31,6 +31,16 @@ def resize(array: Tensor, shape: Sequence[int]) -> Tensor:
     return apply_per_axis([None if new == old else _overlap(new, old, array) for new, old in sizes], array)
 
 
+def blur(array: Tensor, widths: Sequence[float]) -> Tensor:
+    """By a Gaussian with these deviations in pixels along the last axes."""
+    matrices: list[Tensor | None] = []
+    for size, width in zip(array.shape[-len(widths) :], widths, strict=True):
+        index = torch.arange(size, dtype=array.dtype, device=array.device)
+        exponent = ((index[:, None] - index) / width).square() / 2
+        matrices.append((-exponent).softmax(1) * (exponent < 12))
+    return apply_per_axis(matrices, array)
+
+
 @constant
 def _overlap(new: int, old: int, like: Tensor) -> Tensor:
     edges = torch.arange(new + 1, dtype=like.dtype, device=like.device) * (old / new)

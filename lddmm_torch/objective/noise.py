@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lddmm_torch.separable import apply_per_axis, cosines
@@ -21,13 +22,16 @@ MOST_MODES = 256  # along an axis; on a larger detector all finer ones are one b
 class Bands:
     """The cosine modes of the detector, grouped by their frequency. A band means the same on every level.
 
-    `shape` counts the detector's bins, and `extent` gives the lengths of its sides in any unit.
+    `shape` counts the detector's bins, and `extent` gives the lengths of its sides in any unit. The frequency along
+    each side counts with its share in `counted`, or else in full.
     """
 
-    def __init__(self, shape: tuple[int, ...], extent: tuple[float, ...], like: Tensor) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], extent: tuple[float, ...], like: Tensor, counted: ArrayLike = 1.0
+    ) -> None:
         self.shape, self.like = shape, like
         self.waves = [cosines(size, min(size, MOST_MODES), like) for size in shape]
-        self.of_mode, self.sizes = _grouping(shape, extent)
+        self.of_mode, self.sizes = _grouping(shape, tuple(max(extent) / np.array(extent) * counted))
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -55,9 +59,9 @@ def by_band(bands: Bands | None, first: Tensor, second: Tensor) -> np.ndarray:
 
 
 @lru_cache(16)
-def _grouping(shape: tuple[int, ...], extent: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The band of each mode that is kept, and the number of all modes in each band."""
-    axes = [np.arange(min(size, MOST_MODES)) * max(extent) / side for size, side in zip(shape, extent, strict=True)]
+def _grouping(shape: tuple[int, ...], steps: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The band of each mode that is kept, and the number of all modes in each band, for these `steps` of frequency."""
+    axes = [np.arange(min(size, MOST_MODES)) * step for size, step in zip(shape, steps, strict=True)]
     frequency = np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0).clip(max=MOST_MODES)
     of_mode = np.rint(BANDS_PER_OCTAVE * np.log2(1 + frequency)).astype(np.int64)
     sizes = np.bincount(of_mode.ravel())

@@ -88,3 +88,22 @@ class Penalty:
             return total
 
         return add_product, torch.cat([diagonal for _, diagonal in majorants], 1)
+
+
+class Coupled(Penalty):
+    """The blocks' priors, plus a `joint` one on all of x."""
+
+    def __init__(self, unknowns: Unknowns, priors: Mapping[str, Prior], joint: Prior) -> None:
+        super().__init__(unknowns, priors)
+        self.joint = joint
+
+    @property
+    def uniform(self) -> None:
+        return None
+
+    def value(self, x: Tensor) -> Tensor:
+        return super().value(x) + self.joint.value(x)
+
+    def majorize(self, x: Tensor) -> Majorant:
+        (add, diagonal), (add_joint, joint_diagonal) = super().majorize(x), self.joint.majorize(x)
+        return lambda total, direction: add_joint(add(total, direction), direction), diagonal + joint_diagonal

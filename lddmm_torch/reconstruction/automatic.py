@@ -67,6 +67,9 @@ class AutomaticWeight(GivenWeight):
     def suspects_imitation(self) -> bool:
         return self.suspects_intensities() and self.strain > MILD_STRAIN
 
+    def suspects_guesses(self) -> bool:
+        return True
+
     def freedoms(self, fit: Fit) -> np.ndarray:
         if self.counted is None:
             self._count(fit)

@@ -12,14 +12,18 @@ from torch import Tensor
 from lddmm_torch.objective.distances import best_factors
 from lddmm_torch.objective.misfit import Misfit
 from lddmm_torch.objective.noise import by_band
-from lddmm_torch.reconstruction.task import Task
-from lddmm_torch.reconstruction.unexplained import blur
+from lddmm_torch.reconstruction.task import Task, detector_bands
+from lddmm_torch.separable import blur
 from lddmm_torch.tensors import random_signs
+from lddmm_torch.tomography import Projector
 
-DETAIL = 1 / 45  # in box units; anything finer is blurred away, since noise and the detector's own blur decide there
+# In box units, and at least in pixels. Anything finer is blurred away, since noise and the detector's blur decide there.
+DETAIL, DETAIL_PIXELS = 1 / 64, 0.7
 PROBES = 4  # each has some dozens of independent values in three views, so their sum is good to about a tenth
+# Of a pixel's share of the most rays that any gets: the power that keeps only the best seen, and the least that counts.
+CENTERING, IN_THE_BEAM = 3, 0.2
 HARMLESS = 0.15  # a `change` that costs 0.6 dB if it is all in vain
-SLIGHT = 1e-4  # a squared change, relative to the image, that interpolation alone can make
+SLIGHT = 1e-5  # a squared change, relative to the image, that interpolation alone can make
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,12 @@ class Balance:
 
 def balance_of(task: Task, misfit: Misfit, image: Tensor) -> Balance:
     """For an `image` (1, C, *shape) of one item of a `Projector`, and a `misfit` without a noise model."""
-    bands, spacing = task.bands(misfit.data), task.grid.spacing
-    assert bands is not None
-    detail, tiny = max(DETAIL, min(spacing)), torch.finfo(image.dtype).tiny
+    assert isinstance(task.operator, Projector)
+    bands, spacing = detector_bands(task.operator, misfit.data, for_ramp=True), task.grid.spacing
+    detail, tiny = max(DETAIL, DETAIL_PIXELS * min(spacing)), torch.finfo(image.dtype).tiny
 
-    def in_image(array: Tensor) -> float:
-        return float(blur(array, [detail / step for step in spacing]).square().sum())
+    def in_image(array: Tensor, counted: Tensor | float = 1.0) -> float:
+        return float((blur(array, [detail / step for step in spacing]).square() * counted).sum())
 
     def in_views(residual: Tensor) -> float:
         smooth = blur(residual.view_as(misfit.data), [detail / task.bin_width] * len(bands.shape)).flatten(1)
@@ -53,15 +57,19 @@ def balance_of(task: Task, misfit: Misfit, image: Tensor) -> Balance:
     unit = task.template.abs().amax()
     template, scaled = task.template / unit, image / unit
     change = scaled - best_factors(template.flatten(1), scaled.flatten(1)) * template
-    if (size := in_image(change)) <= SLIGHT * in_image(scaled):
+    if in_image(change) <= SLIGHT * in_image(scaled):
         return Balance(0.0, 1.0)
     prediction, projection = misfit.linearize_prediction(image)
     residual, comparison = misfit.linearize_residual(prediction)
+    rays = projection.transpose(torch.ones_like(prediction)[:, None])[:, 0].abs()
+    rays = rays / rays.amax().clamp(min=tiny)
     # Noise in the change's place favors no direction, so it converts a size in the image to one in the views.
+    # It lies where all views pass, so that a change which most of them miss still counts in full.
     seen, whole = 0.0, 0.0
     for seed in range(PROBES):
-        probe = change * random_signs(change, seed)
+        probe = change * rays**CENTERING * random_signs(change, seed)
         seen += in_views(projection.then(comparison).apply(unit * probe[:, None]))
         whole += in_image(probe)
+    size = in_image(change, (rays / IN_THE_BEAM).clamp(max=1))
     error = max(in_views(misfit(task.template)), tiny)
     return Balance(size * seen / max(whole, tiny) / error, in_views(residual) / error)

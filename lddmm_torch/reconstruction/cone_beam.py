@@ -45,9 +45,6 @@ class ConeBeamWeight(AutomaticWeight):
     def suspects_noise(self) -> bool:
         return not self.tested_noise
 
-    def suspects_surplus(self) -> bool:
-        return True
-
     def first_stage(self) -> Stage:
         return replace(super().first_stage(), gains=self.gains)
 

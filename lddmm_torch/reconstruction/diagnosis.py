@@ -14,7 +14,8 @@ from lddmm_torch.reconstruction.held_out import can_hold_out
 from lddmm_torch.reconstruction.mix_ups import better_geometries
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.support import objection
-from lddmm_torch.reconstruction.unexplained import blur, fitted_and_shown, unexplained_variance
+from lddmm_torch.reconstruction.unexplained import fitted_and_shown, unexplained_variance
+from lddmm_torch.separable import blur
 from lddmm_torch.tensors import random_signs
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave

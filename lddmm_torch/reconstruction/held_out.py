@@ -20,7 +20,7 @@ from lddmm_torch.reconstruction.schedule import FIRST_WEIGHT, GivenWeight
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.source_weight import WithSource
 from lddmm_torch.reconstruction.stage import Stage
-from lddmm_torch.reconstruction.task import Task, binned
+from lddmm_torch.reconstruction.task import Task, binned, detector_bands
 from lddmm_torch.tensors import from_host
 from lddmm_torch.tomography import Projector
 
@@ -119,10 +119,9 @@ class Refits:
             else:
                 solving.enter(len(layouts) - 1, start)
             self._solves.append((rows, solving))
-        self._bands, self._side = solving.bands, max(layouts[-1].image.shape)
-        self._data, self._left_out = binned(
-            task.data, weights * (1 - kept), solving.iterate.problem.misfit.data.shape[2:]
-        )
+        bins = solving.iterate.problem.misfit.data.shape[2:]
+        self._data, self._left_out = binned(task.data, weights * (1 - kept), bins)
+        self._operator, self._side = task.operator, max(layouts[-1].image.shape)
         self._noise: np.ndarray | None = None
 
     def _for(self, row: int, stage: Stage) -> Stage:
@@ -150,15 +149,15 @@ class Refits:
         Frequencies are weighted by the ramp, which by the Fourier slice theorem makes it the error of an image.
         The data's own noise is taken off, as the first call finds it in the finest bands.
         """
-        assert self._bands is not None
+        assert isinstance(self._operator, Projector)
         assert self._left_out is not None
-        each = []
+        bands, each = detector_bands(self._operator, self._data, for_ramp=True), []
         for rows, solving in self._solves:
             own, unit = slice(rows[0], rows[-1] + 1), solving.iterate.problem.misfit.unit
             residual = ((predict(solving.iterate) - self._data[own]) * self._left_out[own].sqrt() * unit).flatten(1)
-            each.append(by_band(self._bands, residual, residual))
-        energies, sizes = np.concatenate(each).reshape(self.folds, self.items, -1).sum(0), self._bands.sizes
-        ramp = self._bands.frequencies.clip(max=self._side)
+            each.append(by_band(bands, residual, residual))
+        energies, sizes = np.concatenate(each).reshape(self.folds, self.items, -1).sum(0), bands.sizes
+        ramp = bands.frequencies.clip(max=self._side)
         errors = energies @ ramp
         if self._noise is None:
             levels = energies[:, -NOISE_BANDS:].sum(1) / sizes[-NOISE_BANDS:].sum()

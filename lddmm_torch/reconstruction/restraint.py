@@ -1,54 +1,40 @@
-"""Raising the weight of a fit that has changed the template by more than the views call for.
+"""Holding the template's edges in a fit that explains little of its error.
 
-The surplus imitates the errors of the template or the scanner, in directions that no view sees. A stiffer fit drops it
-and explains the views about as well, whereas a real change cannot be dropped without a loss in the views.
+Such a fit has mostly noise or a flawed template before it, and what it does to edges that the views miss is a guess.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from lddmm_torch.reconstruction.automatic import MOST_WEIGHT
-from lddmm_torch.reconstruction.balance import Balance, balance_of
-from lddmm_torch.reconstruction.held_out import can_hold_out
-from lddmm_torch.reconstruction.multilevel import Multilevel
-from lddmm_torch.reconstruction.schedule import WEIGHT_STEP, GivenWeight
-from lddmm_torch.reconstruction.stage import Stage
-from lddmm_torch.reconstruction.unexplained import fitted_and_shown
+from lddmm_torch.objective.anchor import Anchor
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.reconstruction.fit import Fit, Schedule
 
-UNBALANCED = 1.3  # a right change has a balance of 1, and the estimate is good to about this factor
-AS_WELL = 1.26  # the factor, 1 dB, by which the squared error in the views may grow over all steps
+WEAK = 0.2  # of the template's squared residual; a fit that leaves less has earned the right to move what it cannot see
+UPDATES, SETTLED = 4, 1.5  # the anchor is raised until a step is under this factor
 
 
-def restrain(solving: Multilevel, plans: Sequence[GivenWeight]) -> None:
-    """Stiffen each item that suspects a surplus, step by step, until it is balanced or would fit the views worse."""
-    if not can_hold_out(solving.task):
-        return
-    first = {item: _balance(solving, item) for item in solving.at_work if plans[item].suspects_surplus()}
-    balances = first
-    while going := [item for item, own in balances.items() if _may_stiffen(own, solving.stages[item], plans[item])]:
-        before, points = solving.stages, solving.iterate.point
-        solving.minimize({item: _stiffer(before[item], plans[item], WEIGHT_STEP) for item in going})
-        balances = {item: _balance(solving, item) for item in solving.at_work if item in going}
-        worse = [
-            item for item, own in balances.items() if not own.is_harmless and own.left > AS_WELL * first[item].left
-        ]
-        if worse:
-            solving.adopt(points, lambda _, item: item in worse)  # noqa: B023
-            solving.minimize({item: _stiffer(before[item], plans[item], 1) for item in worse})
-        balances = {item: own for item, own in balances.items() if item in solving.at_work and item not in worse}
+def restrain(item: int, solver: GaussNewton, fit: Fit) -> Schedule:
+    """Add an anchor that costs as much as the regularizer did.
+
+    Edges that the views hold in place stay there, and the anchor with them. Those that yield make it stronger.
+    """
+    if fit.iterate.squared_residuals[item] <= WEAK * fit.measured(_unmoved_squares)[item]:
+        return fit
+    energy = fit.energies[item]
+    for _ in range(UPDATES):
+        stage, motion = fit.stages[item], fit.measured(_edge_motions)[item]
+        if not motion or energy <= SETTLED * stage.anchor * motion:
+            break
+        fit = yield replace(stage, anchor=energy / motion, solver=solver)
+    return fit
 
 
-def _may_stiffen(balance: Balance, stage: Stage, plan: GivenWeight) -> bool:
-    unbalanced = not balance.is_harmless and balance.change + balance.left > UNBALANCED
-    return unbalanced and stage.weight < MOST_WEIGHT * plan.unit
+def _unmoved_squares(fit: Fit) -> list[float]:
+    problem = fit.iterate.problem
+    return problem.misfit(problem.model.template).square().sum(1).tolist()
 
 
-def _stiffer(stage: Stage, plan: GivenWeight, factor: float) -> Stage:
-    solver = replace(stage.solver, max_iterations=plan.solver.max_iterations)
-    return replace(stage, weight=factor * stage.weight, solver=solver)
-
-
-def _balance(solving: Multilevel, item: int) -> Balance:
-    solution = solving.solution()[[item]]
-    problem = solution.problem()
-    return balance_of(solution.task, problem.misfit.whitened(None), fitted_and_shown(solution, problem.model)[1])
+def _edge_motions(fit: Fit) -> list[float]:
+    """Each item's mean squared motion across the template's edges."""
+    model = fit.iterate.problem.model
+    return Anchor(model.motion, model.template, [2.0] * len(fit.stages)).value(fit.iterate.point).flatten().tolist()

@@ -73,8 +73,8 @@ class GivenWeight:
         """Whether the motion may have squeezed away what an intensity map should have changed."""
         return False
 
-    def suspects_surplus(self) -> bool:
-        """Whether the weight was chosen with no look at what the views cannot see."""
+    def suspects_guesses(self) -> bool:
+        """Whether the fit may have moved edges that the views do not see."""
         return False
 
     def freedoms(self, fit: Fit) -> np.ndarray:

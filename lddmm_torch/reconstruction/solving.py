@@ -45,7 +45,9 @@ def solve(
         pass_again(finished, plans)
         decided = undo_imitations(finished, plans)
         review(finished, plans, [item for item in finished.at_work if item not in decided])
-        restrain(finished, plans)
+        if not task.source:  # which would make up for whatever is held back
+            guessing = [plan.item for plan in plans if plan.suspects_guesses()]
+            finished.follow({item: partial(restrain, item, solver) for item in guessing})
         finished.follow({plan.item: plan.closing_stages for plan in plans})
 
     solving.run(start, reconsider)

@@ -6,10 +6,11 @@ from functools import cache
 
 import numpy as np
 
+from lddmm_torch.objective.anchor import Anchor
 from lddmm_torch.objective.intensity import Intensity
 from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.noise import Bands, Gains, Whitening
-from lddmm_torch.objective.priors import Correlated, Gaussian, Penalty, Prior
+from lddmm_torch.objective.priors import Correlated, Coupled, Gaussian, Penalty, Prior
 from lddmm_torch.objective.problem import Problem
 from lddmm_torch.objective.source import Source, SourceWeights, Sparse
 from lddmm_torch.optim import GaussNewton
@@ -35,6 +36,7 @@ class Stage:
     wary: bool = False
     mapped: bool = False
     suspect: bool = False
+    anchor: float = 0.0
     variance: float = 1.0
     source: SourceWeights = field(default_factory=SourceWeights)
 
@@ -54,6 +56,8 @@ def penalty_of(model: Model, stages: Sequence[Stage]) -> Penalty:
             priors[term.name] = Gaussian(
                 [s.variance * PINNED**off for s, off in zip(stages, unused, strict=True)], like
             )
+    if any(stage.anchor for stage in stages):
+        return Coupled(model.unknowns, priors, Anchor(model.motion, like, [s.weight * s.anchor for s in stages]))
     return Penalty(model.unknowns, priors)
 
 

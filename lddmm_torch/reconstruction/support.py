@@ -15,7 +15,7 @@ from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.balance import Balance
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
-from lddmm_torch.reconstruction.review import STIFF
+from lddmm_torch.reconstruction.review import STIFF, TIE
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.solving import solve
 from lddmm_torch.reconstruction.unexplained import fitted_and_shown
@@ -23,7 +23,7 @@ from lddmm_torch.separable import resize
 
 OVERSHOOT = 3.0  # a balance that no prediction excuses; right images reach 2.5 where the directions differ much
 CLEARLY_BETTER = 1.58  # a ratio of squared errors on held-out views, 2 dB, that is beyond their scatter
-CLEAR_LOSS = 0.4  # 1.5 dB on the template's squared error, which leaves room for the default's own
+CLEAR_LOSS = 0.8  # 2.5 dB on the template's squared error, which leaves room for the default's own
 SAME_IMAGE = 1e-4  # an NCC distance under which the errors that are compared may be those of rounding
 
 _trusts: "WeakKeyDictionary[Solution, float]" = WeakKeyDictionary()
@@ -59,7 +59,7 @@ def objection(solution: Solution, image: Tensor, balance: Balance) -> str | None
     refits.descend({0: stage})
     error = refits.errors()[0]
     ratio = math.sqrt(error / refits.errors(held_out.unchanged)[0])
-    if total * ratio > 1:
+    if total * ratio > TIE:
         return blind if total > ratio else f"the unchanged template predicts held-out views better: {remedy}"
     if _a_stiff_fit_is_better(solution, refits, error):
         return f"a stiff fit predicts held-out views better: {remedy}"

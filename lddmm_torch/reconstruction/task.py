@@ -112,15 +112,24 @@ class Task:
             return Bands(tuple(data.shape[2:]), self.grid.extent, data)
         if not isinstance(self.operator, Projector):
             return None
-        geometry = self.operator.geometry
-        steps = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)[0, :1:-1]
-        extent = np.linalg.norm(steps, axis=-1) * geometry.detector_shape
-        return Bands(tuple(data.shape[3:]), tuple((extent / extent.max()).round(6).tolist()), data)
+        return detector_bands(self.operator, data)
 
     def detached(self) -> "Task":
         """Copies outside any graph, which later changes to the user's tensors do not reach."""
         weights = None if self.weights is None else self.weights.detach().clone()
         return replace(self, template=self.template.detach().clone(), data=self.data.detach().clone(), weights=weights)
+
+
+def detector_bands(projector: Projector, data: Tensor, for_ramp: bool = False) -> Bands:
+    """`for_ramp`, only the frequency across the rotation axis counts, since every view sees the one along it."""
+    geometry = projector.geometry
+    frames = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)
+    steps = frames[0, :1:-1]
+    lengths = np.linalg.norm(steps, axis=-1)
+    extent, counted = lengths * geometry.detector_shape, np.ones(len(steps))
+    if for_ramp and geometry.ndim == 3:
+        counted = (np.linalg.norm(steps[:, :2], axis=-1) / lengths).round(6)
+    return Bands(tuple(data.shape[3:]), tuple((extent / extent.max()).round(6).tolist()), data, counted)
 
 
 def binned(data: Tensor, weights: Tensor | None, bins: Sequence[int]) -> tuple[Tensor, Tensor | None]:

@@ -1,7 +1,5 @@
 """What the residual shows of the errors that no deformation of the template removes."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -11,23 +9,13 @@ from lddmm_torch.objective.model import Model
 from lddmm_torch.objective.source import contrast_of
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction.solution import Solution
-from lddmm_torch.separable import apply_per_axis
+from lddmm_torch.separable import blur
 
 STEPS = 12  # of conjugate gradients; they undo the blur of a back-projection, as its filter would
 NEARBY = 1.0  # pixels over which errors are taken to be alike in size
 # Before the data are seen, an error is expected to be as large as the change over a pixel, plus these shares of the
 # pixel's value and of the image's root mean square.
 OF_VALUE, ANYWHERE = 0.3, 0.03
-
-
-def blur(array: Tensor, widths: Sequence[float]) -> Tensor:
-    """By a Gaussian with these deviations in pixels along the last axes."""
-    matrices: list[Tensor | None] = []
-    for size, width in zip(array.shape[-len(widths) :], widths, strict=True):
-        index = torch.arange(size, dtype=array.dtype, device=array.device)
-        exponent = ((index[:, None] - index) / width).square() / 2
-        matrices.append((-exponent).softmax(1) * (exponent < 12))
-    return apply_per_axis(matrices, array)
 
 
 def fitted_and_shown(solution: Solution, model: Model) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from lddmm_torch.refinement.measurements import Measurements
 AGREEMENT = 2.0  # times the noise
 HOPELESS = 10.0  # an image with so many times the least error takes no part
 RIDGE = 1e-3  # of the least error: among images that do equally well, their mean is the safest
+CHANCE = 2.0  # standard errors: what the best blend of so many images gains on noise alone
 
 
 class Candidates:
@@ -47,7 +48,7 @@ class Candidates:
                 "The refinement found no finite image: check that the operator is finite near the template."
             )
         blend = torch.zeros_like(self.images[0])
-        for share, image in zip(self.shares(), self.images, strict=True):
+        for share, image in zip(self._beyond_chance(self.shares()), self.images, strict=True):
             blend.add_(image, alpha=float(share))
         return blend
 
@@ -69,3 +70,17 @@ class Candidates:
         shares = np.zeros(len(totals))
         shares[useful] = nnls(np.vstack([root, np.ones(len(root))]), np.eye(len(root) + 1)[-1])[0]
         return shares / shares.sum()
+
+    def _beyond_chance(self, shares: np.ndarray) -> np.ndarray:
+        """Shrink the shares toward the first image, the guide, as far as noise could explain the blend's gain on it.
+
+        This is James and Stein's rule. Without it, noisy views draw poor images into the blend of an exact template.
+        """
+        data, first = self.data, self.errors[0]
+        step = sum((float(share) * (first - own) for share, own in zip(shares, self.errors, strict=True)), 0 * first)
+        gain = float(step @ (2 * first - step))
+        # The gain's noise is twice the product of that step with the held-out measurements' noise, filtered alike.
+        held = data.held.sum(0) * (data.root[0] > 0)
+        deviation = 2 * data.noise * float((data.sharpened(data.sharpened(step.view_as(held))) * held).norm())
+        kept = 1 - (CHANCE * deviation / gain) ** 2 if gain > CHANCE * deviation else 0.0
+        return kept * shares + (1 - kept) * np.eye(len(shares))[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 import lddmm_torch as lt
 from lddmm_torch import datasets, io
-from lddmm_torch.benchmark import real_cases
+from lddmm_torch.benchmark import random_cases, real_cases
 from lddmm_torch.benchmark.accuracy import FIRST_SEED, drawn_from_prior, simulated
 from lddmm_torch.benchmark.patients import Scanner, Scene
 
@@ -31,9 +31,8 @@ COARSE_LUNGS = (
     Scene(states=(0, 6), views=8),
     Scene("follow_up", (0, 1), views=8, arc=90),
 )
-# No rule was set with these in view.
-CONFIRMING_SCANS = ((5, 140, 0.02), (9, 80, 0.01), (24, 180, 0.003))
-CONFIRMING_LUNGS = (
+TWO_WAY_SCANS = ((5, 140, 0.02), (9, 80, 0.01), (24, 180, 0.003))  # with either image of a pair as the template
+WHOLE_LUNGS = (
     Scene(states=(2, 6), views=8),
     Scene(states=(0, 3), views=5, arc=60),
     Scene(states=(8, 5), views=6, arc=120, scanner=Scanner(0.2)),
@@ -54,15 +53,17 @@ def _weight_cases(quick: bool, data: Path | None) -> Iterator[tuple[str, real_ca
         yield "design", real_cases.stored(data)
         yield "design", real_cases.pairs(data, DESIGN_SCANS)
         yield "design", real_cases.measured(data)
-        yield "confirmation", real_cases.pairs(data, CONFIRMING_SCANS)
-        yield "confirmation", real_cases.pairs(data, CONFIRMING_SCANS, swapped=True)
+        yield "design", real_cases.pairs(data, TWO_WAY_SCANS)
+        yield "design", real_cases.pairs(data, TWO_WAY_SCANS, swapped=True)
         if not quick and (data / "patients").is_dir():
             yield "design", real_cases.lungs(data, COARSE_LUNGS, 0.5)
-            yield "confirmation", real_cases.lungs(data, CONFIRMING_LUNGS)
-    yield "design", _random_cases(64 if quick else 256)
+            yield "design", real_cases.lungs(data, WHOLE_LUNGS)
+            yield "confirmation", random_cases.images(data)
+            yield "confirmation", random_cases.volumes(data)
+    yield "design", _drawn_objects(64 if quick else 256)
 
 
-def _random_cases(size: int) -> real_cases.Named:
+def _drawn_objects(size: int) -> real_cases.Named:
     for seed in range(FIRST_SEED, FIRST_SEED + 10):
         generator = np.random.default_rng(seed)
         views, span, noise = (generator.choice(c).item() for c in ([4, 6, 10, 20], [75, 120, 180], [0.005, 0.02, 0.1]))
@@ -79,6 +80,7 @@ def automatic_weight(quick: bool, data: Path | None) -> list[dict[str, Any]]:
             psnr, found = real_cases.psnr(result.image, case), [finding.name for finding in result.findings]
             best_psnr, best = _best_given(case, weights)
             row = {"case": name, "use": use, "chosen_weight": result.weight, "best_weight": best, "psnr": psnr}
+            row |= {"psnr_gain": psnr - real_cases.psnr(case.template, case)}
             row |= {"psnr_short": best_psnr - psnr, "refined_short": "", "findings": " ".join(found)}
             if "intensity" in found:
                 refined = real_cases.psnr(real_cases.solve(case, refine=True).refined, case)
@@ -95,7 +97,10 @@ def _best_given(case: io.Case, weights: tuple[float, ...], refine: bool = False)
 
 
 def other_contrast(quick: bool, data: Path | None) -> list[dict[str, Any]]:
-    """The error of a known motion, in pixels, where the object's contrast has changed too. 1 % noise."""
+    """The error of a known motion, in pixels, where the object's contrast has changed too. 1 % noise.
+
+    `true_short` is the most by which the PSNR of the template under that very motion is short of a given weight's.
+    """
     if data is None:
         templates = [datasets.random_pair((48, 48) if quick else (128, 128), FIRST_SEED)[0]]
     else:
@@ -104,17 +109,21 @@ def other_contrast(quick: bool, data: Path | None) -> list[dict[str, Any]]:
     rows = []
     for name, contrast in CONTRASTS.items():
         each = [_with_contrast(image, views, contrast, seed) for seed, (image, views) in enumerate(trials, FIRST_SEED)]
-        still, plain, default, mapped = np.transpose(each)
+        still, plain, default, mapped, short = np.transpose(each)
         medians = {"still": np.median(still), "no_map": np.median(plain), "default": np.median(default)}
         counts = {"cases": len(each), "mapped": int(mapped.sum()), "worse_than_still": int(np.sum(default > still))}
         rows.append({"contrast": name, **{key: float(value) for key, value in medians.items()}, **counts})
+        rows[-1]["true_short"] = float(short.max())
     return rows
 
 
 def _with_contrast(
     template: np.ndarray, views: int, contrast: Callable[[np.ndarray], np.ndarray], seed: int
 ) -> list[float]:
-    """The mean errors of no motion, of a solve with no intensity map and of the default, and whether that has one."""
+    """The mean errors of no motion, of a solve with no intensity map and of the default, and whether that has one.
+
+    Last comes the PSNR by which the true motion is short of the best given weight.
+    """
     template = (template / template.max()).clip(min=0)
     truth = drawn_from_prior(template.shape, seed, spread=0.3)
     moved = truth.warp_image(template).numpy().clip(0, 1)
@@ -123,4 +132,5 @@ def _with_contrast(
     true = truth.displacement()
     misses = true, true - plain.deformation.displacement(), true - default.deformation.displacement()
     errors = [float(miss.norm(dim=0).numpy()[moved > OBJECT].mean()) for miss in misses]
-    return [*errors, any(finding.name == "intensity" for finding in default.findings)]
+    mapped = any(finding.name == "intensity" for finding in default.findings)
+    return [*errors, mapped, _best_given(case, SWEEP[::2])[0] - real_cases.psnr(moved, case)]

@@ -3,7 +3,7 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
 
 The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, contrast,
-source, helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series,
+rivals, source, helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series,
 series_scaling, series_rivals, vectors and device. `data` holds the case files in cases/, pairs of images in pairs/, the
 Helsinki scans in scans/, the gel and the discs in measured/, and real CT in patients/.
 """
@@ -27,6 +27,7 @@ from lddmm_torch.benchmark.devices import compare_devices
 from lddmm_torch.benchmark.kernels import compare_vector_widths
 from lddmm_torch.benchmark.projectors import compare_projectors
 from lddmm_torch.benchmark.refining import refining
+from lddmm_torch.benchmark.rivals import against_simpler_methods
 from lddmm_torch.benchmark.solvers import compare_solvers
 from lddmm_torch.kernels import describe_kernels
 
@@ -65,6 +66,7 @@ def run(options: Options) -> None:
         "process": lambda: scaling.whole_process(quick),
         "weight": lambda: choices.automatic_weight(quick, data),
         "contrast": lambda: choices.other_contrast(quick, data),
+        "rivals": lambda: against_simpler_methods(quick, data),
         "source": lambda: accuracy.new_structure(quick),
         "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
         "uncertainty": lambda: accuracy.coverage(quick),

@@ -26,6 +26,12 @@ GOLDEN_ANGLE = 111.246  # between the first views of two frames
 FAN_LENGTHS = ("detector_spacing", "detector_offset", "source_distance", "detector_distance")
 
 
+def required(data: Path | None) -> Path:
+    if data is None or not all((data / name).is_dir() for name in ("cases", "pairs", "measured", "patients")):
+        raise ValueError("This part needs real images: give data=DIR, with cases/, pairs/, measured/ and patients/.")
+    return data
+
+
 def stored(data: Path) -> Named:
     for path in sorted((data / "cases").glob("*.npz")):
         yield path.stem, io.read_case(path)
@@ -61,12 +67,16 @@ def measured(data: Path) -> Named:
         return
     gel, discs = (dict(np.load(data / "measured" / f"{name}.npz")) for name in ("gel", "htc"))
     for frame, count in GEL:
-        wanted = frame * GOLDEN_ANGLE + np.arange(count) * 180 / count
-        nearest = np.cos(np.radians(gel["angles_deg"][:, None] - wanted)).argmax(0)
-        yield f"gel, frame {frame}, {count} views", _fan_case(gel, frame, nearest)
+        yield f"gel, frame {frame}, {count} views", few_views(gel, frame, count, 180)
     for disc, (first, last) in enumerate(discs["limited_range_deg"], 1):
         within = (first <= discs["angles_deg"]) & (discs["angles_deg"] <= last)
         yield f"disc, {discs['names'][disc]}, {last - first:.0f}°", _fan_case(discs, disc, within)
+
+
+def few_views(scans: dict[str, np.ndarray], index: int, count: int, span: float, first: float | None = None) -> io.Case:
+    """The measured views that are nearest to `count` even ones. Unless it is given, each object has its own `first`."""
+    wanted = (index * GOLDEN_ANGLE if first is None else first) + np.arange(count) * span / count
+    return _fan_case(scans, index, np.cos(np.radians(scans["angles_deg"][:, None] - wanted)).argmax(0))
 
 
 def _fan_case(scans: dict[str, np.ndarray], index: int, views: np.ndarray) -> io.Case:

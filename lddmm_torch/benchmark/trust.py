@@ -11,7 +11,7 @@ from scipy.stats import spearmanr
 
 from lddmm_torch import io
 from lddmm_torch.app.quality import best_factor
-from lddmm_torch.benchmark import real_cases
+from lddmm_torch.benchmark import random_cases, real_cases
 from lddmm_torch.benchmark.patients import IN_BEAM, SCENES, Scanner, Scene
 
 WITH_SOURCE = 6  # every so many cases are also solved with a source
@@ -37,9 +37,7 @@ class Scans:
         for file, scans in ("gel", self.gel), ("htc", self.discs):
             measured = dict(np.load(data / "measured" / f"{file}.npz"))
             for index, count, span in scans:
-                wanted = index * real_cases.GOLDEN_ANGLE + np.arange(count) * span / count
-                nearest = np.cos(np.radians(measured["angles_deg"][:, None] - wanted)).argmax(0)
-                yield f"{file} {index}, {count} views in {span}°", real_cases._fan_case(measured, index, nearest)
+                yield f"{file} {index}, {count} views in {span}°", real_cases.few_views(measured, index, count, span)
         yield from real_cases.pairs(data, self.pairs)
         yield from real_cases.lungs(data, self.patients, SMALLER)
         yield from real_cases.lungs(data, self.whole_patients)
@@ -94,32 +92,25 @@ DESIGN_SCANS = (
             Scene("follow_up", (0, 1), views=6, arc=60),
         ),
     ),
-)
-# No threshold was set with these in view.
-CONFIRMING_SCANS = Scans(
-    weights=("auto", 2500, 80, 6),
-    gel=((2, 5, 110), (5, 8, 50), (7, 3, 180), (8, 6, 180), (10, 4, 70), (12, 9, 140), (14, 5, 40), (15, 4, 180)),
-    discs=((1, 7, 80), (2, 8, 35), (3, 14, 60), (4, 5, 180), (5, 10, 50), (6, 6, 130), (7, 9, 40), (8, 12, 70)),
-    pairs=((7, 55, 0.01), (4, 150, 0.03)),
-    patients=(
-        Scene(states=(2, 5), views=5, arc=80),
-        Scene(states=(8, 1), views=7),
-        Scene(states=(6, 9), views=4, arc=45, scanner=Scanner(0.2)),
-        Scene("follow_up", (0, 1), views=8, arc=100),
+    Scans(
+        weights=("auto", 2500, 80, 6),
+        gel=((2, 5, 110), (5, 8, 50), (7, 3, 180), (8, 6, 180), (10, 4, 70), (12, 9, 140), (14, 5, 40), (15, 4, 180)),
+        discs=((1, 7, 80), (2, 8, 35), (3, 14, 60), (4, 5, 180), (5, 10, 50), (6, 6, 130), (7, 9, 40), (8, 12, 70)),
+        pairs=((7, 55, 0.01), (4, 150, 0.03)),
+        patients=(
+            Scene(states=(2, 5), views=5, arc=80),
+            Scene(states=(8, 1), views=7),
+            Scene(states=(6, 9), views=4, arc=45, scanner=Scanner(0.2)),
+            Scene("follow_up", (0, 1), views=8, arc=100),
+        ),
+        whole_patients=(
+            Scene(states=(0, 4), views=6, arc=50),
+            Scene(states=(7, 2), views=5, scanner=Scanner(0.25)),
+            Scene(states=(3, 9), views=8, arc=110, scanner=Scanner(0, 0.15, 0.02)),
+            Scene(states=(4, 5), views=4, arc=140),
+        ),
     ),
-    whole_patients=(
-        Scene(states=(0, 4), views=6, arc=50),
-        Scene(states=(7, 2), views=5, scanner=Scanner(0.25)),
-        Scene(states=(3, 9), views=8, arc=110, scanner=Scanner(0, 0.15, 0.02)),
-        Scene(states=(4, 5), views=4, arc=140),
-    ),
 )
-
-
-def _required(data: Path | None) -> Path:
-    if data is None or not all((data / name).is_dir() for name in ("cases", "pairs", "measured", "patients")):
-        raise ValueError("This part needs real images: give data=DIR, with cases/, pairs/, measured/ and patients/.")
-    return data
 
 
 def _first_cases(data: Path) -> real_cases.Named:
@@ -134,7 +125,8 @@ def _first_cases(data: Path) -> real_cases.Named:
 DIAGNOSED = (
     ("design", _first_cases, ("auto", 3000, 100, 3)),
     *(("design", scans.cases, scans.weights) for scans in DESIGN_SCANS),
-    ("confirmation", CONFIRMING_SCANS.cases, CONFIRMING_SCANS.weights),
+    ("confirmation", random_cases.images, ("auto", 3500, 120, 5)),
+    ("confirmation in 3D", random_cases.volumes, ("auto", 3500, 120, 5)),
 )
 
 
@@ -161,7 +153,7 @@ def count_warnings(quick: bool, data: Path | None) -> list[dict[str, Any]]:
     """
     rows: list[dict[str, Any]] = []
     for use, cases, weights in DIAGNOSED[: 1 if quick else None]:
-        for number, (name, case) in enumerate(islice(cases(_required(data)), 1 if quick else None)):
+        for number, (name, case) in enumerate(islice(cases(real_cases.required(data)), 1 if quick else None)):
             runs, row = list(_judged_runs(case, weights, number % WITH_SOURCE == 1)), dict[str, Any](case=name, use=use)
             for kind in "bad", "bad_default", "good":
                 row |= {kind: sum(own == kind for own, _ in runs), f"{kind}_warned": runs.count((kind, True))}
@@ -176,7 +168,7 @@ def count_warnings(quick: bool, data: Path | None) -> list[dict[str, Any]]:
 def rank_errors(quick: bool, data: Path | None) -> list[dict[str, Any]]:
     """Spearman's correlation of the uncertainty with the true error, and how often its 90 % interval holds that."""
     rows: list[dict[str, Any]] = []
-    for name, case in islice(real_cases.pairs(_required(data)), 1 if quick else None):
+    for name, case in islice(real_cases.pairs(real_cases.required(data)), 1 if quick else None):
         result, target = real_cases.solve(case), np.asarray(case.target)
         factor = best_factor(result.image.numpy(), target)
         error, deviation = np.abs(factor * result.image.numpy() - target), factor * result.uncertainty().numpy()
@@ -196,7 +188,7 @@ def cover_landmarks(quick: bool, data: Path | None) -> list[dict[str, Any]]:
     """How often the 90 % interval of a landmark's coordinate holds the truth, for the landmarks in the beam."""
     rows = []
     for name in ("clean", "two views", "follow-up", "scatter")[: 1 if quick else None]:
-        case, (before, after) = real_cases.patient(_required(data), SCENES[name], 0.25 if quick else 1.0)
+        case, (before, after) = real_cases.patient(real_cases.required(data), SCENES[name], 0.25 if quick else 1.0)
         result, voxel_size = real_cases.solve(case), np.array(case.pixel_size)
         seen = np.abs(after[:, 0] - (len(case.template) - 1) / 2) * voxel_size[0] <= IN_BEAM
         error = np.abs(result.deformation.points_to_result(before[seen]).numpy() - after[seen]) * voxel_size

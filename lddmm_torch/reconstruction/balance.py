@@ -17,7 +17,7 @@ from lddmm_torch.separable import blur
 from lddmm_torch.tensors import random_signs
 from lddmm_torch.tomography import Projector
 
-# In box units, and at least in pixels. Anything finer is blurred away, since noise and the detector's blur decide there.
+# In box units, and at least in pixels. Anything finer is blurred away: noise and the detector's blur decide there.
 DETAIL, DETAIL_PIXELS = 1 / 64, 0.7
 PROBES = 4  # each has some dozens of independent values in three views, so their sum is good to about a tenth
 # Of a pixel's share of the most rays that any gets: the power that keeps only the best seen, and the least that counts.

@@ -30,7 +30,6 @@ REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.2)
 NOISE_BANDS, MOST_NOISE = 2, 0.9  # the finest octave; an estimate from it is too rough to take off more
 FINEST_SIDE, FINEST_PIXELS = 256, 2**19  # a larger image is judged on a coarser level
 MANY_VIEWS = 5  # from here on, two parts hold enough of them
-NARROW_GAP = 1 / 25  # of half a turn
 ONE_FOLD_PIXELS = 2**16  # from here on, one part's views have measurements enough
 
 
@@ -56,9 +55,9 @@ def coverage(projector: Projector) -> float:
     return float(np.clip((1 - gap) * len(ranks) / (len(ranks) - 1), 0.01, 1))
 
 
-def leaves_no_gap(projector: Projector) -> bool:
-    """Whether the views lie so densely in all directions that a fit to the most of them is pinned down."""
-    return _directions(projector)[1] < NARROW_GAP
+def widest_gap(projector: Projector) -> float:
+    """Between the views' directions, in half turns."""
+    return _directions(projector)[1]
 
 
 def view_parts(projector: Projector) -> np.ndarray:

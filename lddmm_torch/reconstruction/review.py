@@ -8,12 +8,14 @@ from collections.abc import Generator, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from lddmm_torch.objective.distances import NCC, SSD
 from lddmm_torch.objective.noise import Gains
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.evidence import likeliest_gains
 from lddmm_torch.reconstruction.fit import Fit, Schedule
-from lddmm_torch.reconstruction.held_out import REFIT, can_hold_out, coverage, leaves_no_gap, view_refits
+from lddmm_torch.reconstruction.held_out import REFIT, can_hold_out, coverage, view_refits, widest_gap
 from lddmm_torch.reconstruction.multilevel import Multilevel
 from lddmm_torch.reconstruction.schedule import GivenWeight
 from lddmm_torch.reconstruction.stage import Stage
@@ -31,6 +33,10 @@ STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and non
 # to remove this share of the unchanged template's error.
 MAP_MARGIN, MAP_SHARE = 1.2, 0.04
 SUPPORT_MARGIN = 1.4  # what bending has to gain over a stiff fit; a refit remembers about that much of all views
+GAPS = (
+    1 / 25,
+    1 / 5,
+)  # in half turns: under the first the other views pin a refit down, and over the second they do not
 
 # One item's trials. It yields a stage, is sent that stage's held-out error over the template's, and returns its choice.
 Trials = Generator[Stage, float, Stage]
@@ -92,7 +98,8 @@ def map_is_better(error: float, without: float) -> bool:
 def support_margin(task: Task) -> float:
     """What bending has to gain for one item. A narrow arc cannot vouch for the directions that it lacks."""
     assert isinstance(task.operator, Projector)
-    return TIE if leaves_no_gap(task.operator) else SUPPORT_MARGIN ** coverage(task.operator) ** -0.5
+    margin = SUPPORT_MARGIN ** coverage(task.operator) ** -0.5
+    return float(np.interp(widest_gap(task.operator), GAPS, (TIE, margin)))
 
 
 def _best_of(errors: dict[Stage, float], white: Stage, task: Task) -> Stage:

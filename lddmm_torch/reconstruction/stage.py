@@ -28,6 +28,7 @@ class Stage:
 
     A `wary` stage holds the affine map still where the data are blind, and a `mapped` one fits the intensity map.
     A `suspect` one follows a stiffer fit whose residual such a map would have lowered, so its motion may imitate one.
+    `anchor` times the weight is the precision of an `Anchor`.
     """
 
     weight: float

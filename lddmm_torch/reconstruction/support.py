@@ -23,7 +23,7 @@ from lddmm_torch.separable import resize
 
 OVERSHOOT = 3.0  # a balance that no prediction excuses; right images reach 2.5 where the directions differ much
 CLEARLY_BETTER = 1.58  # a ratio of squared errors on held-out views, 2 dB, that is beyond their scatter
-CLEAR_LOSS = 0.8  # 2.5 dB on the template's squared error, which leaves room for the default's own
+CLEAR_LOSS = 0.6  # 2 dB on the template's squared error, which leaves room for the default's own
 SAME_IMAGE = 1e-4  # an NCC distance under which the errors that are compared may be those of rounding
 
 _trusts: "WeakKeyDictionary[Solution, float]" = WeakKeyDictionary()

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from lddmm_torch.benchmark import accuracy, cli, trust
+from lddmm_torch.benchmark import accuracy, cli, random_cases, rivals, trust
 
 pytestmark = pytest.mark.slow
 
@@ -51,3 +51,12 @@ def test_the_parts_on_real_images_name_the_folders_that_they_need(tmp_path):
 
 def test_the_uncertainty_ranks_the_errors_of_a_real_pair(shared_data):
     assert trust.rank_errors(True, shared_data)[-1]["object"] > 0.5
+
+
+def test_the_refined_image_leads_the_simpler_methods_on_a_real_pair(shared_data):
+    assert rivals.against_simpler_methods(True, shared_data)[0]["over_best"] > -0.5
+
+
+def test_random_cases_repeat_with_their_seed(shared_data):
+    first, again, other = ([name for name, _ in random_cases.images(shared_data, seed)] for seed in (0, 0, 1))
+    assert first == again != other

@@ -10,6 +10,7 @@ from lddmm_torch.benchmark import patients, real_cases
 from lddmm_torch.benchmark.patients import Scene
 from lddmm_torch.datasets import thorax
 from lddmm_torch.objective.noise import Bands, Whitening, kept_share
+from lddmm_torch.reconstruction import restraint
 from lddmm_torch.reconstruction.task import Task
 
 
@@ -39,6 +40,7 @@ def test_a_narrow_arc_does_not_pass_a_coarse_templates_errors_off_as_white(share
 
 def test_detail_finer_than_the_voxels_is_not_imitated(shared_data, monkeypatch):
     case, _ = real_cases.patient(shared_data, Scene(states=(0, 7), views=5, arc=60), 0.5)
+    monkeypatch.setattr(restraint, "WEAK", np.inf)  # the anchor would hide the imitation
     faded = real_cases.solve(case)
     monkeypatch.setattr(Task, "pixels_across_detector", np.inf)
     sharp = real_cases.solve(case)

@@ -1,5 +1,8 @@
 """The automatic weight where the template is imperfect or the views are blind."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +13,8 @@ from lddmm_torch.app.quality import quality
 from lddmm_torch.benchmark import real_cases
 from lddmm_torch.objective.noise import Bands, Whitening, by_band
 from lddmm_torch.reconstruction.discretization import MOST_VOXELS, solved_shape
-from lddmm_torch.reconstruction.held_out import coverage, leaves_no_gap, view_parts
+from lddmm_torch.reconstruction.held_out import coverage, fitted, view_parts
+from lddmm_torch.reconstruction.review import support_margin
 
 
 def names(result):
@@ -113,11 +117,24 @@ def test_motion_that_imitates_another_contrast_does_not_fool_the_refinement(shar
 
 
 @pytest.mark.parametrize(
-    ("views", "span", "dense"), [(90, 180, True), (60, 360, True), (12, 180, False), (90, 90, False)]
+    ("views", "span", "margin"), [(90, 180, 1.05), (60, 360, 1.05), (12, 180, 1.145), (4, 180, 1.4), (90, 90, 1.609)]
 )
-def test_only_dense_views_from_all_sides_leave_no_gap(views, span, dense):
+def test_the_wider_the_views_lie_apart_the_more_bending_has_to_gain(views, span, margin):
     projector = lt.Projector(lt.ParallelBeam(np.arange(views) * span / views, 24), (16, 16))
-    assert leaves_no_gap(projector) == dense
+    assert support_margin(SimpleNamespace(operator=projector)) == pytest.approx(margin, abs=0.001)
+
+
+@pytest.mark.parametrize(("disc", "views", "first"), [(1, 6, 0), (1, 6, 100), (2, 4, 50), (2, 4, 200), (2, 4, 300)])
+def test_a_measured_disc_with_holes_is_shifted_into_its_place(shared_data, disc, views, first):
+    case = real_cases.few_views(dict(np.load(shared_data / "measured" / "htc.npz")), disc, views, 140, first)
+    assert real_cases.psnr(real_cases.solve(case).image, case) > real_cases.psnr(case.template, case) + 2
+
+
+def test_held_out_views_are_predicted_with_the_factor_that_the_result_reports(scan):
+    template, sinogram, projector, _ = scan(change=lambda a, _: stained(a))
+    solution = lt.reconstruct(template, sinogram, projector, weight=1e9)._solution
+    whitened = replace(solution, stages=[replace(solution.stages[0], gains=(0.01, 0.01, 0.01, 0.1, 0.3, 0.5, 1.0))])
+    torch.testing.assert_close(fitted(whitened.iterate()), fitted(solution.iterate()))
 
 
 def test_a_tie_on_held_out_views_keeps_the_weight_of_the_evidence(shared_data):

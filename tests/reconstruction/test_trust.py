@@ -144,6 +144,26 @@ def test_the_change_and_the_error_left_add_up_to_one_on_the_way_to_the_truth(sca
     assert 0.1 < half.change < 0.9 and half.change + half.left == pytest.approx(1, abs=0.3)
 
 
+def test_a_change_that_most_views_miss_counts_in_full(scan):
+    template, _, _, truth = scan((64, 64))
+    template, spot = template + 0.5, torch.tensor(ball((64, 64), np.array([32, 32]), 4)).to(truth)
+    projector = lt.Projector(lt.ParallelBeam(15.0 * np.arange(12), 32), (64, 64))
+    solution = lt.reconstruct(template, projector(template + spot), projector, weight=1e9)._solution
+    misfit = solution.problem().misfit
+    central, outlying = (balance_of(solution.task, misfit, (template + spot.roll(n, 0))[None, None]) for n in (0, 26))
+    assert central.change == pytest.approx(1, abs=0.3)
+    assert outlying.change == pytest.approx(central.change, rel=0.3)
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_the_balance_of_a_volume_does_not_depend_on_the_direction_of_its_errors(axis, scan):
+    template, _, projector, _ = scan((32, 32, 32), 12)
+    shape = [32 if other == axis else 1 for other in range(3)]
+    truth = template * (1 + 0.2 * torch.cos(torch.arange(32.0) * 0.8).view(shape).to(template))
+    solution = lt.reconstruct(template, projector(truth), projector, weight=1e9, discretization=SMALL)._solution
+    assert 0.6 < balance_of(solution.task, solution.problem().misfit, truth[None, None]).change < 1.6
+
+
 def test_a_motion_along_the_rays_of_a_narrow_arc_is_not_supported(shared_data):
     case = next(case for name, case in real_cases.pairs(shared_data, [real_cases.NARROW]) if name.startswith("gauss"))
     template, views = (resize(torch.as_tensor(a), s) for a, s in ((case.template, (32, 32)), (case.sinogram, (48,))))

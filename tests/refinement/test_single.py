@@ -38,6 +38,12 @@ def test_keeps_the_templates_detail_with_few_views_and_nears_the_truth_with_many
     assert errors[1] < min(errors[0], 0.03)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_noisy_views_do_not_spoil_an_exact_template(scan, seed):
+    template, data, projector, _ = scan(views=6, seed=seed, noise=0.3, change=lambda a, _: a)
+    assert error(refined(template, data, projector), template) < 0.02
+
+
 def test_is_as_good_as_tv_when_the_template_is_useless(scan):
     _, data, projector, target = scan(views=12)
     other = scan(seed=5)[0].T.flip(0)

@@ -26,7 +26,8 @@ from lddmm_torch.tomography import Projector
 COLORED = 5.0  # a ratio of two bands' gains; clipping or a detector's blur gives plain noise up to about 4
 RUNG = 8.0  # between the weights that are tried; the error changes slowly with the weight
 PAST_THE_BEST = 1.4  # the ladder ends where the error has risen by this much
-TIE = 1.05  # fewer views ask for a stiffer fit, so a gain under this is no reason to leave the evidence's choice
+TIE = 1.05  # held-out errors within this factor are taken for equal
+OVERRULING = 1.1  # fewer views ask for a stiffer fit, so a gain under this is no reason to leave the evidence's choice
 BLINDNESS = 1 / 3  # on an arc of 60°, a softer fit has to predict 1.6 dB better
 STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and none
 # Motion can often stand in for an intensity map, and is the likelier cause. So a map has to gain this factor, and
@@ -108,7 +109,7 @@ def _best_of(errors: dict[Stage, float], white: Stage, task: Task) -> Stage:
     margin = coverage(task.operator) ** -BLINDNESS
     rivals = [stage for stage, error in errors.items() if error <= margin * min(errors.values())]
     best = max(rivals, key=lambda stage: (stage.weight, -errors[stage]))
-    return white if white in errors and margin * errors[white] < TIE * errors[best] else best
+    return white if white in errors and margin * errors[white] < OVERRULING * errors[best] else best
 
 
 def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials:

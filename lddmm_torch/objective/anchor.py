@@ -58,9 +58,8 @@ def _structure_tensor(template: Tensor, image: Grid, shape: Sequence[int]) -> Te
     """∇f ∇fᵀ (B, d, d, cells), averaged over each cell of `shape`, with traces that add up to 1."""
     tiny = torch.finfo(template.dtype).tiny
     unit = template.detach().flatten(1).abs().amax(1).clamp(min=tiny).view(-1, *[1] * (template.ndim - 1))
-    image = image.with_shape(
-        [min(n, math.ceil(2 * side / EDGE_WIDTH)) for n, side in zip(image.shape, image.extent, strict=True)]
-    )
+    enough = [math.ceil(2 * side / EDGE_WIDTH) for side in image.extent]  # two pixels to an edge's width
+    image = image.with_shape(list(map(min, image.shape, enough)))
     spacing = image.spacing
     smooth = blur(resize(template, image.shape) / unit, [max(EDGE_WIDTH, min(spacing)) / step for step in spacing])
     slopes = [

@@ -38,10 +38,8 @@ class CosineBasis:
         """The spatial modes at the centers of an `other` grid within this box, as one matrix for each axis."""
         waves = []
         for axis, (size, low, side) in enumerate(zip(self.grid.shape, self.grid.lower, self.grid.extent, strict=True)):
-            places, modes = (
-                other.lower[axis] + (np.arange(other.shape[axis]) + 0.5) * other.spacing[axis],
-                np.arange(size),
-            )
+            places = other.lower[axis] + (np.arange(other.shape[axis]) + 0.5) * other.spacing[axis]
+            modes = np.arange(size)
             waves.append(np.cos(np.pi / side * np.outer(places - low, modes)) * np.sqrt(np.where(modes, 2, 1) / side))
         return [from_host(each, like) for each in waves]
 

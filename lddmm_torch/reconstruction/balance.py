@@ -20,8 +20,8 @@ from lddmm_torch.tomography import Projector
 # In box units, and at least in pixels. Anything finer is blurred away: noise and the detector's blur decide there.
 DETAIL, DETAIL_PIXELS = 1 / 64, 0.7
 PROBES = 4  # each has some dozens of independent values in three views, so their sum is good to about a tenth
-# Of a pixel's share of the most rays that any gets: the power that keeps only the best seen, and the least that counts.
-CENTERING, IN_THE_BEAM = 3, 0.2
+CENTERING = 3  # a pixel's share of the rays, raised to this power, keeps only the pixels that all views pass
+IN_THE_BEAM = 0.2  # from this share of the rays on, a pixel's change counts in full
 HARMLESS = 0.15  # a `change` that costs 0.6 dB if it is all in vain
 SLIGHT = 1e-5  # a squared change, relative to the image, that interpolation alone can make
 

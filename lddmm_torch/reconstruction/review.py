@@ -34,10 +34,8 @@ STIFF, STILL = 1e5, 1e9  # weights at which only a rigid motion is left, and non
 # to remove this share of the unchanged template's error.
 MAP_MARGIN, MAP_SHARE = 1.2, 0.04
 SUPPORT_MARGIN = 1.4  # what bending has to gain over a stiff fit; a refit remembers about that much of all views
-GAPS = (
-    1 / 25,
-    1 / 5,
-)  # in half turns: under the first the other views pin a refit down, and over the second they do not
+# Gaps between views, in half turns. Under the first the other views pin a refit down, and over the second they do not.
+GAPS = 1 / 25, 1 / 5
 
 # One item's trials. It yields a stage, is sent that stage's held-out error over the template's, and returns its choice.
 Trials = Generator[Stage, float, Stage]

@@ -33,6 +33,7 @@ BLIND_FITS, BLIND_ROUNDS = 10, 4  # an image reaches into a missing arc only slo
 BLIND_WEIGHT, BLIND_EXPONENT = 0.05, 0.9  # there the data must be met closely, and the last rounds sharpen the holes
 BLIND_NEED = 3.0  # times the least error: a deformed template that does better needs no holes
 BLIND_TOLERANCE = 1.5  # times the least error: the ceiling is dropped if it does worse
+WALL_VOXELS, WALL_LOSS = 3, 0.5  # a wall is whole if, to this depth, it loses under half the share that the object does
 
 
 def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, blind: bool) -> Tensor:
@@ -108,7 +109,7 @@ def _settle_assumptions(
 
 
 def _into_missing_arc(search: Search, whole: Tensor, ceiling: Tensor) -> Tensor:
-    """No view can reward what a ceiling does inside the arc, so it is kept unless the views speak against it."""
+    """No view can reward what a ceiling does inside the arc, so it is kept unless the data speak against it."""
     totals = search.candidates.totals
     rival, trial = search.candidates.least, search.start(whole, BLIND_WEIGHT * search.data.noise)
     first = len(totals)
@@ -117,4 +118,14 @@ def _into_missing_arc(search: Search, whole: Tensor, ceiling: Tensor) -> Tensor:
         trial = search.follow(recipe, whole, trial, 0, BLIND_FITS, HOLLOW_STRIDE, ceiling)
     if min(totals[first:], default=math.inf) > BLIND_TOLERANCE * rival:
         return search.candidates.blend()
-    return torch.stack(search.candidates.images[first:][-BLIND_ROUNDS // 2 :]).mean(0)
+    hollowed = torch.stack(search.candidates.images[first:][-BLIND_ROUNDS // 2 :]).mean(0)
+    return hollowed if _keeps_its_wall(hollowed[None], whole[:1]) else search.candidates.blend()
+
+
+def _keeps_its_wall(hollowed: Tensor, whole: Tensor) -> bool:
+    """Where material was gained, the envelope is too bright everywhere, so its wall loses as much as the rest."""
+    nearby = whole
+    for _ in range(WALL_VOXELS):
+        nearby = -_widened(-nearby)
+    wall, lost = nearby < whole / 2, whole - hollowed
+    return bool((lost * wall).sum() / (whole * wall).sum() < WALL_LOSS * lost.sum() / whole.sum())

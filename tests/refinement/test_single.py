@@ -87,6 +87,17 @@ def test_finds_holes_from_a_narrow_arc_whatever_the_fitted_scale():
     assert error(refined(0.8 * disc, projector(target), projector), target) < 0.12
 
 
+def test_draws_no_holes_around_material_that_was_gained_on_a_narrow_arc():
+    y, x = torch.meshgrid(*[torch.arange(40.0) - 19.5] * 2, indexing="ij")
+    disc = (17.5 - y.hypot(x)).clamp(0, 1)
+    stains = torch.exp(-((y - 6) ** 2 + (x + 4) ** 2) / 30) + torch.exp(-((y + 7) ** 2 + (x - 5) ** 2) / 12)
+    target = disc * (1 + 0.6 * stains)
+    projector = lt.Projector(lt.ParallelBeam(np.linspace(-20, 20, 8), 48), disc.shape)
+    data = projector(target)
+    data += 0.01 * data.std() * torch.randn_like(data)
+    assert error(refined(disc, data, projector), target) < 0.7 * error(disc, target)
+
+
 def test_a_truncated_cone_beam_leaves_what_it_cannot_see():
     template = torch.tensor(lt.datasets.random_pair((12, 16, 16), seed=1)[0])
     target = template.clone()

@@ -38,6 +38,10 @@ class Bands:
         """Each band's typical frequency, in half waves across the detector's longest side, plus 1."""
         return 2 ** (np.arange(len(self.sizes)) / BANDS_PER_OCTAVE)
 
+    def noise_variance(self, energies: np.ndarray) -> np.ndarray:
+        """That of white noise, summed over the views, from the finest octave of its `energies` (..., bands)."""
+        return energies[..., -BANDS_PER_OCTAVE:].sum(-1) / self.sizes[-BANDS_PER_OCTAVE:].sum()
+
     def analyze(self, views: Tensor) -> Tensor:
         return apply_per_axis([waves.T for waves in self.waves], views)
 

@@ -4,6 +4,7 @@ By the Fourier slice theorem, each view measures an image's error in one directi
 are like those with one, that gives the whole error.
 """
 
+import statistics
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from lddmm_torch.objective.distances import best_factors
 from lddmm_torch.objective.misfit import Misfit
 from lddmm_torch.objective.noise import by_band
+from lddmm_torch.reconstruction.held_out import MOST_NOISE
 from lddmm_torch.reconstruction.task import Task, detector_bands
 from lddmm_torch.separable import blur
 from lddmm_torch.tensors import random_signs
@@ -22,7 +24,6 @@ DETAIL, DETAIL_PIXELS = 1 / 64, 0.7
 PROBES = 4  # each has some dozens of independent values in three views, so their sum is good to about a tenth
 CENTERING = 3  # a pixel's share of the rays, raised to this power, keeps only the pixels that all views pass
 IN_THE_BEAM = 0.2  # from this share of the rays on, a pixel's change counts in full
-HARMLESS = 0.15  # a `change` that costs 0.6 dB if it is all in vain
 SLIGHT = 1e-5  # a squared change, relative to the image, that interpolation alone can make
 
 
@@ -35,10 +36,6 @@ class Balance:
 
     change: float
     left: float
-
-    @property
-    def is_harmless(self) -> bool:
-        return self.change <= HARMLESS
 
 
 def balance_of(task: Task, misfit: Misfit, image: Tensor) -> Balance:
@@ -71,5 +68,11 @@ def balance_of(task: Task, misfit: Misfit, image: Tensor) -> Balance:
         seen += in_views(projection.then(comparison).apply(unit * probe[:, None]))
         whole += in_image(probe)
     size = in_image(change, (rays / IN_THE_BEAM).clamp(max=1))
+    # The data's noise is no error of the template's, and would make any change seem small beside that.
+    views = residual.numel() / bands.sizes.sum()
+    variance = float(bands.noise_variance(by_band(bands, residual, residual)[0]) / views)
+    white = statistics.fmean(in_views(random_signs(residual, seed)) for seed in range(PROBES))
     error = max(in_views(misfit(task.template)), tiny)
-    return Balance(size * seen / max(whole, tiny) / error, in_views(residual) / error)
+    noise = min(variance * white, MOST_NOISE * error)
+    error, left = error - noise, max(in_views(residual) - noise, 0)
+    return Balance(size * seen / max(whole, tiny) / error, left / error)

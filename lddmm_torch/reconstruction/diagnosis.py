@@ -20,8 +20,9 @@ from lddmm_torch.tensors import random_signs
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
 # An imperfect template leaves a few percent. More than this is a poor fit: the first figure for a solve that may
-# have bent to imitate the residual, and the second for one that allowed for smooth errors, or hardly moved.
+# have bent to imitate the residual, and the second for one that allowed for smooth errors, or changed little.
 POOR_FIT, POOR_FIT_UNIMITATED = 0.1, 0.2
+SMALL_CHANGE = 0.5  # of the template's squared error; to imitate most of that error takes more
 FAR_ABOVE_NOISE = 2.5  # a detector's blur makes plain noise seem up to twice its rough part
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
@@ -54,7 +55,8 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[str]:
     size = float(residual.norm()) / RESIDUAL_FACTOR
     yield from (mix_ups := better_geometries(task, fits_well=size <= GOOD_FIT))
     balance = balance_of(task, misfit, shown) if can_hold_out(task) else None
-    poor = size > (POOR_FIT_UNIMITATED if solution.stages[0].gains or (balance and balance.is_harmless) else POOR_FIT)
+    unimitated = solution.stages[0].gains or (balance and balance.change < SMALL_CHANGE)
+    poor = size > (POOR_FIT_UNIMITATED if unimitated else POOR_FIT)
     if poor and (excess := excess_over_noise(residual[0], misfit)) > FAR_ABOVE_NOISE:
         yield (
             f"The misfit ({size:.1%} of the data) stays {excess:.0f} times above the noise: "

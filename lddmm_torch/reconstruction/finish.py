@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch import refinement
 from lddmm_torch.deformation import Deformation, Transport
 from lddmm_torch.objective.misfit import measure
 from lddmm_torch.objective.model import Model
@@ -17,18 +16,14 @@ from lddmm_torch.physics import Finding
 from lddmm_torch.physics.cut_ends import Face, continue_past
 from lddmm_torch.reconstruction.allowances import Allowances
 from lddmm_torch.reconstruction.discretization import SMALL_VOLUME
-from lddmm_torch.reconstruction.held_out import Refits
 from lddmm_torch.reconstruction.implicit import differentiable_point
+from lddmm_torch.reconstruction.refined import refined_image
 from lddmm_torch.reconstruction.result import Result
 from lddmm_torch.reconstruction.review import STIFF
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.task import Task
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
-
-# Where the contrast has changed, motion fits each view by a bend of its own, which a brief refit without that view
-# keeps. So there a refit passes through these multiples of the weight, and the stiff ones undo such bends.
-FORGETTING = (30, 5, 1)
 
 
 def results_of(
@@ -73,7 +68,7 @@ def results_of(
                 min_jacobian=least,
                 history=own.histories[0],
                 _solution=own,
-                refined=_refined(own, best, scales[item].detach())[channel] if refine else None,
+                refined=refined_image(own, best, scales[item].detach())[channel] if refine else None,
                 findings=(*findings[item], *_findings(own, best, solved_images[item].detach())),
                 geometry_vectors=None if geometries is None else geometries[item],
             )
@@ -128,20 +123,6 @@ def _findings(solution: Solution, fitted: Tensor, image: Tensor) -> Iterator[Fin
         yield Finding("intensity", change, text)
     if stage.wary and stage.weight >= STIFF * weight_unit(solution.task.regularizer):
         yield Finding("stiff", stage.weight, "The views support no more than a rigid motion.")
-
-
-@torch.no_grad()
-def _refined(solution: Solution, image: Tensor, scale: Tensor) -> Tensor:
-    task, stage = solution.task, solution.stages[0]
-
-    def refit(kept: Tensor) -> Tensor:
-        refits = Refits(solution, [solution.layout], kept[:, None])
-        for factor in FORGETTING if stage.suspect else (1,):
-            refits.descend({0: replace(stage, weight=factor * stage.weight)})
-        return refits.images()[:, 0] / scale
-
-    weights = None if task.weights is None else task.weights[0]
-    return refinement.refine(image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit)
 
 
 def _requires_grad(task: Task, weights: Tensor | None) -> bool:

@@ -27,7 +27,7 @@ from lddmm_torch.tomography import Projector
 PARTS = 3  # of the views; a fit to two thirds of them is much like the fit to all
 # A refit starts from the whole fit, and has only to let go of what the missing views held in place.
 REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.2)
-NOISE_BANDS, MOST_NOISE = 2, 0.9  # the finest octave; an estimate from it is too rough to take off more
+MOST_NOISE = 0.9  # of an error; the noise's estimate is too rough to take off more
 FINEST_SIDE, FINEST_PIXELS = 256, 2**19  # a larger image is judged on a coarser level
 MANY_VIEWS = 5  # from here on, two parts hold enough of them
 ONE_FOLD_PIXELS = 2**16  # from here on, one part's views have measurements enough
@@ -155,12 +155,11 @@ class Refits:
             own, unit = slice(rows[0], rows[-1] + 1), solving.iterate.problem.misfit.unit
             residual = ((predict(solving.iterate) - self._data[own]) * self._left_out[own].sqrt() * unit).flatten(1)
             each.append(by_band(bands, residual, residual))
-        energies, sizes = np.concatenate(each).reshape(self.folds, self.items, -1).sum(0), bands.sizes
+        energies = np.concatenate(each).reshape(self.folds, self.items, -1).sum(0)
         ramp = bands.frequencies.clip(max=self._side)
         errors = energies @ ramp
         if self._noise is None:
-            levels = energies[:, -NOISE_BANDS:].sum(1) / sizes[-NOISE_BANDS:].sum()
-            self._noise = np.minimum(levels * (sizes @ ramp), MOST_NOISE * errors)
+            self._noise = np.minimum(bands.noise_variance(energies) * (bands.sizes @ ramp), MOST_NOISE * errors)
         return np.maximum(errors - self._noise, (1 - MOST_NOISE) / 2 * errors).clip(min=1e-30)
 
 

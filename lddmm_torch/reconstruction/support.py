@@ -15,6 +15,7 @@ from lddmm_torch.precision import solver_mode
 from lddmm_torch.reconstruction import held_out
 from lddmm_torch.reconstruction.balance import Balance
 from lddmm_torch.reconstruction.discretization import Discretization, plan_levels
+from lddmm_torch.reconstruction.refined import refined_image
 from lddmm_torch.reconstruction.review import STIFF, TIE
 from lddmm_torch.reconstruction.solution import Solution
 from lddmm_torch.reconstruction.solving import solve
@@ -23,7 +24,10 @@ from lddmm_torch.separable import resize
 
 OVERSHOOT = 3.0  # a balance that no prediction excuses; right images reach 2.5 where the directions differ much
 CLEARLY_BETTER = 1.58  # a ratio of squared errors on held-out views, 2 dB, that is beyond their scatter
-CLEAR_LOSS = 0.6  # 2 dB on the template's squared error, which leaves room for the default's own
+# Shares of the template's squared error. The balance sees no fine detail, so they come out at about half their size.
+HARMLESS = 0.1  # a change that costs under 1 dB even if it is all in vain
+LOSS = 0.08  # about 1 dB
+CLEAR_GAIN, CLEAR_LOSS = -0.3, 1.0  # beyond these, refining the default's image would not turn the verdict
 SAME_IMAGE = 1e-4  # an NCC distance under which the errors that are compared may be those of rounding
 
 _trusts: "WeakKeyDictionary[Solution, float]" = WeakKeyDictionary()
@@ -46,9 +50,10 @@ def objection(solution: Solution, image: Tensor, balance: Balance) -> str | None
 
     Held-out views miss a wrong motion along the rays of a narrow arc, but that motion upsets the balance. So the
     further the balance is over 1, the better they have to be predicted. They are predicted by refits from the solution,
-    since a whole solve from fewer views can simply fail.
+    since a whole solve from fewer views can simply fail. An image that is not the default's best is also held against
+    that, which is the finer test.
     """
-    if balance.is_harmless:
+    if balance.change <= HARMLESS:
         return None
     stage, total = solution.stages[0], balance.change + balance.left
     remedy = "add views from other directions" if stage.wary else 'use weight="auto", or a larger one'
@@ -59,28 +64,37 @@ def objection(solution: Solution, image: Tensor, balance: Balance) -> str | None
     refits.descend({0: stage})
     error = refits.errors()[0]
     ratio = math.sqrt(error / refits.errors(held_out.unchanged)[0])
-    if total * ratio > TIE:
+    has_rival = not stage.wary or stage.mapped or solution.task.source
+    if total * ratio > (CLEARLY_BETTER if has_rival else TIE):
         return blind if total > ratio else f"the unchanged template predicts held-out views better: {remedy}"
     if _a_stiff_fit_is_better(solution, refits, error):
         return f"a stiff fit predicts held-out views better: {remedy}"
-    if not (stage.wary or solution.task.source) and _loss_against_default(solution, image, balance) > CLEAR_LOSS:
+    if has_rival and _loss_against_default(solution, image, balance) > LOSS:
+        remedy = "use the refined image, from refine=True" if stage.wary else remedy
         return f"the unchanged template is nearer to the image that the defaults give: {remedy}"
     return None
 
 
 def _loss_against_default(solution: Solution, image: Tensor, balance: Balance) -> float:
-    """The share that `image` adds to the template's squared error, if the default solve is taken for the truth.
+    """The share that `image` adds to the template's squared error, if the default's refined image is the truth.
 
     Held-out views cannot expose a motion that imitates what all views share, such as scatter. That solve allows for it.
     """
     layouts = held_out.cheap_layouts(plan_levels(Discretization(), solution.task.grid, coarsens=True, soft=True))
     shape = layouts[-1].image.shape
-    task = replace(solution.task.coarsened(shape), corrections=Corrections(), mapped=False)
+    task = replace(solution.task.coarsened(shape), corrections=Corrections(), mapped=False, source=False)
     solving = solve(task, layouts, GaussNewton(), [None])
-    default = fitted_and_shown(solving.solution(), solving.iterate.problem.model)[1]
+    default, problem = solving.solution(), solving.iterate.problem
     image, template, distance = resize(image, shape), task.template, NCC()
-    added = distance(image, default) - distance(template, default)
-    return balance.change * float(added / distance(image, template))
+
+    def loss(truth: Tensor) -> float:
+        return balance.change * float((distance(image, truth) - distance(template, truth)) / distance(image, template))
+
+    fitted = fitted_and_shown(default, problem.model)[0]
+    if not CLEAR_GAIN < (rough := loss(fitted)) < CLEAR_LOSS:
+        return rough
+    scale = problem.misfit.intensity_scale(problem.misfit.predict(fitted))
+    return loss(refined_image(default, fitted[0], scale[0])[None])
 
 
 def _a_stiff_fit_is_better(solution: Solution, refits: held_out.Refits, error: float) -> bool:

@@ -187,3 +187,21 @@ def test_a_motion_that_imitates_a_flaw_of_all_views_is_exposed_by_the_default_so
     assert "the image that the defaults give" in " ".join(
         lt.reconstruct(template, hardened, projector, weight=10).diagnose()
     )
+
+
+def test_noise_in_the_views_does_not_make_a_change_seem_small(scan):
+    changes = []
+    for noise in 0.001, 0.1:
+        template, sinogram, projector, truth = scan((48, 48), 24, noise=noise, change=lambda a, b: a.lerp(b, 0.3))
+        solution = lt.reconstruct(template, sinogram, projector, weight=1e9)._solution
+        changes.append(balance_of(solution.task, solution.problem().misfit, truth[None, None]).change)
+    assert changes[1] == pytest.approx(changes[0], rel=0.3)
+
+
+@pytest.mark.parametrize(("weight", "warns"), [(5, True), ("auto", False)])
+def test_a_mild_imitation_of_the_gels_stains_is_exposed_by_the_refined_image(weight, warns, shared_data):
+    gel = dict(np.load(shared_data / "measured" / "gel.npz"))
+    case = replace(real_cases.few_views(gel, 9, 15, 180), template=gel["reference"][6].astype("f4"))
+    result = real_cases.solve(case, weight)
+    assert (real_cases.psnr(result.image, case) < real_cases.psnr(case.template, case) - 1) == warns
+    assert ("the image that the defaults give" in " ".join(result.diagnose())) == warns

@@ -1,4 +1,4 @@
-"""Choosing the noise model, the intensity map and the weight by held-out views, where the residual is not white.
+"""Choosing the noise model, the intensity map and the weight by held-out views, where the model is in doubt.
 
 The evidence trusts its model. Once the template or the scanner is imperfect it does not hold, and a deformation that
 only imitates their errors shows itself by predicting other views no better.
@@ -51,6 +51,8 @@ def review(solving: Multilevel, plans: Sequence[GivenWeight], items: list[int]) 
     found = {item: likeliest_gains(fit, item, plans[item].freedoms(fit)) for item in undecided}
     colored = {item: gains for item, gains in found.items() if gains and max(gains) > COLORED * min(gains)}
     suspects = {item: () for item in items if corrections.intensity and plans[item].suspects_intensities()}
+    # From few views or a narrow arc, a wrong motion can absorb all of the template's flaws, and leave a white residual.
+    suspects |= {item: () for item in undecided if not plans[item].weight and _has_wide_gap(task[[item]])}
     del fit
     if not (colored or suspects):
         return
@@ -89,6 +91,11 @@ def is_reviewed(task: Task) -> bool:
     return type(task.distance) in (NCC, SSD) and can_hold_out(task)
 
 
+def _has_wide_gap(task: Task) -> bool:
+    assert isinstance(task.operator, Projector)
+    return widest_gap(task.operator) >= GAPS[1]
+
+
 def map_is_better(error: float, without: float) -> bool:
     """For the held-out errors with and without an intensity map, over the unchanged template's."""
     return error * MAP_MARGIN < without and without - error > MAP_SHARE
@@ -121,7 +128,8 @@ def _trials(white: Stage, gains: Gains, plan: GivenWeight, task: Task) -> Trials
         mapped = replace(model, mapped=True)
         if map_is_better(error := (yield mapped), min(errors.values())):
             model, errors = mapped, {mapped: error}
-    if plan.weight or not (gains or model.mapped):  # the user's weight, or the evidence holds after all
+    evidence_holds = not (gains or model.mapped) and OVERRULING * errors[white] < 1
+    if plan.weight or evidence_holds:
         return min(errors, key=errors.__getitem__)
 
     stage, least = model, errors[model]

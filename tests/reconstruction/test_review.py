@@ -21,10 +21,10 @@ def names(result):
     return {finding.name for finding in result.findings}
 
 
-def stained(image, seed=0):
+def stained(image, seed=0, width=4, depth=0.25):
     """A smooth change of intensity that is no function of the intensity."""
-    field = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(image.shape), 4)
-    return image * (1 + 0.25 * image.new_tensor(field / field.std()))
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(image.shape), width)
+    return image * (1 + depth * image.new_tensor(field / field.std()))
 
 
 def test_clean_data_find_nothing(scan):
@@ -61,6 +61,14 @@ def test_what_a_narrow_arc_cannot_see_stays_still(scan):
     template, sinogram, projector, _ = scan((48, 48), 3, span=12, noise=0.02, change=lambda a, _: a)
     along_the_rays = lt.reconstruct(template, sinogram, projector).deformation.displacement()[0]
     assert along_the_rays[template > 0.1].abs().max() < 0.5
+
+
+@pytest.mark.parametrize(("views", "span"), [(4, 45), (3, 180)])
+def test_flaws_that_a_motion_can_absorb_whole_do_not_move_the_template(views, span, scan, gain):
+    inputs = scan((48, 48), views, seed=2, span=span, change=lambda a, _: stained(a, width=1.5, depth=0.1))
+    result = lt.reconstruct(*inputs[:3])
+    assert names(result) == {"stiff"}
+    assert gain(result.image, inputs[0], inputs[3]) > -0.5
 
 
 def test_gradients_pass_a_noise_model_and_an_intensity_map(scan):

@@ -8,7 +8,7 @@ import numpy as np
 from lddmm_torch.benchmark import patients, real_cases
 from lddmm_torch.benchmark.accuracy import drawn_from_prior
 
-CONFIRMING_SEED = 7  # no rule or threshold was set with its cases in view
+IMAGE_SEED, VOLUME_SEED = 21, 7  # no rule or threshold was set on their cases
 VIEWS = (3, 4, 5, 6, 8, 10, 15, 20, 30, 60)
 SPANS = (180, 180, 180, 140, 120, 90, 60, 45)
 NOISES = (0, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
@@ -17,7 +17,7 @@ MEASURED_STEP = 5  # degrees between the gel's views
 MARGIN = 4  # pixels of air around a slice
 
 
-def images(data: Path, seed: int = CONFIRMING_SEED) -> real_cases.Named:
+def images(data: Path, seed: int = IMAGE_SEED) -> real_cases.Named:
     random = np.random.default_rng(seed)
     pairs = list(real_cases.image_pairs(data))
     for name, *both in pairs * 6:
@@ -33,7 +33,7 @@ def images(data: Path, seed: int = CONFIRMING_SEED) -> real_cases.Named:
     yield from _slices(data, 12, random)
 
 
-def volumes(data: Path, seed: int = CONFIRMING_SEED) -> real_cases.Named:
+def volumes(data: Path, seed: int = VOLUME_SEED) -> real_cases.Named:
     """Cone-beam scenes of the breathing lung, on the CT's own grid and on one that is half as fine."""
     random = np.random.default_rng(seed)
     for zoom in (1.0, 0.5) * 8:

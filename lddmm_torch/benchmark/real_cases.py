@@ -103,9 +103,12 @@ def lungs(data: Path, scenes: Sequence[patients.Scene], zoom: float = 1.0) -> Na
         yield name + ", coarse" * (zoom < 1), patient(data, scene, zoom)[0]
 
 
+def projector_of(case: io.Case) -> lt.Projector:
+    return lt.Projector(case.geometry, case.template.shape, case.pixel_size)
+
+
 def solve(case: io.Case, weight: float | str = "auto", source: bool = False, **options: Any) -> lt.Result:
-    projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
-    return lt.reconstruct(case.template, case.sinogram, projector, weight=weight, source=source, **options)
+    return lt.reconstruct(case.template, case.sinogram, projector_of(case), weight=weight, source=source, **options)
 
 
 def psnr(image: Any, case: io.Case) -> float:

@@ -15,7 +15,7 @@ def against_simpler_methods(quick: bool, data: Path | None) -> list[dict[str, An
     rows = []
     for name, case in islice(random_cases.images(real_cases.required(data)), 1 if quick else None):
         result = real_cases.solve(case, refine=True)
-        projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
+        projector = real_cases.projector_of(case)
         smoothed = [lt.baselines.tv(case.sinogram, projector, weight) for weight in TV_WEIGHTS[:: 3 if quick else 1]]
         rivals: dict[str, list[Any]] = {"template": [case.template], "deformed": [result.image], "tv": smoothed}
         psnr = real_cases.psnr(result.refined, case)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.benchmark.real_cases import projector_of
 from lddmm_torch.benchmark.timing import in_turns, least_seconds, timed
 from lddmm_torch.objective.priors import Gaussian, Penalty
 from lddmm_torch.objective.problem import Problem
@@ -186,7 +187,7 @@ def compare_solvers(quick: bool) -> list[dict[str, Any]]:
     for name, weight in list(CASES.items())[: 1 if quick else None]:
         case = datasets.load_case(name, size=32 if quick else None)
         template, data = torch.from_numpy(case.template)[None, None], torch.from_numpy(case.sinogram)[None, None]
-        projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
+        projector = projector_of(case)
         grid = lt.Grid.of_image(case.template.shape)
         task = Task(template, data, None, projector, grid, lt.Transport(), lt.NCC(), lt.Regularizer(), affine=True)
         rows += [{"case": name, **row} for row in _compare(task, weight, quick)]

@@ -95,5 +95,5 @@ class ConeBeamWeight(AutomaticWeight):
         sizes, frequencies = fit.bands.sizes, fit.bands.frequencies
         energies = fit.measured(band_energies)[self.item] / np.array(self.gains[: len(sizes)]) ** 2
         knee = min(KNEE, frequencies[-1] / 3)  # a small panel needs bands above it
-        near, finest = np.abs(np.log2(frequencies / knee)) < 0.6, slice(-BANDS_PER_OCTAVE, None)
-        return bool(energies[near].sum() * sizes[finest].sum() <= WHITE * energies[finest].sum() * sizes[near].sum())
+        near = np.abs(np.log2(frequencies / knee)) < 0.6
+        return bool(energies[near].sum() <= WHITE * fit.bands.noise_variance(energies) * sizes[near].sum())

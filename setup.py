@@ -57,7 +57,7 @@ def kernel(package: str, source: str, flags: list[str]) -> Extension:
 
 KERNELS = [
     kernel("lddmm_torch.tomography", "joseph.c", []),
-    *(kernel("lddmm_torch.objective.compiled", f"{name}.cpp", CPP_FLAGS + flags) for name, flags in BUILDS.items()),
+    *(kernel("lddmm_torch.motion.compiled", f"{name}.cpp", CPP_FLAGS + flags) for name, flags in BUILDS.items()),
 ]
 # MSVC lacks the vector types that the kernels are written in, so Windows needs MinGW-w64.
 BUILDABLE = not WINDOWS or (X86 and shutil.which("g++") is not None)

@@ -48,7 +48,7 @@ def describe_kernels(device: torch.device) -> dict[str, str]:
         reason = device.type if device.type != "cpu" else f"LDDMM_KERNELS={kernel_mode()}"
         return dict.fromkeys(("projector", "warp"), f"plain: {reason}")
     # Both of these import this module.
-    from lddmm_torch.objective.compiled import library
+    from lddmm_torch.motion.compiled import library
     from lddmm_torch.tomography import kernel
 
     loaded = {"projector": kernel.load_library(), "warp": library.load_library()}

@@ -8,7 +8,7 @@ from hypothesis import settings
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
-from lddmm_torch.objective.compiled import library
+from lddmm_torch.motion.compiled import library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

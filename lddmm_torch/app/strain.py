@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.series.strain import green_lagrange
+from lddmm_torch.deformation.strain import green_lagrange
 
 _AIR_SHARE = 0.1  # of the template's range. Lung lies above it, and the noise of a scan's air below.
 _OUTLIERS = 0.01  # of the pixels at either end, such as metal, which do not count towards that range

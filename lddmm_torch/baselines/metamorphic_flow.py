@@ -9,10 +9,10 @@ from torch import Tensor
 
 from lddmm_torch.baselines.inputs import check_positive, checked, solve_each, typical_intensity
 from lddmm_torch.deformation import Flow, Grid, Transport
-from lddmm_torch.objective.linear import Linear
-from lddmm_torch.objective.motion import Layout, Motion
-from lddmm_torch.objective.regularizers import Regularizer
-from lddmm_torch.objective.warp import fast_warp
+from lddmm_torch.optim.linear import Linear
+from lddmm_torch.motion.flow import Layout, FlowSpace
+from lddmm_torch.motion.regularizers import Regularizer
+from lddmm_torch.motion.warp import fast_warp
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.separable import resize
 from lddmm_torch.tensors import ArrayLike
@@ -89,7 +89,7 @@ class _Level:
         particles = [min(n, max(2, round(_PARTICLES * side))) for n, side in zip(grid.shape, grid.extent, strict=True)]
         cells = tuple(round(n * (1 + 2 * _PADDING)) for n in particles)
         layout = Layout(grid, cells, tuple(particles), nodes=2, padding=_PADDING, steps=2)
-        self.motion = Motion(layout, Regularizer(), affine=False, like=template)
+        self.motion = FlowSpace(layout, Regularizer(), affine=False, like=template)
         self.warp = fast_warp(self.motion, Transport(), template[None, None])
         self.particles, self.flow = grid.with_shape(particles), Flow(layout.velocity, steps=1)
 

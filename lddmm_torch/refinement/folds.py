@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.objective.misfit import Operator
+from lddmm_torch.model.operators import Operator
 from lddmm_torch.tensors import from_host
 from lddmm_torch.tomography import Projector
 
@@ -15,6 +15,7 @@ SHARES = 5  # a fold holds out one of so many shares
 ENOUGH_VIEWS = 12  # once so many are held out, further folds do not pay
 FOLD_VOXELS = 2**19  # of all folds together; a large image has measurements enough in one
 FEWEST_VIEWS = 3  # with fewer, single rays are held out
+SAME_DIRECTION = 0.05  # of the gap between evenly spread views
 END_SHARE = 0.25  # of the views, held out at either end of a limited arc
 BLIND_ARC, BLIND_RATIO = math.radians(45), 4  # a gap in the views is an arc if it is this wide, and so many usual gaps
 
@@ -43,14 +44,31 @@ def folds_of(operator: Operator, weights: Tensor, voxels: int) -> Folds:
     views = len(measured)
     if views < FEWEST_VIEWS:
         return Folds(_kept_entries(weights, most), views)
-    order, blind = _by_direction(operator.geometry._table()[measured, : operator.geometry.ndim])
-    place, shares = np.argsort(order), min(SHARES, views)
+    place, blind = _by_direction(operator, measured)
+    directions = int(place.max()) + 1
+    if directions < FEWEST_VIEWS:
+        return Folds(_kept_entries(weights, most), views)
+    shares = min(SHARES, directions)
     from_middle = sorted(range(shares), key=lambda share: (share % 2, abs(share - shares // 2)))
-    held = [place % shares == share for share in from_middle[: math.ceil(ENOUGH_VIEWS * shares / views)]]
-    if blind and views >= 2 * SHARES:
-        ends = np.minimum(place, views - 1 - place) < int(END_SHARE * views)
+    held = [place % shares == share for share in from_middle[: math.ceil(ENOUGH_VIEWS * shares / directions)]]
+    if blind and directions >= 2 * SHARES:
+        ends = np.minimum(place, directions - 1 - place) < int(END_SHARE * directions)
         held = [ends, *(fold & ~ends for fold in held)]
     return Folds(_kept_views(np.stack(held[:most]), measured, weights), views, blind)
+
+
+def view_parts(operator: Operator, weights: Tensor, count: int) -> Tensor:
+    """Masks (parts, C, views, ...) that deal the measured views out in turn, by direction if they have one.
+
+    A part of a limited arc is a run of views, since their neighbours would predict single ones too easily.
+    """
+    measured, blind = _measured(weights), False
+    place = np.arange(len(measured))
+    if isinstance(operator, Projector) and len(measured) >= FEWEST_VIEWS:
+        place, blind = _by_direction(operator, measured)
+    count = min(count, place.max() + 1)
+    parts = place * count // (place.max() + 1) if blind else place % count
+    return 1 - _kept_views(parts == np.arange(count)[:, None], measured, weights)
 
 
 def folds_over_time(weights: Tensor, voxels: int) -> Folds:
@@ -86,11 +104,19 @@ def _kept_entries(weights: Tensor, count: int) -> Tensor:
     return kept[:, None].to(weights).expand(-1, *weights.shape)
 
 
-def _by_direction(directions: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The order of the views within half a turn, from the widest gap on, and whether that gap is an arc."""
+def _by_direction(projector: Projector, views: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each view's place within half a turn, from the widest gap on, and whether that gap is an arc.
+
+    Repeated and opposite views share a place, since either would give the other away.
+    """
+    directions = projector.geometry._table()[views, : projector.geometry.ndim]
     plane = np.linalg.svd(directions, full_matrices=False)[2][:2]
     angles = np.arctan2(*(plane @ directions.T)) % math.pi
     order = np.argsort(angles, kind="stable")
     gaps = np.diff(angles[order], append=angles[order[0]] + math.pi)
-    usual = (math.pi - gaps.max()) / (len(gaps) - 1)
-    return np.roll(order, -1 - gaps.argmax()), bool(gaps.max() > max(BLIND_ARC, BLIND_RATIO * usual))
+    order, gaps = (np.roll(each, -1 - gaps.argmax()) for each in (order, gaps))
+    apart = gaps > SAME_DIRECTION * math.pi / len(gaps)
+    place = np.empty_like(order)
+    place[order] = np.cumsum(apart) - apart
+    usual = (math.pi - gaps.max()) / max(place.max(), 1)
+    return place, bool(gaps.max() > max(BLIND_ARC, BLIND_RATIO * usual))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lddmm_torch.objective.misfit import Operator, measure
+from lddmm_torch.model.operators import Operator, measure
 from lddmm_torch.separable import cosines
 from lddmm_torch.tensors import random_signs
 

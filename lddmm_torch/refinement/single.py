@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Grid
-from lddmm_torch.objective.misfit import Operator
+from lddmm_torch.model.operators import Operator
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.beliefs import best_image
 from lddmm_torch.refinement.edges import Edges

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from lddmm_torch.benchmark import accuracy, cli, random_cases, rivals, trust
+from benchmark import accuracy, cli, random_cases, rivals, trust
 
 pytestmark = pytest.mark.slow
 

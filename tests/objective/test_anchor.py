@@ -5,8 +5,8 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch.objective.anchor import Anchor
-from lddmm_torch.objective.motion import Motion
-from lddmm_torch.reconstruction.discretization import plan_levels
+from lddmm_torch.motion.flow import Motion
+from lddmm_torch.solve.discretization import plan_levels
 
 
 def motion_of(template):

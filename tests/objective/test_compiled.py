@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lddmm_torch as lt
-from lddmm_torch.objective.affine_images import under_affine_maps
-from lddmm_torch.objective.compiled import compiled_warp, library
-from lddmm_torch.objective.motion import Layout, Motion
-from lddmm_torch.objective.warp import fast_warp
+from lddmm_torch.motion.affine_images import under_affine_maps
+from lddmm_torch.motion.compiled import compiled_warp, library
+from lddmm_torch.motion.flow import Layout, Motion
+from lddmm_torch.motion.warp import fast_warp
 from lddmm_torch.optim.cg import Limits
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.optim.recycling import Recycler

@@ -2,14 +2,14 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.objective.misfit import Misfit
-from lddmm_torch.objective.model import Model
-from lddmm_torch.objective.motion import Layout, Motion
-from lddmm_torch.objective.noise import Bands, Whitening
-from lddmm_torch.objective.priors import Gaussian, Penalty
-from lddmm_torch.objective.problem import Problem
-from lddmm_torch.objective.source import Source
-from lddmm_torch.objective.terms import Term
+from lddmm_torch.model.misfit import Misfit
+from lddmm_torch.model.forward import Model
+from lddmm_torch.motion.flow import Layout, Motion
+from lddmm_torch.model.noise import Bands, Whitening
+from lddmm_torch.model.priors import Gaussian, Penalty
+from lddmm_torch.model.problem import Problem
+from lddmm_torch.model.source import Source
+from lddmm_torch.model.terms import Term
 
 
 class Saturation(Term):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.objective.source import SourceWeights, Sparse
+from lddmm_torch.model.source import SourceWeights, Sparse
 
 
 def test_the_distances_follow_their_formulas_item_by_item(device):

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.benchmark import patients
+from benchmark import patients
 from lddmm_torch.tomography import corrected_vectors
 
 GEOMETRY = lt.Corrections(geometry=True)
@@ -65,7 +65,7 @@ def test_a_patient_is_tracked_through_all_flaws():
 @pytest.mark.parametrize("large", [False, True])
 def test_tissue_that_moves_in_through_a_cut_end_is_not_air(scan, monkeypatch, large):
     if large:
-        monkeypatch.setattr("lddmm_torch.reconstruction.finish.SMALL_VOLUME", 0)
+        monkeypatch.setattr("lddmm_torch.report.finish.SMALL_VOLUME", 0)
     body = scan((16, 16))[0].repeat(48, 1, 1)
     body[17:31] += scan((14, 16, 16))[0]
     geometry = lt.ConeBeam(np.arange(6) * 30.0, (48, 24), 200, 100, 1.5)

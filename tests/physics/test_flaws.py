@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.benchmark.patients import Scanner
+from benchmark.patients import Scanner
 from lddmm_torch.datasets import thorax
 from lddmm_torch.deformation import Transport
-from lddmm_torch.physics import Physics
-from lddmm_torch.physics.cut_ends import Face, continue_past
+from lddmm_torch.model.corrections import Physics
+from lddmm_torch.model.cut_ends import Face, continue_past
 from lddmm_torch.physics.response import SCATTER_MODES, Response
 
 

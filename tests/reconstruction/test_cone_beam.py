@@ -6,12 +6,12 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import io
-from lddmm_torch.benchmark import patients, real_cases
-from lddmm_torch.benchmark.patients import Scene
+from benchmark import patients, real_cases
+from benchmark.patients import Scene
 from lddmm_torch.datasets import thorax
-from lddmm_torch.objective.noise import Bands, Whitening, kept_share
+from lddmm_torch.model.noise import Bands, Whitening, kept_share
 from lddmm_torch.reconstruction import restraint
-from lddmm_torch.reconstruction.task import Task
+from lddmm_torch.model.task import Task
 
 
 def errors_are_smooth(result):

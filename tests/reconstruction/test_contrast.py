@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
-from lddmm_torch.benchmark import real_cases
+from benchmark import real_cases
 from lddmm_torch.reconstruction import contrast
 
 SHIFT, BRIGHT = 0.06, 0.65

@@ -7,7 +7,7 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch.reconstruction import solving
-from lddmm_torch.reconstruction.result import stack
+from lddmm_torch.report.result import stack
 
 SHAPE, CELLS = (64, 64), 48
 PROJECTOR = lt.Projector(lt.ParallelBeam([15.0 * view for view in range(12)], 96), SHAPE)

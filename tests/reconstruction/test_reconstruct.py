@@ -285,6 +285,6 @@ def test_bad_input_is_named(change, message, scan):
 
 
 def test_a_job_that_will_not_fit_is_refused_at_once(scan, monkeypatch):
-    monkeypatch.setattr("lddmm_torch.reconstruction.memory.available_memory", lambda device: 10**5)
+    monkeypatch.setattr("lddmm_torch.solve.memory.available_memory", lambda device: 10**5)
     with pytest.raises(MemoryError, match="bin the template"):
         lt.reconstruct(*scan()[:3], callback=pytest.fail)

@@ -8,7 +8,7 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import io
-from lddmm_torch.benchmark import patients, real_cases
+from benchmark import patients, real_cases
 from lddmm_torch.datasets import thorax
 from lddmm_torch.reconstruction import restraint
 from lddmm_torch.separable import resize

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 import lddmm_torch as lt
 from lddmm_torch.app.quality import quality
-from lddmm_torch.benchmark import real_cases
-from lddmm_torch.objective.noise import Bands, Whitening, by_band
-from lddmm_torch.reconstruction.discretization import MOST_VOXELS, solved_shape
+from benchmark import real_cases
+from lddmm_torch.model.noise import Bands, Whitening, by_band
+from lddmm_torch.solve.discretization import MOST_VOXELS, solved_shape
 from lddmm_torch.reconstruction.held_out import coverage, fitted, view_parts
 from lddmm_torch.reconstruction.review import support_margin
 
@@ -108,7 +108,7 @@ def test_a_large_volume_is_solved_no_finer_than_its_detector():
 def test_a_volume_solved_on_a_coarser_grid_comes_back_on_its_own(scan, gain, monkeypatch):
     for module in ("discretization", "finish"):
         monkeypatch.setattr(f"lddmm_torch.reconstruction.{module}.SMALL_VOLUME", 1000)
-    monkeypatch.setattr("lddmm_torch.reconstruction.discretization.MOST_VOXELS", 16**3)
+    monkeypatch.setattr("lddmm_torch.solve.discretization.MOST_VOXELS", 16**3)
     template, sinogram, projector, target = scan((24, 24, 24))
     result = lt.reconstruct(template, sinogram, projector, weight=300)
     assert result.history[-1].shape == (16, 16, 16)

@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
-from lddmm_torch.benchmark import real_cases
+from benchmark import real_cases
 from lddmm_torch.reconstruction.automatic import AutomaticWeight
 
 PROJECTOR = lt.Projector(lt.ParallelBeam(3 + 18.0 * np.arange(10), 192), (128, 128))

@@ -8,9 +8,9 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
-from lddmm_torch.benchmark import real_cases
-from lddmm_torch.benchmark.accuracy import ball, dice, drawn_from_prior, simulated
-from lddmm_torch.objective.linear import Linear
+from benchmark import real_cases
+from benchmark.accuracy import ball, dice, drawn_from_prior, simulated
+from lddmm_torch.optim.linear import Linear
 from lddmm_torch.reconstruction.balance import Balance, balance_of
 from lddmm_torch.reconstruction.uncertainty import narrow
 from lddmm_torch.separable import resize

@@ -6,7 +6,7 @@ import torch
 from scipy.linalg import expm
 
 import lddmm_torch as lt
-from lddmm_torch.series.motion import SharedMotion
+from lddmm_torch.motion.shared import SharedMotion
 
 
 def linear_series(series, generator, pixel_size=(2.0, 1.0)):

@@ -2,7 +2,7 @@ import importlib.util
 
 import pytest
 
-from lddmm_torch.benchmark.projectors import compare_projectors
+from benchmark.projectors import compare_projectors
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from lddmm_torch import kernels
-from lddmm_torch.objective.compiled import library
+from lddmm_torch.motion.compiled import library
 from lddmm_torch.tensors import using_threads
 from lddmm_torch.tomography import (
     ConeBeam,

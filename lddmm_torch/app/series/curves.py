@@ -10,7 +10,7 @@ from lddmm_torch.app.sizing import coarsened
 from lddmm_torch.app.solve import as_array
 from lddmm_torch.app.strain import air_level
 from lddmm_torch.separable import resize
-from lddmm_torch.series.strain import green_lagrange
+from lddmm_torch.deformation.strain import green_lagrange
 
 AXES = ("slice", "row", "column")
 _CELLS = {2: 96**2, 3: 32**3}  # enough for the mean of a smooth field

@@ -12,7 +12,7 @@ from lddmm_torch.app.series.columns import for_each_frame, frame_means
 from lddmm_torch.app.series.readers import FrameReader
 from lddmm_torch.app.settings import given, only
 from lddmm_torch.io.formats import open_array
-from lddmm_torch.series.inputs import check_times
+from lddmm_torch.api.frames import check_times
 from lddmm_torch.tomography import ParallelBeam
 
 _ALWAYS = ("times", "times_key", "signal", "signal_key", "image_time", "every")

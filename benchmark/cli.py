@@ -1,0 +1,102 @@
+"""Measure speed and accuracy on this machine.
+
+    python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
+
+The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, contrast,
+rivals, source, helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series,
+series_scaling, series_rivals, vectors and device. `data` holds the case files in cases/, pairs of images in pairs/, the
+Helsinki scans in scans/, the gel and the discs in measured/, and real CT in patients/.
+"""
+
+import platform
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from lddmm_torch.app.errors import one_line_errors
+from lddmm_torch.app.settings import choose_device
+from lddmm_torch.app.tables import write_table, write_text
+from benchmark import accuracy, choices, patients, scaling, series, trust
+from benchmark.clinical import clinical_size
+from benchmark.devices import compare_devices
+from benchmark.kernels import compare_vector_widths
+from benchmark.projectors import compare_projectors
+from benchmark.refining import refining
+from benchmark.rivals import against_simpler_methods
+from benchmark.solvers import compare_solvers
+from lddmm_torch.kernels import describe_kernels
+
+
+@dataclass
+class Options:
+    parts: list[str] = field(
+        default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "threads", "pdes", "process"]
+    )
+    out: Path = Path("outputs/benchmark")
+    data: Path | None = None
+    device: str = "auto"
+    quick: bool = False  # tiny sizes, to check that it runs
+
+
+def hardware(device: torch.device) -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text(encoding="utf-8").splitlines() if info.exists() else []
+    name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
+    kernels = "; ".join(f"{part} {how}" for part, how in describe_kernels(torch.device("cpu")).items())
+    gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}; {kernels}{gpu}"
+
+
+def run(options: Options) -> None:
+    """Print each part's table as it ends, and write it as Markdown and CSV."""
+    quick, data, device = options.quick, options.data, choose_device(options.device)
+    parts: dict[str, Callable[[], list[dict[str, Any]]]] = {
+        "solvers": lambda: compare_solvers(quick),
+        "projectors": lambda: compare_projectors(quick),
+        "vectors": lambda: compare_vector_widths(quick),
+        "hessian": lambda: scaling.hessian_products(quick),
+        "scaling": lambda: scaling.scaling(quick),
+        "threads": lambda: scaling.compare_threads(quick),
+        "pdes": lambda: scaling.compare_pdes(quick),
+        "process": lambda: scaling.whole_process(quick),
+        "weight": lambda: choices.automatic_weight(quick, data),
+        "contrast": lambda: choices.other_contrast(quick, data),
+        "rivals": lambda: against_simpler_methods(quick, data),
+        "source": lambda: accuracy.new_structure(quick),
+        "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
+        "uncertainty": lambda: accuracy.coverage(quick),
+        "errors": lambda: trust.rank_errors(quick, data),
+        "landmarks": lambda: trust.cover_landmarks(quick, data),
+        "warnings": lambda: trust.count_warnings(quick, data),
+        "patients": lambda: patients.track_patients(quick, data),
+        "geometry": lambda: patients.refine_geometry(quick, data),
+        "clinical": lambda: clinical_size(quick, data),
+        "refining": lambda: refining(quick, data),
+        "series": lambda: series.series_times(quick, data),
+        "series_scaling": lambda: series.series_scaling(quick, data),
+        "series_rivals": lambda: series.series_rivals(quick, data),
+        "device": lambda: compare_devices(quick, device),
+    }
+    if unknown := [name for name in options.parts if name not in parts]:
+        raise ValueError(f"There is no part {unknown[0]}; choose from {', '.join(parts)}.")
+    if data is not None and not data.is_dir():
+        raise FileNotFoundError(f"data={data} is not a folder; give the one that holds cases/ and scans/.")
+    print(hardware(device), flush=True)
+    write_text(options.out / "hardware.txt", hardware(device))
+    for name in options.parts:
+        print(f"\n{name}\n", flush=True)
+        print(write_table(options.out / name, parts[name]()), flush=True)
+
+
+def main() -> None:
+    if {"-h", "--help"} & set(sys.argv):
+        print(__doc__)
+        return
+    with one_line_errors():
+        options: Any = OmegaConf.to_object(OmegaConf.merge(Options, OmegaConf.from_cli()))
+        run(options)

@@ -1,0 +1,1 @@
+"""The library's entries. Each checks its inputs, builds a task, and calls the one solver."""

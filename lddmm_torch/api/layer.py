@@ -1,0 +1,69 @@
+"""`reconstruct` as a layer of a network."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from lddmm_torch.deformation.pde import PDE
+from lddmm_torch.motion.regularizers import Regularizer
+from lddmm_torch.model.distances import Distance
+from lddmm_torch.model.operators import Operator
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.solve.discretization import Discretization
+from lddmm_torch.api.single import DEFAULT_DISCRETIZATION, DEFAULT_SOLVER, reconstruct
+
+
+class ReconstructionLayer(nn.Module):
+    """(template, sinogram) → the reconstructed image, with gradients by implicit differentiation.
+
+    With `learn_weight`, the logarithm of `weight` is a parameter. At the default tolerance the gradient uses the
+    Gauss–Newton matrix, which is quick and good enough to train with. For the exact one, give a `solver` with a
+    tolerance such as 1e-8.
+    """
+
+    def __init__(
+        self,
+        projector: Operator,
+        weight: float = 100.0,
+        *,
+        learn_weight: bool = False,
+        pde: str | PDE = "transport",
+        distance: str | Distance = "ncc",
+        regularizer: str | Regularizer = "curvature",
+        solver: GaussNewton = DEFAULT_SOLVER,
+        discretization: Discretization = DEFAULT_DISCRETIZATION,
+        affine: bool = True,
+        channels: bool = False,
+    ) -> None:
+        super().__init__()
+        if isinstance(weight, str) or not 0 < weight < math.inf:
+            raise ValueError(f"A layer's weight must be a positive number, not {weight!r}.")
+        self.projector, self.pde, self.distance, self.regularizer = projector, pde, distance, regularizer
+        self.solver, self.discretization, self.affine, self.channels = solver, discretization, affine, channels
+        log_weight = torch.tensor(math.log(weight))
+        self.log_weight: Tensor = nn.Parameter(log_weight) if learn_weight else nn.Buffer(log_weight)
+
+    @property
+    def weight(self) -> Tensor:
+        return self.log_weight.exp()
+
+    def forward(
+        self, template: Tensor, sinogram: Tensor, data_weights: Tensor | None = None, initial: Tensor | None = None
+    ) -> Tensor:
+        """The image; the arguments are those of `reconstruct`."""
+        return reconstruct(
+            template,
+            sinogram,
+            self.projector,
+            pde=self.pde,
+            distance=self.distance,
+            regularizer=self.regularizer,
+            weight=self.weight,
+            solver=self.solver,
+            discretization=self.discretization,
+            data_weights=data_weights,
+            affine=self.affine,
+            channels=self.channels,
+            initial=initial,
+        ).image

@@ -1,0 +1,44 @@
+"""Single values and columns of the detector that no object explains: zingers, dead pixels and rings.
+
+They are the tails of the noise before the detector's bins are averaged or filtered, which would spread them.
+"""
+
+import torch
+from torch import Tensor
+
+SPREAD = 0.95  # the quantile of the spikes that sets their usual height, so up to a twentieth may be outliers
+MARGIN = 4.0  # times that height; normal noise never gets there
+SHARPNESS = 1.5  # times the template's highest spike, which the object's may reach too
+
+
+def outliers(residual: Tensor, expected: Tensor, axes: int) -> Tensor:
+    """What to take off `residual` (B, C, views, *bins), on a detector of so many `axes`.
+
+    A spike is the height of a value over the median of itself and its two neighbours. It is an outlier if it is far
+    higher than the others, and than those of the `expected` views. The median over the views is tested first, in
+    which a fault of the detector stands out from a lower noise.
+    """
+    found = torch.zeros_like(residual)
+    for axis in range(-1, -axes - 1, -1):
+        if residual.shape[axis] < 3:
+            continue
+        own = _spikes(expected, axis)
+        if residual.ndim == axes + 3 and residual.shape[2] >= 3:
+            found += _excess(_spikes(residual - found, axis).median(2, True)[0], own.median(2, True)[0])
+        found += _excess(_spikes(residual - found, axis), own)
+    return found
+
+
+def _spikes(views: Tensor, axis: int) -> Tensor:
+    """At either end of the detector, the two neighbours are the next two bins."""
+    size = views.shape[axis]
+    before = torch.cat([views.narrow(axis, 2, 1), views.narrow(axis, 0, size - 1)], axis)
+    after = torch.cat([views.narrow(axis, 1, size - 1), views.narrow(axis, size - 3, 1)], axis)
+    return views - views.clamp(torch.minimum(before, after), torch.maximum(before, after))
+
+
+def _excess(spikes: Tensor, expected: Tensor) -> Tensor:
+    heights = spikes.abs().flatten(2)
+    usual = heights.kthvalue(max(1, round(SPREAD * heights.shape[2])), 2, True)[0]
+    limit = torch.maximum(MARGIN * usual, SHARPNESS * expected.abs().flatten(2).amax(2, True))
+    return spikes * (heights > limit).view_as(spikes)

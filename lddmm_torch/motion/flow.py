@@ -1,0 +1,121 @@
+"""The unknowns that describe one flow on one level."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch.nn.functional import pad
+from torch import Tensor
+
+from lddmm_torch.deformation import Deformation, Grid
+from lddmm_torch.motion.basis import CosineBasis
+from lddmm_torch.motion.regularizers import Regularizer
+from lddmm_torch.motion.unknowns import Unknowns
+from lddmm_torch.tensors import column
+
+TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
+LEAST_EIGENVALUE = 1e-2  # of R; without an L² term, a constant velocity would cost nothing
+AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn by 45° costs as much as a slight bump
+# The prior of the velocity has three parts: the regulariser's own spectrum, and that spectrum blurred over these lengths.
+SCALES = (0.2, 0.07, 0.0)  # in box units
+FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The grids of one level."""
+
+    image: Grid
+    cells: tuple[int, ...]
+    particles: tuple[int, ...]
+    nodes: int
+    padding: float
+    steps: int
+    smooth: bool = False
+    still_axes: tuple[int, ...] = ()  # along which nothing moves
+
+    @property
+    def velocity(self) -> Grid:
+        return self.image.padded(self.padding, self.cells)
+
+    def moving(self, like: Tensor) -> Tensor:
+        """1 for each component that may move and 0 for the others, (d, 1)."""
+        return column([axis not in self.still_axes for axis in range(self.image.ndim)], like)
+
+    def deformation(self, velocity: Tensor, affine: Tensor) -> Deformation:
+        return Deformation(self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth)
+
+
+def weight_unit(regularizer: Regularizer) -> float:
+    """The weight with which `regularizer` resists a typical deformation as the curvature does with weight 1."""
+    space = torch.tensor(TYPICAL_EIGENVALUE, device="cpu")
+    return TYPICAL_EIGENVALUE**2 / float(regularizer.spectrum(space, torch.zeros_like(space)))
+
+
+class FlowSpace(Unknowns):
+    """The blocks "velocity", its cosine coefficients, and "affine", the generator, scaled so that R = ½ ‖x‖².
+
+    That scaling is the preconditioner, and it spares single precision the sixth differences of third order.
+    The affine map gets a weak penalty of its own, which settles whatever the views leave open.
+    """
+
+    def __init__(self, layout: Layout, regularizer: Regularizer, affine: bool, like: Tensor) -> None:
+        self.layout, self.affine = layout, affine
+        self.ndim = ndim = layout.image.ndim
+        shapes = {"velocity": (layout.nodes, ndim, *layout.cells), "affine": (ndim, ndim + 1)}
+        super().__init__(shapes if affine else {"velocity": shapes["velocity"]})
+        self.basis = CosineBasis(layout.velocity, layout.nodes, like)
+        spectrum = regularizer.spectrum(self.basis.space_eigenvalues, self.basis.time_eigenvalues)
+        unit = weight_unit(regularizer)
+        self.scale = spectrum.clamp(min=LEAST_EIGENVALUE / unit).rsqrt()
+        self.affine_scale = AFFINE_FREEDOM * math.sqrt(unit)
+        self.mode_factors = self.scale * layout.moving(like).view(ndim, *[1] * ndim)
+        self.generator_factors = self.affine_scale * layout.moving(like).expand(ndim, ndim + 1)
+
+    def velocity(self, x: Tensor) -> Tensor:
+        return self.basis.synthesize(self.split(x)["velocity"] * self.mode_factors)
+
+    def generator(self, x: Tensor) -> Tensor:
+        if not self.affine:
+            return x.new_zeros(*x.shape[:-1], self.ndim, self.ndim + 1)
+        return self.split(x)["affine"] * self.generator_factors
+
+    def deformation(self, x: Tensor) -> Deformation:
+        """The deformation of x (..., size)."""
+        return self.layout.deformation(self.velocity(x), self.generator(x))
+
+    def spectra(self) -> dict[str, Tensor]:
+        """The variances (parts, *shape) that the prior starts from. The affine map's parts are its shift and the rest."""
+        blurs = torch.stack([(self.basis.space_eigenvalues * (-(scale**2) / 2)).exp() for scale in SCALES])
+        blurs = blurs[:, None, None].expand(-1, *self.shapes["velocity"])
+        squares = (blurs * self.scale.square()).flatten(1).sum(1) / (self.ndim * math.prod(self.layout.velocity.extent))
+        spectra = {"velocity": blurs * (FIRST_MOTION**2 / squares).view(-1, *[1] * (blurs.ndim - 1))}
+        if self.affine:
+            shift = torch.arange(self.ndim + 1, device=blurs.device) == self.ndim
+            parts = torch.stack([shift, ~shift]).to(blurs)[:, None].expand(-1, self.ndim, -1)
+            spectra["affine"] = parts * (2 * FIRST_MOTION / self.affine_scale) ** 2
+        return spectra
+
+    def carried(self, blocks: Mapping[str, Tensor], other: "FlowSpace") -> dict[str, Tensor]:
+        """The blocks of an `other` space on the same box, less the modes that this one lacks."""
+        return {**blocks, "velocity": self._fitted(blocks["velocity"] * other.scale)}
+
+    def blocks_of(self, velocity: Tensor, generator: Tensor) -> dict[str, Tensor]:
+        """The blocks of a velocity on any grid of the same box, and of an affine map."""
+        nodes, _, *cells = velocity.shape[-self.ndim - 2 :]
+        basis = CosineBasis(self.layout.velocity.with_shape(cells), nodes, velocity)
+        return {"velocity": self._fitted(basis.analyze(velocity)), "affine": generator / self.affine_scale}
+
+    def point_of(self, deformation: Deformation) -> Tensor:
+        """The x (..., size) of a deformation from any level."""
+        return self.join(self.blocks_of(deformation.velocity.to(self.scale), deformation.affine.to(self.scale)))
+
+    def _fitted(self, coefficients: Tensor) -> Tensor:
+        return with_modes(coefficients, self.shapes["velocity"]) / self.scale
+
+
+def with_modes(coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+    """Cut the last axes to `shape`, or fill them with zeros."""
+    missing = [new - old for new, old in zip(shape, coefficients.shape[-len(shape) :], strict=True)]
+    return pad(coefficients, [side for count in reversed(missing) for side in (0, count)])

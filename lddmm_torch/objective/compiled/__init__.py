@@ -1,8 +1,0 @@
-"""The optional compiled CPU kernel for the model, in `csrc`. A function gives `None` where it does not apply."""
-
-from lddmm_torch.objective.compiled.function import CompiledFunction
-from lddmm_torch.objective.compiled.residual import compiled_residual
-from lddmm_torch.objective.compiled.similarity import moved_images
-from lddmm_torch.objective.compiled.warp import compiled_warp
-
-__all__ = ["CompiledFunction", "compiled_residual", "compiled_warp", "moved_images"]

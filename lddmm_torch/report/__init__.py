@@ -1,0 +1,1 @@
+"""What a solve returns: results, findings, the diagnosis, and their files."""

@@ -1,0 +1,128 @@
+"""Reasons to distrust a reconstruction."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch.model.misfit import RESIDUAL_FACTOR, Misfit
+from lddmm_torch.model.operators import linearize_operator
+from lddmm_torch.model.problem import Iterate
+from lddmm_torch.model.task import Task
+from lddmm_torch.motion.single import Motion
+from lddmm_torch.optim import Status
+from lddmm_torch.precision import solver_mode
+from lddmm_torch.report.findings import Flaws, beyond_a_factor, listed
+from lddmm_torch.report.mix_ups import better_geometries
+from lddmm_torch.report.sentence import Diagnosis
+from lddmm_torch.report.trust import trust
+from lddmm_torch.separable import blur
+from lddmm_torch.solve.solution import Solution
+from lddmm_torch.tensors import random_signs
+from lddmm_torch.tomography import Projector
+
+GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
+POOR_FIT = 0.1  # an imperfect template leaves a few percent
+FAR_ABOVE_NOISE = 2.5  # a detector's blur makes plain noise seem up to twice its rough part
+OTHER_OBJECT = 0.5  # a relative change of the intensities that leaves little of the template
+SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
+LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
+SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units; the deformation imitates anything wider
+
+
+def diagnose_frames(
+    solutions: Sequence[Solution | None],
+    status: Status,
+    min_jacobians: Sequence[float],
+    refined: bool,
+    missing: Sequence[int] = (),
+) -> list[Diagnosis]:
+    """For frames that share one of the `solutions`, or have one each. If they are `refined`, they show what is new."""
+    reasons, folded = [], [frame for frame, least in enumerate(min_jacobians) if not least > 0]
+    if folded:
+        where = f" in {listed('frame', folded)}" if len(min_jacobians) > 1 else ""
+        text = f"The map folds{where} (least Jacobian determinant {min(min_jacobians):.2g}): do not use its motion."
+        reasons.append(Diagnosis("folded", text))
+    elif status is not Status.CONVERGED:
+        text = f"The solver ended with the status {status}, so the image may not be the best fit."
+        reasons.append(Diagnosis("not_converged", text))
+    if missing:
+        text = f"There are no data for {listed('frame', missing)}, so the motion there is interpolated."
+        reasons.append(Diagnosis("missing_frames", text))
+    if status is Status.INTERRUPTED or not any(solutions):
+        return [*reasons, Diagnosis("unchecked", "The fit to the data was not checked: that needs a finished solve.")]
+    for frame, solution in enumerate(solutions):
+        if solution is not None:
+            with solver_mode(solution.task.template.device):
+                found = list(_from_the_residual(solution, refined))
+            reasons += [line.about(f"Frame {frame}") for line in found] if len(solutions) > 1 else found
+    return reasons
+
+
+def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]:
+    task, (problem, x) = solution.task, solution.problem()
+    model, flaws = problem.model, Flaws.of(problem, x, problem.model.projections(x, quickly=True))
+    if problem.misfit.intensity_scale(flaws.views) * problem.misfit.intensity_scale(model(x, quickly=True)) < 0:
+        yield Diagnosis("negated", "The data fit with a negative intensity factor: line integrals are MINUS the logarithm.")
+    clean = flaws.taken_from(task.coarsened(task.grid.shape, rebin=task.corrections.noise))
+    misfit = clean.misfit()
+    residual = misfit.compare(flaws.views)
+    size = float(residual.norm()) / RESIDUAL_FACTOR
+
+    mix_ups: list[Diagnosis] = []
+    if not isinstance(task.operator, Projector):
+        yield Diagnosis("unchecked", "The usual mistakes in a scan's geometry were not looked for: that needs a Projector.")
+    elif type(task.motion) is Motion:
+        yield from (mix_ups := better_geometries(task, fits_well=size <= GOOD_FIT))
+    if spoiled := flaws.spoiled(0):
+        where = listed("frame", sorted(set(np.searchsorted(np.cumsum(task.frames), spoiled, "right").tolist())))
+        text = f"Far more is left of {listed('view', spoiled)}{f', in {where},' * bool(task.frames)} than of the others"
+        yield Diagnosis("spoiled_views", f"{text}: look there for a wrong angle, or a change that is no motion.")
+    change = beyond_a_factor(model.on_image(model.template, model.parts(x)[1]), model.template)
+    remedy = "check the geometry, and that the template shows the same object."
+    if size > POOR_FIT and (excess := excess_over_noise(residual[0], misfit)) > FAR_ABOVE_NOISE:
+        yield Diagnosis("unexplained", f"The misfit ({size:.1%} of the data) is {excess:.0f} times the noise: {remedy}")
+    elif change > OTHER_OBJECT:
+        yield Diagnosis("unexplained", f"The data fit only after the intensities change by {change:.0%}: {remedy}")
+    if DEBUG: print(f"size {size:.3f} excess {excess_over_noise(residual[0], misfit):.1f} change {change:.2f}")
+    if mix_ups or size <= GOOD_FIT or task.frames:
+        return
+    if solution.state.weights is not None and trust(solution, 0) > 1:
+        text = 'The unchanged template predicts held-out views better than this fit: use weight="auto", or a larger one.'
+        yield Diagnosis("unsupported", text)
+    if not (task.source or refined):
+        warped = model.warped(model.flows(x)[:, 0], quickly=True)
+        yield from _new_structure(clean, model.on_image(warped, model.parts(x)[1]))
+
+
+def _new_structure(task: Task, image: Tensor) -> Iterator[Diagnosis]:
+    prediction, projection = linearize_operator(task.operator, image)
+    residual, comparison = task.misfit().linearize(prediction)
+    both = torch.stack([residual, residual * random_signs(residual, 0)], 1)
+    pull, chance = projection.then(comparison).transpose(both)[0].sum(1)
+    if pixel := lone_spot(pull, chance, image[0].abs().sum(0), task.grid.spacing):
+        text = f"The residual points to structure that the template lacks, most of all near pixel {pixel}"
+        yield Diagnosis("new_structure", f"{text}: try refine=True or source=True.")
+
+
+def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
+    """The residual's size over that of its rough part, from differences two bins apart, past a detector's blur."""
+    if len(residual) != misfit.data.numel() or misfit.data.shape[-1] < 8:
+        return 1.0
+    rows = residual.view_as(misfit.data)
+    rough = rows[..., :-4] - 2 * rows[..., 2:-2] + rows[..., 4:]
+    return float((rows.square().mean() / (rough.square().mean() / 6)).sqrt())
+
+
+def lone_spot(pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float, ...]) -> tuple[int, ...] | None:
+    """The place of a blob in the back-projected residual that stands out from `chance`, and from all the others."""
+    best, both = (1.0, -1), torch.stack([pull, chance])
+    for width in (max(width, min(spacing)) for width in SPOT_WIDTHS):
+        blobs = blur(both, [width / step for step in spacing]) - blur(both, [2 * width / step for step in spacing])
+        others, noise = ((blobs.square() * image).flatten(1).sum(1) / image.sum()).sqrt().tolist()  # within the object
+        height, where = blobs[0].abs().flatten().max(0)
+        best = max(best, (float(height) / max(SIGNIFICANT_SPOT * noise, LONE_SPOT * others), int(where)))
+    return None if best[1] < 0 else tuple(map(int, np.unravel_index(best[1], image.shape)))
+import os; DEBUG=os.environ.get("DG")

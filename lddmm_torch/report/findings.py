@@ -1,0 +1,146 @@
+"""The flaws of template and scanner that a solve has fitted, in words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.model.binning import on_bins
+from lddmm_torch.model.task import Task
+from lddmm_torch.model.corrections import Finding
+from lddmm_torch.model.distances import best_factors
+from lddmm_torch.model.misfit import RESIDUAL_FACTOR
+from lddmm_torch.model.noise import ScannerNoise
+from lddmm_torch.model.problem import Problem
+from lddmm_torch.solve.corrector import Corrector
+
+NOTICEABLE = 0.01  # a flaw is named if it changes the views, or the image, by this share beyond a common factor
+SHADOW = 0.15  # of the longest line integral; a ray above it is in the object's shadow
+SPOILED = 10.0  # times the median view's squared error
+
+
+@dataclass(frozen=True, eq=False)
+class Flaws:
+    """What the model adds to the projections of a batch, by name, in the data's unit and on the solved bins.
+
+    `smooth` is the norm of the errors that are smooth along the detector, over that of the white ones, and `excess`
+    (B, views) each view's squared error over the median view's.
+    """
+
+    views: Tensor
+    added: dict[str, Tensor]
+    smooth: Tensor | None = None
+    excess: Tensor | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, x: Tensor, projections: Tensor) -> "Flaws":
+        model, misfit, noise = problem.model, problem.misfit, problem.misfit.noise
+        added = model.on_views.additions(projections, model.parts(x)[2])
+        prediction = sum(added.values(), projections)
+        scale = misfit.intensity_scale(prediction).view_as(misfit.unit)
+        views, added = scale * projections, {name: scale * each for name, each in added.items()}
+        if not isinstance(noise, ScannerNoise):
+            return cls(views, added)
+        parts = noise.parts(misfit.unwhitened(prediction))
+        root = (misfit.root * misfit.unit).expand_as(views)
+        typical = root.flatten(1).amax(1).view_as(misfit.unit)
+        added |= {n: parts[n].view_as(views) / (-RESIDUAL_FACTOR * typical) for n in ("exposure", "couch") if n in parts}
+        smooth = parts["noise"].norm(dim=1) / parts["white"].norm(dim=1) if "noise" in parts else None
+        return cls(views, added, smooth, noise.excess)
+
+    def __getitem__(self, items: list[int]) -> "Flaws":
+        added = {name: each[items] for name, each in self.added.items()}
+        return Flaws(self.views[items], added, *(None if a is None else a[items] for a in (self.smooth, self.excess)))
+
+    @property
+    def total(self) -> Tensor:
+        return sum(self.added.values(), torch.zeros_like(self.views))
+
+    def weighted(self, weights: Tensor | None) -> Tensor | None:
+        """`weights` (B, ..., *bins) on any bins, with a spoiled view counting only as much as its error allows."""
+        if self.excess is None or not (self.excess > SPOILED).any():
+            return weights
+        shares = self.excess.reciprocal().where(self.excess > SPOILED, 1).view(*self.views.shape[:3], -1)
+        shares = shares.view(*shares.shape[:3], *[1] * (self.views.ndim - 3))
+        return shares if weights is None else shares * weights
+
+    def taken_from(self, task: Task) -> Task:
+        """The task with the views that the object alone would give."""
+        data = task.data - on_bins(self.total, task.data.shape[2:]) if self.added else task.data
+        weights = self.weighted(task.weights)
+        return replace(task, data=data, weights=None if weights is None else weights.expand_as(data))
+
+    def spoiled(self, item: int) -> list[int]:
+        return [] if self.excess is None else [k for k, own in enumerate(self.excess[item].tolist()) if own > SPOILED]
+
+    def findings(self, item: int) -> Iterator[Finding]:
+        views = self.views[item]
+        for name, added in self.added.items():
+            if name in _DESCRIPTIONS and beyond_a_factor(views + added[item], views) > NOTICEABLE:
+                yield Finding(name, *_DESCRIPTIONS[name](added[item], views))
+        if self.smooth is not None and (size := float(self.smooth[item])) > 1:
+            yield Finding("noise", size, f"The errors are mostly smooth along the detector: {size:.1f} times the white.")
+        if spoiled := self.spoiled(item):
+            yield Finding("spoiled_views", len(spoiled), f"The fit gives little weight to {listed('view', spoiled)}.")
+
+
+def beyond_a_factor(changed: Tensor, array: Tensor) -> float:
+    """The relative difference that the best factor on `array` leaves."""
+    unit = array.abs().amax().clamp(min=torch.finfo(array.dtype).tiny)
+    changed, array = (changed / unit).flatten(), (array / unit).flatten()
+    return float((changed - best_factors(array, changed) * array).norm() / changed.norm())
+
+
+def listed(noun: str, indices: list[int], most: int = 8) -> str:
+    rest = f" and {len(indices) - most} more" if len(indices) > most else ""
+    return f"{noun}{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:most]))}{rest}"
+
+
+def _scatter(added: Tensor, views: Tensor) -> tuple[float, str]:
+    share = float(-added.sum() / views.sum())
+    return share, f"Scatter lowers the line integrals by {share:.0%} on average."
+
+
+def _hardening(added: Tensor, views: Tensor) -> tuple[float, str]:
+    size = float(-added.flatten()[views.argmax()] / views.max())
+    return size, f"Beam hardening lowers the longest line integral by {size:.0%}."
+
+
+def _exposure(added: Tensor, views: Tensor) -> tuple[float, str]:
+    size = float(added.double().square().mean().sqrt())
+    return size, f"The exposure changes each view's line integrals by about {size:.2g}."
+
+
+def _couch(added: Tensor, views: Tensor) -> tuple[float, str]:
+    size = float(added.abs().mean())
+    return size, f"Matter that the template lacks in all slices alike, such as a couch, adds about {size:.2g} to a ray."
+
+
+_DESCRIPTIONS = {"scatter": _scatter, "hardening": _hardening, "exposure": _exposure, "couch": _couch}
+
+
+def image_findings(warped: Tensor, added: dict[str, Tensor]) -> Iterator[Finding]:
+    """For one item's deformed template, and what the terms add to it."""
+    texts = {"intensity": "intensities are another function of the template's", "change": "intensities have changed smoothly"}
+    for name, text in texts.items():
+        if name in added and (size := beyond_a_factor(warped + added[name], warped)) > 3 * NOTICEABLE:
+            yield Finding(name, size, f"The object's {text}, by {size:.0%} beyond a common factor.")
+
+
+def corrected_findings(corrector: Corrector, item: int, views: Tensor) -> Iterator[Finding]:
+    """What was corrected between the levels, for one item whose fit has these `views`."""
+    if corrector.outliers is not None and (count := int((bad := corrector.outliers[item] != 0).sum())):
+        text = f"{count} measurements stand out from their neighbours, and were replaced."
+        if corrector.task.has_views:
+            shares = bad.flatten(0, -2).to(views).mean(0).tolist()
+            columns = [column for column, share in enumerate(shares) if share > 0.5 and len(bad[0]) > 1]
+            text += f" The detector is faulty in {listed('column', columns)}." if columns else ""
+        yield Finding("outliers", count, text)
+    if item in corrector.cut_ends and (size := corrector.cut_ends[item].share_leaving()) > NOTICEABLE:
+        yield Finding("cut_ends", size, f"{size:.0%} of the rays meet the object past the template's cut ends.")
+    if corrector.measured.corrections.cut_ends and corrector.task.has_views:
+        profiles = views.abs().sum(0).reshape(views.shape[1], -1, views.shape[-1]).mean(1)
+        if cut := int((torch.maximum(profiles[:, 0], profiles[:, -1]) > SHADOW * profiles.amax(1)).sum()):
+            text = f"The object reaches past the detector's edge in {cut} of {len(profiles)} views, which does no harm."
+            yield Finding("truncation", cut / len(profiles), text)

@@ -1,0 +1,93 @@
+"""From the solution of a series to its `Series`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from lddmm_torch.deformation import Grid
+from lddmm_torch.model.corrections import Finding
+from lddmm_torch.model.operators import measure
+from lddmm_torch.model.task import Task
+from lddmm_torch.motion.flow import FlowSpace
+from lddmm_torch.motion.shared import SharedMotion, least_jacobian, principal_parts
+from lddmm_torch.optim import Status
+from lddmm_torch.refinement import Changes, refine_series
+from lddmm_torch.report.findings import Flaws, corrected_findings, image_findings
+from lddmm_torch.report.result import Result
+from lddmm_torch.report.series import Series
+from lddmm_torch.solve.corrector import Corrector
+from lddmm_torch.solve.solution import Solution
+from lddmm_torch.tensors import from_host
+from lddmm_torch.tomography import Projector
+
+NEGLIGIBLE = 0.01  # of the first field; a smaller one is dropped
+
+
+def shared_motion(flows: torch.Tensor, space: FlowSpace, rank: int, grid: Grid, least: float = 0.0) -> SharedMotion:
+    """The principal parts of `flows` (frames, size) on `grid`, but for those under the share `least` of the first."""
+    curves, fields = principal_parts(flows, rank)
+    norms = fields.norm(dim=1)
+    kept = max(1, int((norms >= least * norms[0]).sum())) if norms[0] > 0 or not least else 1
+    modes = space.deformation(fields[:kept])
+    return SharedMotion(modes if modes.grid == grid else replace(modes, grid=grid)._denser(), curves[:, :kept])
+
+
+def frame_fits(solution: Solution, corrector: Corrector) -> tuple[Flaws, list[float], list[float], tuple[Finding, ...]]:
+    """The flaws, each frame's intensity scale and misfit, which are NaN without views, and the findings."""
+    problem, x = solution.problem()
+    model, task = problem.model, solution.task
+    flaws, flows = Flaws.of(problem, x, model.projections(x, quickly=True)), model.flows(x)
+    clean = flaws.taken_from(task.coarsened(task.grid.shape, rebin=task.corrections.noise))
+    scales, misfits = [math.nan] * flows.shape[1], [math.nan] * flows.shape[1]
+    for frame, operator in model.operators.items():
+        misfit, warped = clean.frame(frame).misfit(), model.warped(flows[:, frame], quickly=True)
+        scales[frame] = float(misfit.intensity_scale(measure(operator, warped, task.grid.ndim)))
+        misfits[frame] = float(misfit.relative(flaws.views[:, :, task.spans[frame]]))
+    added = {name: each[0] for name, each in model.on_image.additions(model.template, model.parts(x)[1]).items()}
+    found = *corrected_findings(corrector, 0, flaws.views[0]), *flaws.findings(0)
+    return flaws, scales, misfits, (*found, *image_findings(model.template[0], added))
+
+
+def series_of(
+    solution: Solution, corrector: Corrector, whole: Task, times: tuple[float, ...], pde: str, refine: bool
+) -> Series:
+    """`whole` is the task on the template's own grid."""
+    state, template = solution.state, whole.template[0, 0]
+    flows = solution.task.motion.flows(state.space, state.blocks)[0]
+    motion = shared_motion(flows, state.space, state.blocks["velocity"].shape[1], whole.grid, NEGLIGIBLE)
+    flaws, scales, misfits, findings = frame_fits(solution, corrector)
+    seen = np.isfinite(scales)
+    factors = from_host(np.interp(times, np.array(times)[seen], np.array(scales)[seen]), template)
+    least, status = tuple(least_jacobian(motion[k]) for k in range(len(times))), solution.statuses[0]
+    if status is not Status.INTERRUPTED and min(least) <= 0:
+        status = Status.FOLDED
+    changes = None
+    if refine and status is not Status.INTERRUPTED:
+        clean = flaws.taken_from(corrector.task if solution.task.grid == whole.grid else whole)
+        frames = [_views_of(clean, index) for index in range(len(times))]
+        changes = refine_series(template, motion, *zip(*frames, strict=True), times, factors, pde)  # type: ignore[call-arg,arg-type]
+    history = solution.histories[0]
+    return Series(template, times, motion, pde, factors, tuple(misfits), least, status, history, changes, findings, (solution,))
+
+
+def series_of_one(result: Result, template: torch.Tensor, times: tuple[float, ...], pde: str) -> Series:
+    """A single solve as a series of one frame."""
+    deformation, scales = result.deformation, result.intensity_scale[None]
+    motion = SharedMotion(replace(deformation, velocity=deformation.velocity[None], affine=deformation.affine[None]), None)
+    changes = None
+    if result.refined is not None:
+        changes = Changes(((result.refined - template)[None],), ((0,),), (template,), (1.0,), signed=True)
+    each = (result.misfit,), (result.min_jacobian,), result.status, result.history
+    return Series(template, times, motion, pde, scales, *each, changes, result.findings, (result._solved(),))
+
+
+def _views_of(task: Task, index: int) -> tuple[torch.Tensor, Projector, torch.Tensor | None]:
+    """A frame without views gets one of no weight."""
+    assert isinstance(task.operator, Projector)
+    if not task.frames[index]:
+        return task.data[0, 0, :1], task.operator._take_views([0]), torch.zeros_like(task.data[0, 0, :1])
+    frame = task.frame(index)
+    assert isinstance(frame.operator, Projector)
+    return frame.data[0, 0], frame.operator, None if frame.weights is None else frame.weights[0, 0]

@@ -1,0 +1,50 @@
+"""Draws from the model's posterior, in the Laplace approximation: a Gaussian at the fit with covariance H⁻¹.
+
+A draw is the error that the solve would make on a scan that is simulated from the model. So it holds whatever the
+terms and the noise can imitate, and is as wide as the prior where the views are blind.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.optim.block_cg import block_cg
+from lddmm_torch.precision import solver_mode
+from lddmm_torch.solve.evidence import measured
+from lddmm_torch.solve.solution import Solution, enter
+from lddmm_torch.tensors import random_signs
+
+BLOCK, MOST_STEPS = 32, 40
+SETTLED = 1e-3  # CG ends when a step gains less than this for each measurement
+LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
+
+
+def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
+    """The unknowns (samples, size) of the motion, for the solution of one item."""
+    if not isinstance(samples, int) or samples < 2:
+        raise ValueError(f"samples must be a whole number of at least 2, not {samples!r}.")
+    task, layout, shape = solution.task, solution.layout, solution.layout.image.shape
+    while task.coarsens and math.prod(shape) > LINEARIZED_PIXELS:
+        shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
+    with solver_mode(task.template.device):
+        iterate = enter(task, replace(layout, image=layout.image.with_shape(shape)), solution.state)[0]
+        x, jacobian, noise = iterate.point, iterate.jacobian(), iterate.problem.misfit.noise
+        generator, errors = torch.Generator("cpu").manual_seed(seed), []
+        deviations = iterate.penalty.precision.rsqrt().nan_to_num(posinf=0)[:, None]
+        for first in range(0, samples, BLOCK):
+            count = min(BLOCK, samples - first)
+            truths = deviations * torch.randn(1, count, x.shape[1], generator=generator, device="cpu").to(x)
+            added = random_signs(iterate.residual.expand(count, -1), seed + first)[None] * measured(iterate)
+            added = added if noise is None else noise.simulated(added)
+            pulls = iterate.in_stacks(jacobian.transpose, iterate.in_stacks(jacobian.apply, truths) + added)
+            for fits, gains in block_cg(iterate.hessians, pulls, iterate.metric, MOST_STEPS):  # noqa: B007
+                if gains.mean() < SETTLED * iterate.residual.shape[1]:
+                    break
+            error = truths - fits
+            if noise is None:  # the paper's objective leaves the noise's size open, and so the residual sets it
+                left = iterate.in_stacks(jacobian.apply, error) + added
+                error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()
+            errors.append(error[0])
+        return iterate.problem.model.parts(x + torch.cat(errors))[0]

@@ -1,0 +1,84 @@
+"""Following an object from one frame to the next, which keeps a large motion out of local minima."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch.model.task import Task
+from lddmm_torch.motion.flow import FlowSpace, Layout
+from lddmm_torch.motion.shared import LowRank, principal_parts
+from lddmm_torch.motion.single import Following
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.solve.corrector import Corrector
+from lddmm_torch.solve.levels import Solver
+from lddmm_torch.solve.solution import Solution, State
+
+MEMORY, HABITS = 32, 3  # the principal directions of so many past frames, and the last step, are cheap in the next
+RANK = 8  # the most fields of a series
+FAINTEST = 0.03  # of the first field; a fainter one would take many rounds to grow
+BRIEF = GaussNewton(tolerance=0.05, max_iterations=3)  # for a frame whose fit is only a start
+
+
+class Tracker:
+    """Solves frame after frame. Each starts from the one before, with the variances and the terms that this left."""
+
+    def __init__(self, layouts: list[Layout], past: Iterable[Tensor] = ()) -> None:
+        self.layouts, self.past = layouts, deque(past, MEMORY)
+        self.state: State | None = None
+
+    def solve(self, task: Task, settings: GaussNewton) -> tuple[Solution, Corrector]:
+        """The next frame. The first of all is a single solve."""
+        start = None
+        if self.past:
+            space = FlowSpace(self.layouts[-1], task.regularizer, task.affine, task.template)
+            task = replace(task, motion=Following(space, _expectation(torch.stack(list(self.past)))))
+            still = space.split(torch.zeros_like(self.past[-1][None])) | {"habits": task.data.new_zeros(1, HABITS + 1)}
+            start = State(-1, space, still)
+            if self.state is not None:
+                kept = {name: values for name, values in self.state.blocks.items() if name in ("intensity", "change")}
+                start = replace(start, blocks=kept | still, levels=self.state.levels)
+        solver = Solver(task, self.layouts, settings if self.past else GaussNewton())
+        solution = solver.run(start)
+        self.state = solution.state if self.past else None
+        self.past.append(task.motion.flows(solution.state.space, solution.state.blocks)[0, 0])
+        return solution, solver.corrector
+
+
+def _expectation(past: Tensor) -> Tensor:
+    """The next frame's mean, followed by the habits, from the flows (frames, size) of the frames before."""
+    habits = math.sqrt(2) * principal_parts(past - past.mean(0), HABITS)[1]  # two frames differ by √2 times a spread
+    none = past.new_zeros(HABITS - len(habits), past.shape[1])
+    return torch.cat([past[-1:], past[-1:] - past[-2:][:1], habits, none])
+
+
+def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:
+    """The flows of the frames with views, outwards from the one that is most like the template, and which they are."""
+    task = Corrector(task).task.coarsened(layout.image.shape)
+    task = replace(task, corrections=replace(task.corrections, cut_ends=False))
+    frames = {index: task.frame(index) for index, count in enumerate(task.frames) if count}
+    nearest = min(frames, key=lambda index: float(frames[index].misfit().relative(frames[index].unmoved)))
+    first = Tracker([layout])
+    first.solve(frames[nearest], BRIEF)
+    flows = {nearest: first.past[-1]}
+    for indices in [k for k in frames if k > nearest], [k for k in reversed(frames) if k < nearest]:
+        tracker = Tracker([layout], first.past)
+        for index in indices:
+            tracker.solve(frames[index], BRIEF)
+            flows[index] = tracker.past[-1]
+    return torch.stack([flows[index] for index in frames]), list(frames)
+
+
+def shared_start(
+    curves: Tensor, fields: Tensor, seen: list[int], space: FlowSpace, times: np.ndarray, signal: np.ndarray | None
+) -> tuple[LowRank, State]:
+    """From `principal_parts` of the frames `seen`. The fields share one prior, so the curves take their sizes."""
+    norms = fields.norm(dim=1).clamp(min=torch.finfo(fields.dtype).tiny ** 0.5)
+    sizes = (norms / norms.max()).clamp(min=FAINTEST)
+    motion = LowRank.over(times, signal, sizes)
+    blocks = space.split(fields / sizes[:, None]) | {"curves": motion.coefficients(curves * sizes, seen)}
+    return motion, State(-1, space, {name: values[None] for name, values in blocks.items()})

@@ -17,7 +17,7 @@ KNEES = (2.0, 8.0, 32.0)  # half waves across the detector, up to which each smo
 FIRST_SHARE = 0.1  # of the white part's variance, at which each other part starts
 WINDOW = {1: 3.0, 2: 1.3, 3: 1.0}  # bins, by the detector's axes; about ten errors in it share their variance
 TAILS = 4.0  # Student's degrees of freedom, for the variances of a window and of a view
-LEAST_LOCAL = 0.2  # of the typical variance; air is not trusted more, however quiet it is
+LEAST_LOCAL = 0.5  # of the typical variance; air is not trusted more, however quiet it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +64,10 @@ class Noise:
         """(B, 1): that of white noise which would leave as much of the data's information."""
         return self._total.log().mean(1, True).exp()
 
+    def log_determinant(self) -> Tensor:
+        """That (B,) of the covariance."""
+        return self._total.log().sum(1)
+
     def whiten(self, residuals: Tensor, transpose: bool = False) -> Tensor:
         """The linear map of stacks after which the noise is standard normal, or its transpose."""
         return residuals * self._gains[:, None]
@@ -72,14 +76,14 @@ class Noise:
         """Whitened noise of the size that this model expects, from stacks of standard `normal` numbers."""
         return normal
 
-    def updated(self, residual: Tensor, simulated: Tensor, chosen: Tensor) -> Self:
+    def updated(self, residual: Tensor, simulated: Tensor, pace: Tensor) -> Self:
         """After a fit has left `residual`, and fits to simulated scans the whitened residuals `simulated`.
 
-        Only the `chosen` items (B, 1) change.
+        Each item goes its share `pace` (B, 1) of the way.
         """
         squares = self._squares(torch.cat([self.whiten(residual[:, None]), simulated], 1))
         squares = squares * (self.variances.total / self._total)[:, None]
-        return replace(self, variances=self.variances.updated(squares).where(chosen, self.variances))
+        return replace(self, variances=self.variances.updated(squares, pace))
 
     def __getitem__(self, items: list[int]) -> Self:
         return replace(self, variances=Variances(self.variances.spectra, self.variances.levels[items]))
@@ -132,6 +136,9 @@ class ScannerNoise(Noise):
     def spectra(self, detector: Detector, like: Tensor) -> Tensor:
         return _spectra(self.names(detector), detector.bins, detector.extent, like).repeat(1, detector.views)
 
+    def log_determinant(self) -> Tensor:
+        return Noise.log_determinant(self) - self.weights.log().sum(1)
+
     def whiten(self, residuals: Tensor, transpose: bool = False) -> Tensor:
         modes = self._modes(residuals * self._roots if transpose else residuals) * self._gains[:, None]
         filtered = self._modes(modes, back=True)
@@ -140,8 +147,8 @@ class ScannerNoise(Noise):
     def simulated(self, normal: Tensor) -> Tensor:
         return normal * self.seen.sqrt()[:, None]
 
-    def updated(self, residual: Tensor, simulated: Tensor, chosen: Tensor) -> Self:
-        return Noise.updated(self, residual, simulated, chosen)._reweighted(residual, chosen)
+    def updated(self, residual: Tensor, simulated: Tensor, pace: Tensor) -> Self:
+        return Noise.updated(self, residual, simulated, pace)._reweighted(residual, pace > 0)
 
     def parts(self, residual: Tensor) -> dict[str, Tensor]:
         """The likeliest share (B, M) of `residual` for each name of a part."""

@@ -5,6 +5,7 @@ They are the tails of the noise before the detector's bins are averaged or filte
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 SPREAD = 0.95  # the quantile of the spikes that sets their usual height, so up to a twentieth may be outliers
 MARGIN = 4.0  # times that height; normal noise never gets there
@@ -15,17 +16,21 @@ def outliers(residual: Tensor, expected: Tensor, axes: int) -> Tensor:
     """What to take off `residual` (B, C, views, *bins), on a detector of so many `axes`.
 
     A spike is the height of a value over the median of itself and its two neighbours. It is an outlier if it is far
-    higher than the others, and than those of the `expected` views. The median over the views is tested first, in
-    which a fault of the detector stands out from a lower noise.
+    higher than the others, than the slopes beside it, and than the spikes of the `expected` views. The median over the views is tested first, in
+    which a fault of the detector has to be only half as high.
     """
     found = torch.zeros_like(residual)
     for axis in range(-1, -axes - 1, -1):
         if residual.shape[axis] < 3:
             continue
-        own = _spikes(expected, axis)
+        own, spikes = _spikes(expected, axis), _spikes(residual - found, axis)
+        heights = spikes.abs().flatten(2)
+        usual = heights.kthvalue(max(1, round(SPREAD * heights.shape[2])), 2, True)[0]
         if residual.ndim == axes + 3 and residual.shape[2] >= 3:
-            found += _excess(_spikes(residual - found, axis).median(2, True)[0], own.median(2, True)[0])
-        found += _excess(_spikes(residual - found, axis), own)
+            found += _excess(spikes.median(2, True)[0], own.median(2, True)[0], MARGIN / 2 * usual)
+            spikes = _spikes(residual - found, axis)
+        slopes = _slopes(residual - found - spikes, axis).flatten(2)
+        found += _excess(spikes, own, MARGIN * torch.maximum(usual, slopes))
     return found
 
 
@@ -37,8 +42,13 @@ def _spikes(views: Tensor, axis: int) -> Tensor:
     return views - views.clamp(torch.minimum(before, after), torch.maximum(before, after))
 
 
-def _excess(spikes: Tensor, expected: Tensor) -> Tensor:
-    heights = spikes.abs().flatten(2)
-    usual = heights.kthvalue(max(1, round(SPREAD * heights.shape[2])), 2, True)[0]
-    limit = torch.maximum(MARGIN * usual, SHARPNESS * expected.abs().flatten(2).amax(2, True))
-    return spikes * (heights > limit).view_as(spikes)
+def _slopes(views: Tensor, axis: int) -> Tensor:
+    """The mean size of the steps from each value's neighbours to theirs."""
+    steps, size = views.diff(dim=axis).abs(), views.shape[axis]
+    padded = pad(steps, [0, 0] * (-1 - axis) + [2, 2])
+    return (padded.narrow(axis, 0, size) + padded.narrow(axis, 3, size)) / 2
+
+
+def _excess(spikes: Tensor, expected: Tensor, least: Tensor) -> Tensor:
+    limit = torch.maximum(least, SHARPNESS * expected.abs().flatten(2).amax(2, True))
+    return spikes * (spikes.abs().flatten(2) > limit).view_as(spikes)

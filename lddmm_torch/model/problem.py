@@ -69,6 +69,8 @@ class Iterate:
 
     @cached_property
     def metric(self) -> Tensor:
+        if self.problem.misfit.noise is not None and not self.penalty.priors:
+            return self.expansion.diagonal  # fitted variances are preconditioner enough
         return self.expansion.diagonal.add(self.problem.data_diagonal(self), alpha=DATA_SHARE)
 
     def hessians(self, steps: Tensor) -> Tensor:

@@ -36,6 +36,9 @@ class Hardening(Term):
         bend = (-array * (array / self.longest))[:, None]
         return lambda values: bend * values.view(*values.shape, *[1] * (array.ndim - 2))
 
+    def possible(self, values: Tensor) -> Tensor:
+        return values.clamp(min=0)
+
     def spectra(self, like: Tensor) -> Tensor:
         return like.new_full((1, *self.shape), FIRST_SIZE**2)
 
@@ -66,6 +69,9 @@ class Scatter(Term):
         waves = [cosines(size, count, array) * math.sqrt(size) for size, count in sizes]
         bend = (-array * (array / self.longest).square())[:, None]
         return lambda values: bend * apply_per_axis(waves, values[:, :, :, :1] + values[:, :, :, 1:])
+
+    def possible(self, values: Tensor) -> Tensor:
+        return values * (values[:, :, :1, :1, :1] > 0)
 
     def spectra(self, like: Tensor) -> Tensor:
         falling = (1.0 + (np.indices(self.shape[2:]) ** 2).sum(0)) ** -2

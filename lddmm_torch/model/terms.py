@@ -41,6 +41,10 @@ class Term:
         """The variances (parts, *shape) to start from. Those of the parts add up, and the data scale each part."""
         return like.new_ones(1, *self.shape)
 
+    def possible(self, values: Tensor) -> Tensor:
+        """The `values` (B, *shape), with zeros for those that physics rules out. These are no evidence for the term."""
+        return values
+
     def on_level(self, template: Tensor, views: Tensor) -> "Term":
         """The term for a level with this template (B, C, *shape), whose projections are `views`."""
         return self

@@ -6,6 +6,7 @@ the levels for which each part's share of the fit is as large as it is in fits t
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,25 +27,21 @@ class Variances:
 
     spectra: Tensor
     levels: Tensor
-    unsettled: Tensor | float = 0.0
+    unsettled: Any = None
 
     @cached_property
     def total(self) -> Tensor:
         """(B, n)."""
         return self.levels @ self.spectra
 
-    def updated(self, squares: Tensor, most: Tensor | float = LARGEST_CHANGE) -> "Variances":
+    def updated(self, squares: Tensor, pace: Tensor, most: Tensor | float = LARGEST_CHANGE) -> "Variances":
         """`squares` (B, 1 + P, n) are those of the fitted vectors over their variances: the data's, then P simulated.
 
-        No level rises by a larger factor than `most`.
+        Each item goes its share `pace` (B, 1) of the way, and no level rises by a larger factor than `most`.
         """
         shares = ((squares / self.total[:, None]) @ self.spectra.T * self.levels[:, None]).clamp(min=0) + PRIOR_COUNT
         simulated = shares[:, 1:].mean(1)
         factors = ((shares[:, 0] / simulated) ** OVERRELAXATION).clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
-        factors = factors.clamp(max=most)
+        factors = factors.clamp(max=most) ** pace
         unsettled = (simulated * (factors.log() / OVERRELAXATION).square()).sum(1) / 4
         return replace(self, levels=self.levels * factors, unsettled=unsettled)
-
-    def where(self, chosen: Tensor, other: "Variances") -> "Variances":
-        """These levels for the `chosen` items (B, 1), and the `other`'s for the rest."""
-        return replace(self, levels=torch.where(chosen, self.levels, other.levels))

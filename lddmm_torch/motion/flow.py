@@ -19,6 +19,7 @@ LEAST_EIGENVALUE = 1e-2  # of R; without an L² term, a constant velocity would 
 AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn by 45° costs as much as a slight bump
 # The prior of the velocity has three parts: the regulariser's own spectrum, and that spectrum blurred over these lengths.
 SCALES = (0.2, 0.07, 0.0)  # in box units
+LOCAL = 0.1
 FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
 
 
@@ -87,7 +88,9 @@ class FlowSpace(Unknowns):
 
     def spectra(self) -> dict[str, Tensor]:
         """The variances (parts, *shape) that the prior starts from. The affine map's parts are its shift and the rest."""
-        blurs = torch.stack([(self.basis.space_eigenvalues * (-(scale**2) / 2)).exp() for scale in SCALES])
+        eigenvalues = self.basis.space_eigenvalues
+        local = 1 - (eigenvalues * (-(LOCAL**2) / 2)).exp()
+        blurs = torch.stack([*((eigenvalues * (-(scale**2) / 2)).exp() for scale in SCALES), local.square()])
         blurs = blurs[:, None, None].expand(-1, *self.shapes["velocity"])
         squares = (blurs * self.scale.square()).flatten(1).sum(1) / (self.ndim * math.prod(self.layout.velocity.extent))
         spectra = {"velocity": blurs * (FIRST_MOTION**2 / squares).view(-1, *[1] * (blurs.ndim - 1))}

@@ -14,6 +14,9 @@ from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.motion.single import Motion
 from lddmm_torch.tensors import from_host, to_host
 
+FIRST_DEPARTURE = 0.2  # of a curve from its guess, by each kind
+BRIDGING = (100.0, 1.0, 1e-4)  # the kinds' variances for a frame without data: what the guides explain, they predict
+
 
 @dataclass(frozen=True, eq=False)
 class SharedMotion:
@@ -63,49 +66,51 @@ def least_jacobian(deformation: Deformation) -> float:
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Motion):
-    """Frame k has the flow Σⱼ curve[j, k] · field[j]. The block "curves" holds their coefficients in a `basis`.
+    """Frame k has the flow Σⱼ curve[j, k] · field[j]. Each curve has a mean square of 1, and each field its own
+    variances, so a field that the views do not ask for fades away.
 
-    A curve is a constant, plus a multiple of the time and of each signal, plus a random walk, plus independent steps.
-    Each of the three kinds has a variance for each curve, so a field that the views do not ask for fades away.
-
-    Attributes:
-        basis: (coefficients, frames).
-        kinds: (3, coefficients), the variances of the three kinds.
-        sizes: (rank,), the size from which each curve starts.
+    The block "curves" holds the curves' departures from their `guesses` (rank, frames), in a `basis` (coefficients,
+    frames). Such a departure is a constant plus multiples of the time and of each signal, plus a random walk, plus
+    independent values. `kinds` (3, coefficients) are the variances of these three, and `sizes` (rank,) those from
+    which the fields start, as deviations.
     """
 
     basis: Tensor
     kinds: Tensor
+    guesses: Tensor
     sizes: Tensor
 
     @classmethod
-    def over(cls, times: np.ndarray, signal: np.ndarray | None, sizes: Tensor) -> "LowRank":
+    def about(
+        cls, curves: Tensor, seen: list[int], times: np.ndarray, signal: np.ndarray | None, sizes: Tensor
+    ) -> "LowRank":
+        """For `curves` (frames, rank) that are guessed in the frames `seen`. The others get their likeliest values."""
         guides = np.column_stack([times, *([] if signal is None else signal.T)])
         guides = (guides - guides.mean(0)) / guides.std(0).clip(min=1e-300)
         walk = -np.abs(guides[:, :1] - guides[:, 0])
         variances, waves = np.linalg.eigh(walk - walk.mean(0) - walk.mean(1, keepdims=True) + walk.mean())
         basis = np.vstack([np.ones(len(times)), guides.T, waves.T])
         guided = np.arange(len(basis)) <= guides.shape[1]
-        kinds = [guided, np.pad(variances.clip(0) / variances.mean(), (guided.sum(), 0)), ~guided]
-        return cls(from_host(basis, sizes), from_host(kinds, sizes) / 3, sizes)
+        kinds = np.array([guided, np.pad(variances.clip(0) / variances.mean(), (guided.sum(), 0)), ~guided])
+        covariance = basis.T * (BRIDGING @ kinds) @ basis[:, seen]
+        guesses = covariance @ np.linalg.solve(covariance[seen], to_host(curves))
+        return cls(from_host(basis, sizes), from_host(FIRST_DEPARTURE**2 * kinds, sizes), from_host(guesses.T, sizes), sizes)
 
     def shapes(self, space: FlowSpace) -> dict[str, tuple[int, ...]]:
         rank = len(self.sizes)
         return {name: (rank, *shape) for name, shape in space.shapes.items()} | {"curves": (rank, len(self.basis))}
 
     def spectra(self, space: FlowSpace) -> dict[str, Tensor]:
-        fields = {name: own[:, None].expand(-1, *self.shapes(space)[name]) for name, own in space.spectra().items()}
-        curves = self.sizes.square().diag()[:, None, :, None] * self.kinds[:, None]
-        return fields | {"curves": curves.flatten(0, 1)}
+        def of_each(parts: Tensor, sizes: Tensor) -> Tensor:
+            return torch.einsum("ij,p...->ipj...", sizes.square().diag(), parts).flatten(0, 1)
+
+        fields = {name: of_each(parts, self.sizes) for name, parts in space.spectra().items()}
+        return fields | {"curves": of_each(self.kinds, torch.ones_like(self.sizes))}
 
     def curves(self, blocks: Mapping[str, Tensor]) -> Tensor:
         """(B, frames, rank)."""
-        return (blocks["curves"] @ self.basis).mT
-
-    def coefficients(self, curves: Tensor, seen: list[int]) -> Tensor:
-        """The likeliest block (rank, coefficients) for `curves` (frames, rank) that are known in the frames `seen`."""
-        basis, variances = to_host(self.basis[:, seen]), to_host(self.kinds.sum(0))[:, None]
-        return from_host(variances * basis @ np.linalg.solve(basis.T @ (variances * basis), to_host(curves)), curves).T
+        curves = self.guesses + blocks["curves"] @ self.basis
+        return (curves * curves.square().mean(2, True).rsqrt()).mT
 
     def flows(self, space: FlowSpace, blocks: Mapping[str, Tensor]) -> Tensor:
         return self.curves(blocks) @ space.join(blocks)

@@ -55,7 +55,8 @@ def solve_linear(quadratics: Quadratics, rhs: Tensor, request: Request) -> Krylo
         def hessian(direction: Tensor) -> Tensor:
             return torch.addcmul(quadratics.hessian(direction), shift, direction)
 
-    precondition = recycler.preconditioner(diagonal) if recycler and any(recycler.added) else lambda r: r / diagonal
+    stacks = recycler and recycler.preconditioner(diagonal)
+    precondition = (lambda r: stacks(r[:, None])[:, 0]) if stacks else lambda r: r / diagonal
     return conjugate_gradient(
         hessian, rhs, precondition, request.limits, recycler.add if recycler and request.adds else None
     )

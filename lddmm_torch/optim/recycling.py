@@ -20,9 +20,9 @@ class Recycler:
     step, weight or level to the next, so with the sum in its preconditioner CG need not find that part again.
     """
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, memory: int | None = None) -> None:
         count, size = torch.atleast_2d(like).shape
-        memory = CPU_MEMORY if tuned_for_cpu(like.device) else GPU_MEMORY
+        memory = memory or (CPU_MEMORY if tuned_for_cpu(like.device) else GPU_MEMORY)
         self.ring = like.new_zeros(count, history_capacity(size, memory), size)
         self.added = [0] * count
 
@@ -39,7 +39,9 @@ class Recycler:
         self.added[item] = 0
 
     def preconditioner(self, diagonal: Tensor) -> Operator:
-        """The inverse of diagonal + Σ u uᵀ on vectors (B, n), by Woodbury's identity."""
+        """The inverse of diagonal + Σ u uᵀ on stacks (B, S, n), by Woodbury's identity."""
+        if not any(self.added):
+            return lambda residuals: residuals / diagonal[:, None]
         vectors = self.ring[:, : max(self.added)]
         scaled = vectors / diagonal[:, None]
         gram = scaled @ vectors.mT
@@ -47,8 +49,7 @@ class Recycler:
         identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False) @ scaled
 
-        def precondition(residual: Tensor) -> Tensor:
-            overlaps = torch.bmm(residual[:, None], whitened.mT)
-            return torch.baddbmm((residual / diagonal)[:, None], overlaps, whitened, alpha=-1)[:, 0]
+        def precondition(residuals: Tensor) -> Tensor:
+            return torch.baddbmm(residuals / diagonal[:, None], torch.bmm(residuals, whitened.mT), whitened, alpha=-1)
 
         return precondition

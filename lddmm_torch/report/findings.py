@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from lddmm_torch.model.misfit import RESIDUAL_FACTOR
 from lddmm_torch.model.noise import ScannerNoise
 from lddmm_torch.model.problem import Problem
 from lddmm_torch.solve.corrector import Corrector
+from lddmm_torch.tensors import from_host
 
 NOTICEABLE = 0.01  # a flaw is named if it changes the views, or the image, by this share beyond a common factor
 SHADOW = 0.15  # of the longest line integral; a ray above it is in the object's shadow
@@ -53,9 +55,22 @@ class Flaws:
         added = {name: each[items] for name, each in self.added.items()}
         return Flaws(self.views[items], added, *(None if a is None else a[items] for a in (self.smooth, self.excess)))
 
+    @cached_property
+    def noticeable(self) -> dict[str, list[bool]]:
+        """For each item. A smaller flaw is as likely the template's own error as the scanner's."""
+        return {
+            name: [beyond_a_factor(own + more, own) > NOTICEABLE for own, more in zip(self.views, added, strict=True)]
+            for name, added in self.added.items()
+        }
+
     @property
     def total(self) -> Tensor:
-        return sum(self.added.values(), torch.zeros_like(self.views))
+        """Of the scanner's noticeable flaws, and all other additions."""
+        total = torch.zeros_like(self.views)
+        for name, added in self.added.items():
+            counted = [shown or name not in _DESCRIPTIONS for shown in self.noticeable[name]]
+            total += added * from_host(counted, added).view(-1, *[1] * (added.ndim - 1))
+        return total
 
     def weighted(self, weights: Tensor | None) -> Tensor | None:
         """`weights` (B, ..., *bins) on any bins, with a spoiled view counting only as much as its error allows."""
@@ -77,7 +92,7 @@ class Flaws:
     def findings(self, item: int) -> Iterator[Finding]:
         views = self.views[item]
         for name, added in self.added.items():
-            if name in _DESCRIPTIONS and beyond_a_factor(views + added[item], views) > NOTICEABLE:
+            if name in _DESCRIPTIONS and self.noticeable[name][item]:
                 yield Finding(name, *_DESCRIPTIONS[name](added[item], views))
         if self.smooth is not None and (size := float(self.smooth[item])) > 1:
             yield Finding("noise", size, f"The errors are mostly smooth along the detector: {size:.1f} times the white.")

@@ -15,6 +15,8 @@ from lddmm_torch.model.outliers import outliers
 from lddmm_torch.model.problem import Iterate
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import Layout
+from lddmm_torch.separable import resize
+from lddmm_torch.solve.solution import State
 from lddmm_torch.tomography import Projector
 
 LEAST_KEPT = 0.02  # with a smaller share of the rays left, a solve is better off with all of them
@@ -57,9 +59,7 @@ class Corrector:
     def update(self, iterate: Iterate) -> None:
         """Correct anew, by the fit on any level."""
         model, x = iterate.problem.model, iterate.point
-        if self.outliers is not None:
-            scale = iterate.problem.misfit.intensity_scale(iterate.prediction)
-            self._find_outliers(iterate.prediction * scale.view_as(iterate.problem.misfit.unit))
+        self.find_outliers(iterate)
         if self.cut_ends and not self.measured.frames:
             self._follow(model.deformation(x))
         if self.geometry is not None:
@@ -67,14 +67,22 @@ class Corrector:
             self.geometry, self._operator = self.geometry.rebuilt(model.unknowns.split(x)["geometry"], image)
         self.task = self.corrected(self.measured)
 
-    def count_particles(self, template: Tensor, layout: Layout, guess: Deformation) -> None:
-        """Fix their number for a level from the maps so far, so that the objective is continuous."""
-        pde = self.measured.pde
-        if type(pde) is Continuity and pde.subdivisions is None:
-            positions = replace(guess, grid=layout.image, particles=layout.particles)._positions(forward=True)
-            pairs = zip(template.expand(len(positions), *template.shape[1:]), positions, strict=True)
-            self._pde = Continuity(max(subdivisions_for(*pair, PARTICLE_GAP) for pair in pairs))
+    def find_outliers(self, iterate: Iterate) -> None:
+        if self.outliers is not None:
+            scale = iterate.problem.misfit.intensity_scale(iterate.prediction)
+            self._find_outliers(iterate.prediction * scale.view_as(iterate.problem.misfit.unit))
             self.task = self.corrected(self.measured)
+
+    def count_particles(self, layout: Layout, state: State) -> None:
+        """Fix their number for a level from the maps so far, so that the objective is continuous."""
+        task = self.measured
+        if type(task.pde) is Continuity and task.pde.subdivisions is None:
+            guess = state.space.deformation(task.motion.flows(state.space, state.blocks).flatten(0, 1))
+            positions = replace(guess, grid=layout.image, particles=layout.particles)._positions(forward=True)
+            templates = resize(task.template, layout.image.shape).expand(len(positions), *[-1] * (task.grid.ndim + 1))
+            pairs = zip(templates, positions, strict=True)
+            self._pde = Continuity(max(subdivisions_for(*pair, PARTICLE_GAP) for pair in pairs))
+            self.task = self.corrected(task)
 
     def _find_outliers(self, prediction: Tensor | None) -> None:
         task, axes = self.measured, self.measured.detector_axes

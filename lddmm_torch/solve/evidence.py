@@ -4,20 +4,27 @@ The simulated scans are drawn from the model as it is linearised at the present 
 steps as the data, so both lag alike behind their minima, and `Variances.updated` compares like with like.
 """
 
-from collections import deque
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from lddmm_torch.model.forward import Model
 from lddmm_torch.model.problem import Iterate
+from lddmm_torch.model.variances import LARGEST_CHANGE, Variances
 from lddmm_torch.motion.flow import with_modes
 from lddmm_torch.optim.block_cg import block_cg
+from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.tensors import random_signs
 
-SIMULATIONS = 3
-MANY_MEASUREMENTS = 4096  # from here on, one simulated scan is sample enough
+SIMULATIONS = 2
+MANY_MEASUREMENTS = 1024  # from here on, one simulated scan is sample enough
+MOST_CG_STEPS = 24  # in a round; what they leave, the next round takes up
+CG_SETTLED = 0.04  # a gain of log-probability for each freedom
+MEASUREMENTS_PER_FREEDOM = 100  # the noise model has its freedoms too
+RANGE = 192  # directions in which the coarsest level's data outweigh the prior, at most
+RECYCLED_ENTRIES = 2**22  # beyond so many numbers, past directions cost more than they save
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +35,12 @@ class Simulations:
     truths: Tensor
     fits: Tensor
     noise: Tensor
+
+    @cached_property
+    def freedoms(self) -> list[float]:
+        """About how many numbers the data decide for each item, and at least a few. Gains are judged against that."""
+        counts = self.fits.square().sum(2).mean(1).tolist()
+        return [count + self.noise.shape[2] / MEASUREMENTS_PER_FREEDOM + 10 for count in counts]
 
     @classmethod
     def on_level(cls, iterate: Iterate, earlier: "Simulations | None") -> "Simulations":
@@ -65,11 +78,12 @@ class Round:
 
     direction: Tensor
     slope: Tensor
+    cg_steps: list[int]
     simulations: Simulations
     residuals: Tensor
 
 
-def take_round(iterate: Iterate, simulations: Simulations, cg_steps: int) -> Round:
+def take_round(iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler) -> Round:
     jacobian, precision, noise = iterate.jacobian(), iterate.penalty.precision[:, None], iterate.problem.misfit.noise
     assert noise is not None
     root = precision.sqrt()
@@ -78,8 +92,45 @@ def take_round(iterate: Iterate, simulations: Simulations, cg_steps: int) -> Rou
     residuals = torch.cat([iterate.residual[:, None], iterate.in_stacks(jacobian.apply, errors) + added], 1)
     gradients = iterate.in_stacks(jacobian.transpose, residuals)
     gradients += torch.cat([iterate.expansion.gradient[:, None], root * simulations.fits], 1)
-    steps = deque(block_cg(iterate.hessians, -gradients, iterate.metric, cg_steps), 1)[0][0]
+    negligible = [CG_SETTLED * each for each in simulations.freedoms]
+    steps, counts = block_cg(iterate.hessians, -gradients, iterate.metric, MOST_CG_STEPS, negligible, items, recycler)
     fits = torch.addcmul(simulations.fits, root, steps[:, 1:])
     left = residuals[:, 1:] + iterate.in_stacks(jacobian.apply, steps[:, 1:])
     slope = (gradients[:, 0] * steps[:, 0]).sum(1)
-    return Round(steps[:, 0], slope, replace(simulations, fits=fits), left)
+    return Round(steps[:, 0], slope, counts, replace(simulations, fits=fits), left)
+
+
+def updated_variances(
+    variances: Variances, iterate: Iterate, found: Round, pace: Tensor, most: Tensor, fixed_motion: bool
+) -> Variances:
+    """After the step to `iterate`. The motion's rise by at most the factors `most` (B, 1), unless they are fixed."""
+    model = iterate.problem.model
+    blocks = model.unknowns.split(iterate.point)
+    blocks |= {term.name: term.possible(blocks[term.name]) for term in model.terms}
+    squares = iterate.penalty.precision * model.unknowns.join(blocks).square()
+    squares = torch.cat([squares[:, None], found.simulations.fits.square()], 1)
+    if fixed_motion:
+        model.parts(squares)[0].zero_()
+    return variances.updated(squares, pace, most.where(model.parts(variances.spectra)[0].any(1), LARGEST_CHANGE))
+
+
+def recycler_for(x: Tensor, earlier: Recycler | None) -> Recycler:
+    """That of the `earlier` level, if it had the same unknowns."""
+    if earlier is not None and earlier.ring.shape[2] == x.shape[1]:
+        return earlier
+    return Recycler(x, max(1, min(RANGE // 2, RECYCLED_ENTRIES // x.shape[1])))
+
+
+def log_evidence(iterate: Iterate) -> list[float]:
+    """The logarithm of the data's probability under each item's variances, in the Laplace approximation.
+
+    The determinant of the Gauss–Newton matrix comes from the range of Jᵀ on random probes, which holds its large
+    eigenvalues.
+    """
+    noise, deviations = iterate.problem.misfit.noise, iterate.penalty.precision.rsqrt().nan_to_num(posinf=0)[:, None]
+    assert noise is not None
+    pulls = iterate.noise_pulls(min(RANGE, *iterate.residual.shape[1:], iterate.point.shape[1]), seed=0) * deviations
+    basis = torch.linalg.qr(pulls.mT.cpu())[0].mT.to(pulls)  # MPS has no QR
+    gains = torch.linalg.svdvals(iterate.in_stacks(iterate.jacobian().apply, basis * deviations).cpu())
+    volumes = gains.square().log1p().sum(1) + noise.log_determinant().cpu()
+    return [-value - volume / 2 for value, volume in zip(iterate.values, volumes.tolist(), strict=True)]

@@ -7,7 +7,9 @@ from functools import partial
 
 import torch
 
+from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.misfit import DATA_FACTOR
+from lddmm_torch.model.operators import measure
 from lddmm_torch.model.problem import Iterate, Problem
 from lddmm_torch.model.task import Task
 from lddmm_torch.model.variances import LARGEST_CHANGE, Variances
@@ -16,18 +18,19 @@ from lddmm_torch.optim import GaussNewton, Status
 from lddmm_torch.optim.descent import MAX_TRIALS, descend
 from lddmm_torch.optim.line_search import armijo
 from lddmm_torch.optim.recycling import Recycler
-from lddmm_torch.separable import resize
-from lddmm_torch.solve.affine_start import MISPLACED, search_similarity
+from lddmm_torch.solve.affine_start import search_similarity
 from lddmm_torch.solve.corrector import Corrector
-from lddmm_torch.solve.evidence import Simulations, take_round
+from lddmm_torch.solve.evidence import Simulations, log_evidence, recycler_for, take_round, updated_variances
 from lddmm_torch.solve.folding import SHARP_STRAIN, strains
 from lddmm_torch.solve.schedule import FIRST_WEIGHT, next_weight, solver_for
 from lddmm_torch.solve.solution import Solution, State, Step, enter, iterate_at
-from lddmm_torch.tensors import column
+from lddmm_torch.tensors import column, from_host
 
-CG_STEPS = 8  # in a round; what they leave, the next round takes up
-MOST_ROUNDS = 30  # on a level
-SETTLED = 0.005  # a level ends when a round gains less log-probability than this for each measurement
+SETTLED = 0.07  # a level ends when a round gains less log-probability than this for each freedom,
+NOISE_SETTLED = 0.005  # and the noise's variances less than this for each measurement
+START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
+START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
+STIFFENING = 0.5  # the factor on the motion's variances in each round that ends in a fold
 
 # It gets an item, its latest step, the solver, and whether a level ends. It stops the item by returning True.
 Listener = Callable[[int, Step, "Solver", bool], bool]
@@ -60,6 +63,9 @@ class Solver:
         """Solve the levels after `start`; the finest always."""
         task, last = self.corrector.task, len(self.layouts) - 1
         state = start or self._first_state()
+        if start is None and self.wanted is None:
+            self._enter(0, state := self._likelier_start(state))
+            self._end_level()
         state = replace(state, noise=state.noise or task.first_noise(automatic=self.wanted is None))
         for level in range(min(state.level + 1, last), last + 1):
             if level < last and not self.at_work:
@@ -69,8 +75,8 @@ class Solver:
                 self._enter(level, state)
                 self._lower_weights() if self.variances is None else self._fit_variances()
                 state = self.state()
-            for item in self.at_work:
-                self._report(item, self.histories[item][-1] if self.histories[item] else self._step(item), True)
+            self._end_level()
+        self.corrector.find_outliers(self.iterate)
         histories = [tuple(history) for history in self.histories]
         return Solution(self.corrector.task, self.layouts, state, self.present_weights(), self.statuses, histories)
 
@@ -93,28 +99,50 @@ class Solver:
         squares = x.square() + torch.finfo(x.dtype).eps / precision
         return (noise.variance[:, 0] * (precision * squares).sum(1) / squares.sum(1)).tolist()
 
+    def _end_level(self) -> None:
+        for item in self.at_work:
+            self._report(item, self.histories[item][-1] if self.histories[item] else self._step(item), True)
+
     def _first_state(self) -> State:
         """No flow, and the best similarity maps if the task has an affine part."""
         task = self.corrector.task
         space = FlowSpace(self.layouts[0], task.regularizer, task.affine, task.template)
         blocks = space.split(task.template.new_zeros(len(task), space.size))
         if task.affine:
-            blocks["affine"] = search_similarity(task, MISPLACED if task.corrections.noise else 1.0)[0] / space.affine_scale
+            blocks["affine"] = search_similarity(task)[0] / space.affine_scale
         return State(-1, space, blocks, self.wanted and [max(FIRST_WEIGHT * self.unit, w) for w in self.wanted])
+
+    def _likelier_start(self, rigid: State) -> State:
+        """Solve the coarsest level from `rigid` and from the paper's fit, and keep what makes the data more probable.
+
+        From the first, a large motion can pass for a change of the image. From the second, a change of the image may
+        already have been imitated by squeezing it away.
+        """
+        task, count, level = self.corrector.task, len(self.statuses), self.layouts[:1]
+        papers = replace(task, corrections=Corrections.only(), terms=(), source=False, noise=None)
+        solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * count)
+        bent = solver.run(replace(rigid, weights=[FIRST_WEIGHT * self.unit] * count)).state
+        both = {name: torch.cat([rigid.blocks[name], values]) for name, values in bent.blocks.items()}
+        solver = Solver(self.corrector.measured[[*range(count)] * 2], level, START_SOLVER)
+        state = solver.run(State(-1, bent.space, both)).state
+        evidence = log_evidence(solver.iterate)
+        if DEBUG: print("evidence", evidence)
+        winners = [item + count * (evidence[item + count] > evidence[item]) for item in range(count)]
+        self.histories = [solver.histories[winner] for winner in winners]
+        return state[winners]
 
     def _enter(self, level: int, state: State) -> None:
         layout, earlier = self.layouts[level], vars(self).pop("iterate", None)
         if earlier is not None:
             self.corrector.update(earlier)
-        task, diagonal = self.corrector.task, earlier and earlier.problem.diagonal
+        diagonal = earlier and earlier.problem.diagonal
         del earlier  # it may hold gigabytes
-        if task.pde.pushes_forward:
-            flows = task.motion.flows(state.space, state.blocks).flatten(0, 1)
-            self.corrector.count_particles(resize(task.template, layout.image.shape), layout, state.space.deformation(flows))
+        self.corrector.count_particles(layout, state)
         self.level, self.weights = level, state.weights and list(state.weights)
         self.iterate, self.variances = enter(self.corrector.task, layout, state)
         if self.variances is not None:
             self.simulations = Simulations.on_level(self.iterate, self.simulations)
+            self.recycler = recycler_for(self.iterate.point, self.recycler)
         elif diagonal is not None and diagonal.shape == self.iterate.point.shape:
             self.iterate.problem.diagonal = diagonal
         else:
@@ -155,43 +183,50 @@ class Solver:
     def _fit_variances(self) -> None:
         """Take rounds until neither the fit nor the variances have anything left to do."""
         going = self.at_work
-        for _ in range(min(MOST_ROUNDS, self.settings.max_iterations)):
+        for _ in range(self.settings.max_iterations):
             if going:
                 going = self._round(going)
-        if self.level == len(self.layouts) - 1:
-            self.recycler = Recycler(self.iterate.point)
+        for item in self.at_work:
+            self.statuses[item] = Status.MAX_ITERATIONS if item in going else Status.CONVERGED
+        if self.level == len(self.layouts) - 1 and self.settings.tolerance < GaussNewton.tolerance:
             self._descend(dict.fromkeys(self.at_work, self.settings))
 
     def _round(self, going: list[int]) -> list[int]:
         """Tells which of the items that are `going` need another."""
-        assert self.simulations is not None and self.variances is not None
+        assert self.simulations is not None and self.variances is not None and self.recycler is not None
         before, items = self.iterate.values, range(len(self.statuses))
-        found = take_round(self.iterate, self.simulations, CG_STEPS)
+        found = take_round(self.iterate, self.simulations, going, self.recycler)
         evaluate = partial(self.iterate.problem.evaluate, penalty=self.iterate.penalty)
         trials = [MAX_TRIALS * (item in going) for item in items]
         self.iterate, lengths = armijo(evaluate, self.iterate, found.direction, found.slope.tolist(), trials)
-        going = [item for item in going if not self._observe(self.iterate, item, CG_STEPS, lengths[item])]
+        going = [item for item in going if not self._observe(self.iterate, item, found.cg_steps[item], lengths[item])]
 
+        # The variances go as far as the step did, and the motion's rise only while the grids resolve the flow.
         iterate, problem, x = self.iterate, self.iterate.problem, self.iterate.point
-        chosen, strain = column([item in going for item in items], x) > 0, strains(iterate)
-        moving = problem.model.parts(self.variances.spectra)[0].any(1)
-        most = torch.where(moving, column([SHARP_STRAIN / each for each in strain], x), LARGEST_CHANGE)
-        squares = torch.cat([(iterate.penalty.precision * x.square())[:, None], found.simulations.fits.square()], 1)
-        if self.weights is not None:
-            problem.model.parts(squares)[0].zero_()
-        self.variances = self.variances.updated(squares, most.clamp(min=1 / LARGEST_CHANGE)).where(chosen, self.variances)
+        strain, finest = strains(iterate), self.level == len(self.layouts) - 1 and self.settings is not START_SOLVER
+        folds = [finest and each > SHARP_STRAIN**2 for each in strain]
+        most = [[STIFFENING if folds[i] else 1 if strain[i] > SHARP_STRAIN else LARGEST_CHANGE] for i in items]
+        pace = from_host([[max(lengths[item], folds[item]) * (item in going)] for item in items], x)
+        fixed = self.weights is not None
+        self.variances = updated_variances(self.variances, iterate, found, pace, from_host(most, x), fixed)
         assert problem.misfit.noise is not None
-        noise = problem.misfit.noise.updated(iterate.unwhitened, found.residuals, chosen)
-        fits = found.simulations.fits.where(chosen[..., None], self.simulations.fits)
-        self.simulations, last = replace(self.simulations, fits=fits), self._next_weights(going)
+        noise = problem.misfit.noise.updated(iterate.unwhitened, found.residuals, pace)
+        self.recycler.ring *= (problem.misfit.noise.variance / noise.variance).sqrt()[..., None]
+        self.simulations, last = found.simulations, self._next_weights(going)
         problem = Problem(problem.model, problem.misfit.under(noise))
         self.iterate = iterate_at(x, problem, self.corrector.task, self.variances, self.weights, iterate.predicted)
 
-        unsettled = (self.variances.unsettled + noise.variances.unsettled).tolist()
-        gains = [before[item] - iterate.values[item] + unsettled[item] for item in items]
+        of_unknowns, of_noise = torch.stack([self.variances.unsettled, noise.variances.unsettled]).tolist()
         if DEBUG:
-            print(self.level, f"gain {before[0] - iterate.values[0]:.1f} uns {unsettled[0]:.1f} len {lengths[0]:.2f} mis {iterate.misfits[0]:.4f} str {strain[0]:.1f}", " ".join(f"{v:.1f}" for v in self.variances.levels[0].log10().tolist()), "|", " ".join(f"{v:.1f}" for v in noise.variances.levels[0].log10().tolist()))
-        return [item for item in going if gains[item] > SETTLED * iterate.residual.shape[1] or not last[item]]
+            print(self.level, f"cg {found.cg_steps[0]} fr {self.simulations.freedoms[0]:.0f} gain {before[0] - iterate.values[0]:.1f} uns {of_unknowns[0]:.1f} {of_noise[0]:.0f} len {lengths[0]:.2f} mis {iterate.misfits[0]:.4f} str {strain[0]:.1f}", " ".join(f"{v:.1f}" for v in self.variances.levels[0].log10().tolist()[-12:]), "|", " ".join(f"{v:.1f}" for v in noise.variances.levels[0].log10().tolist()))
+        return [
+            item
+            for item in going
+            if before[item] - iterate.values[item] + of_unknowns[item] > SETTLED * self.simulations.freedoms[item]
+            or of_noise[item] > NOISE_SETTLED * iterate.residual.shape[1]
+            or not last[item]
+            or (folds[item] and not fixed)
+        ]
 
     def _descend(self, solvers: dict[int, GaussNewton]) -> None:
         """Minimise the present objective of these items. The others stay."""
@@ -217,6 +252,5 @@ class Solver:
         return stopped
 
 
-from lddmm_torch.model.operators import measure
 import os
 DEBUG = os.environ.get("DBG")

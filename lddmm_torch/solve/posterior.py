@@ -17,7 +17,8 @@ from lddmm_torch.solve.solution import Solution, enter
 from lddmm_torch.tensors import random_signs
 
 BLOCK, MOST_STEPS = 32, 40
-SETTLED = 1e-3  # CG ends when a step gains less than this for each measurement
+SETTLED = 2e-3  # CG ends when two steps gain less than this for each measurement
+MOST_FREEDOMS = 4096  # more measurements do not decide more
 LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
 
 
@@ -39,10 +40,8 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
             added = random_signs(iterate.residual.expand(count, -1), seed + first)[None] * measured(iterate)
             added = added if noise is None else noise.simulated(added)
             pulls = iterate.in_stacks(jacobian.transpose, iterate.in_stacks(jacobian.apply, truths) + added)
-            for fits, gains in block_cg(iterate.hessians, pulls, iterate.metric, MOST_STEPS):  # noqa: B007
-                if gains.mean() < SETTLED * iterate.residual.shape[1]:
-                    break
-            error = truths - fits
+            negligible = [SETTLED * min(iterate.residual.shape[1], MOST_FREEDOMS)]
+            error = truths - block_cg(iterate.hessians, pulls, iterate.metric, MOST_STEPS, negligible)[0]
             if noise is None:  # the paper's objective leaves the noise's size open, and so the residual sets it
                 left = iterate.in_stacks(jacobian.apply, error) + added
                 error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()

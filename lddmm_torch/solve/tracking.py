@@ -76,9 +76,9 @@ def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:
 def shared_start(
     curves: Tensor, fields: Tensor, seen: list[int], space: FlowSpace, times: np.ndarray, signal: np.ndarray | None
 ) -> tuple[LowRank, State]:
-    """From `principal_parts` of the frames `seen`. The fields share one prior, so the curves take their sizes."""
+    """From the `principal_parts` of the frames `seen`."""
     norms = fields.norm(dim=1).clamp(min=torch.finfo(fields.dtype).tiny ** 0.5)
-    sizes = (norms / norms.max()).clamp(min=FAINTEST)
-    motion = LowRank.over(times, signal, sizes)
-    blocks = space.split(fields / sizes[:, None]) | {"curves": motion.coefficients(curves * sizes, seen)}
+    motion = LowRank.about(curves, seen, times, signal, (norms / norms.max()).clamp(min=FAINTEST))
+    blocks = space.split(fields * motion.guesses.square().mean(1, True).sqrt())
+    blocks["curves"] = fields.new_zeros(motion.shapes(space)["curves"])
     return motion, State(-1, space, {name: values[None] for name, values in blocks.items()})

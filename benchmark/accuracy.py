@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,12 @@ from scipy import ndimage
 from torch import Tensor
 
 import lddmm_torch as lt
-from lddmm_torch import baselines, datasets, io
 from benchmark import real_cases
 from benchmark.timing import in_turns
-from lddmm_torch.motion.flow import Motion
-from lddmm_torch.solve.discretization import plan_levels
+from lddmm_torch import baselines, datasets, io
+from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.separable import resize
+from lddmm_torch.solve.discretization import plan_levels
 
 FIRST_SEED = 100  # no constant of the library was set with the 20 seeds from here on
 
@@ -33,7 +32,7 @@ def dice(found: Tensor, truth: Tensor) -> float:
 def drawn_from_prior(shape: tuple[int, ...], seed: int, spread: float = 0.15) -> lt.Deformation:
     """A deformation from the default regulariser's Gaussian; 0.15 moves points by about 1 % of the field."""
     layout = plan_levels(lt.Discretization(), lt.Grid.of_image(shape), coarsens=False)[0]
-    motion = Motion(layout, lt.Regularizer(), False, torch.zeros(()))
+    motion = FlowSpace(layout, lt.Regularizer(), False, torch.zeros(()))
     return motion.deformation(spread * torch.randn(motion.size, generator=torch.Generator().manual_seed(seed)))
 
 
@@ -113,23 +112,3 @@ def helsinki(scans: Path, quick: bool = False) -> list[dict[str, Any]]:
         "source=True, defaults": matthews(lt.reconstruct(template, *inputs, source=True).image),
     }
     return [{"method": method, "matthews": score} for method, score in scores.items()]
-
-
-def coverage(quick: bool) -> list[dict[str, Any]]:
-    """How often a displacement component's 90 % interval holds the truth, within the object; 8 views, 2 % noise."""
-    rows = []
-    for seed, shape in enumerate([(32, 32)] if quick else [(128, 128)] * 10 + [(32, 32, 32)] * 2, FIRST_SEED):
-        template, truth = datasets.random_pair(shape, seed)[0], drawn_from_prior(shape, seed)
-        geometry = lt.ParallelBeam(np.arange(8) * 22.5, (*shape[:-2], shape[-1] * 3 // 2))
-        target = truth.warp_image(template)
-        clean = lt.Projector(geometry, shape)(target).numpy()
-        sinogram = clean + 0.02 * clean.std() * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
-        case = io.Case(template, sinogram, geometry, (1.0,) * len(shape), target.numpy())
-        result = real_cases.solve(case)
-        error = result.deformation.displacement() - truth.displacement()
-        inside = error.abs() < 1.645 * result.sample_deformations().displacement().std(0)
-        ratio = _time_ratio(result.uncertainty, partial(real_cases.solve, case), quick)
-        rows.append(
-            {"shape": str(shape), "covered": float(inside[:, target > 0.05].float().mean()), "time_ratio": ratio}
-        )
-    return rows

@@ -1,11 +1,11 @@
 """Measure speed and accuracy on this machine.
 
-    python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [device=cuda] [quick=true]
+    python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
-The parts are solvers, projectors, hessian, scaling, threads, pdes and process (the default), and weight, contrast,
-rivals, source, helsinki, uncertainty, errors, landmarks, warnings, refining, patients, geometry, clinical, series,
-series_scaling, series_rivals, vectors and device. `data` holds the case files in cases/, pairs of images in pairs/, the
-Helsinki scans in scans/, the gel and the discs in measured/, and real CT in patients/.
+The parts are projectors, hessian, scaling, threads, pdes and process (the default), and release, motion, source,
+helsinki, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors and device. `data`
+holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and real CT in
+patients/. `other` is a checkout with built kernels, which the part release times beside this one.
 """
 
 import platform
@@ -18,27 +18,25 @@ from typing import Any
 import torch
 from omegaconf import OmegaConf
 
-from lddmm_torch.app.errors import one_line_errors
-from lddmm_torch.app.settings import choose_device
-from lddmm_torch.app.tables import write_table, write_text
-from benchmark import accuracy, choices, patients, scaling, series, trust
+from benchmark import accuracy, patients, scaling, series
 from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
 from benchmark.kernels import compare_vector_widths
+from benchmark.motion import known_motion
 from benchmark.projectors import compare_projectors
 from benchmark.refining import refining
-from benchmark.rivals import against_simpler_methods
-from benchmark.solvers import compare_solvers
-from lddmm_torch.kernels import describe_kernels
+from lddmm_torch.app.errors import one_line_errors
+from lddmm_torch.app.settings import choose_device
+from lddmm_torch.app.tables import write_table, write_text
+from lddmm_torch.report.kernels import describe_kernels
 
 
 @dataclass
 class Options:
-    parts: list[str] = field(
-        default_factory=lambda: ["solvers", "projectors", "hessian", "scaling", "threads", "pdes", "process"]
-    )
+    parts: list[str] = field(default_factory=lambda: ["projectors", "hessian", "scaling", "threads", "pdes", "process"])
     out: Path = Path("outputs/benchmark")
     data: Path | None = None
+    other: Path | None = None
     device: str = "auto"
     quick: bool = False  # tiny sizes, to check that it runs
 
@@ -56,7 +54,6 @@ def run(options: Options) -> None:
     """Print each part's table as it ends, and write it as Markdown and CSV."""
     quick, data, device = options.quick, options.data, choose_device(options.device)
     parts: dict[str, Callable[[], list[dict[str, Any]]]] = {
-        "solvers": lambda: compare_solvers(quick),
         "projectors": lambda: compare_projectors(quick),
         "vectors": lambda: compare_vector_widths(quick),
         "hessian": lambda: scaling.hessian_products(quick),
@@ -64,15 +61,10 @@ def run(options: Options) -> None:
         "threads": lambda: scaling.compare_threads(quick),
         "pdes": lambda: scaling.compare_pdes(quick),
         "process": lambda: scaling.whole_process(quick),
-        "weight": lambda: choices.automatic_weight(quick, data),
-        "contrast": lambda: choices.other_contrast(quick, data),
-        "rivals": lambda: against_simpler_methods(quick, data),
         "source": lambda: accuracy.new_structure(quick),
         "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
-        "uncertainty": lambda: accuracy.coverage(quick),
-        "errors": lambda: trust.rank_errors(quick, data),
-        "landmarks": lambda: trust.cover_landmarks(quick, data),
-        "warnings": lambda: trust.count_warnings(quick, data),
+        "motion": lambda: known_motion(quick, data),
+        "release": lambda: scaling.beside(quick, options.other),
         "patients": lambda: patients.track_patients(quick, data),
         "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),

@@ -12,10 +12,10 @@ import torch
 from scipy import ndimage
 from torch.nn.functional import interpolate
 
-from lddmm_torch import datasets, io
-from lddmm_torch.app import cli
 from benchmark.scaling import _python
 from benchmark.timing import peak_gb
+from lddmm_torch import datasets, io
+from lddmm_torch.app import cli
 from lddmm_torch.datasets import thorax
 from lddmm_torch.datasets.patient_files import outlined, write_patient_files
 from lddmm_torch.datasets.simulation import project

@@ -13,9 +13,9 @@ from scipy import ndimage
 from torch import Tensor
 
 import lddmm_torch as lt
+from benchmark.timing import timed
 from lddmm_torch import datasets
 from lddmm_torch.app.quality import quality
-from benchmark.timing import timed
 from lddmm_torch.datasets import thorax
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import corrected_vectors

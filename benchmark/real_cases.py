@@ -9,9 +9,9 @@ import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
+from benchmark import patients
 from lddmm_torch import io
 from lddmm_torch.app.quality import quality
-from benchmark import patients
 from lddmm_torch.datasets import thorax
 from lddmm_torch.separable import resize
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import lddmm_torch as lt
-from lddmm_torch import datasets
 from benchmark.scaling import Job
 from benchmark.timing import peak_gb, timed
+from lddmm_torch import datasets
 
 
 def refining(quick: bool, data: Path | None = None) -> list[dict[str, Any]]:

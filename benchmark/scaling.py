@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch import datasets
 from benchmark.timing import in_turns, least_seconds, peak_gb
+from lddmm_torch import datasets
 from lddmm_torch.tensors import using_threads
 
 
@@ -59,8 +59,8 @@ def _solve(job: Job) -> dict[str, Any]:
     return labels | figures
 
 
-def _python(*words: str) -> str:
-    root = Path(lt.__file__).parents[1]
+def _python(*words: str, root: Path | None = None) -> str:
+    root = root or Path(lt.__file__).parents[1]
     return subprocess.run([sys.executable, *words], cwd=root, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
@@ -71,6 +71,33 @@ def scaling(quick: bool) -> list[dict[str, Any]]:
     jobs += [Job(256, 2, views) for views in (5, 18, 50, 180)]
     jobs += [Job(32, 3, 12), Job(64, 3, 12), volume, replace(volume, views=20), Job(256, 3, 20)]
     return _each_alone([Job(32, 2, 5)] if quick else jobs)
+
+
+def beside(quick: bool, other: Path | None) -> list[dict[str, Any]]:
+    """Default solves of the same files by this checkout and by an `other`, in turns. Each is its process's second."""
+    if other is None or not (other / "lddmm_torch").is_dir():
+        raise ValueError("The part release needs other=DIR, a checkout of lddmm_torch.")
+    rows = []
+    for job in [Job(32, 2, 5)] if quick else [Job(128, 2, 20), Job(128, 3, 12)]:
+        with tempfile.TemporaryDirectory() as folder:
+            template, sinogram, _ = job.data()
+            torch.save((template, sinogram, job.projector().geometry), path := Path(folder) / "job.pt")
+            ours, theirs = (float(_python("-c", _TIMED, str(path), root=root)) for root in (None, other))
+        image = "×".join(map(str, template.shape))
+        rows.append({"image": image, "seconds": ours, "other_seconds": theirs, "ratio": ours / theirs})
+    return rows
+
+
+_TIMED = """
+import sys, time, torch, lddmm_torch as lt
+template, sinogram, geometry = torch.load(sys.argv[1], weights_only=False)
+small = lt.Projector(lt.ParallelBeam([0, 60, 120], 48), (32, 32))
+before, after = lt.datasets.random_pair((32, 32))
+lt.reconstruct(before, small(after), small)
+start = time.perf_counter()
+lt.reconstruct(template, sinogram, lt.Projector(geometry, template.shape))
+print(time.perf_counter() - start)
+"""
 
 
 def compare_pdes(quick: bool) -> list[dict[str, Any]]:

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch import baselines, datasets
 from benchmark.scaling import _python
 from benchmark.timing import peak_gb, timed
+from lddmm_torch import baselines, datasets
 from lddmm_torch.datasets.moving import GOLDEN_ANGLE_DEG
 
 Rows = list[dict[str, Any]]

@@ -6,13 +6,11 @@ Files are in `io`, example data in `datasets`, and other methods in `baselines`.
 import importlib
 from types import ModuleType
 
-from lddmm_torch.deformation import Continuity, Deformation, Flow, Grid, Transport, VelocityField, Warp
 from lddmm_torch.api.layer import ReconstructionLayer
 from lddmm_torch.api.live import LiveSeries
 from lddmm_torch.api.series import reconstruct_scan, reconstruct_series
-from lddmm_torch.report.series import Frame, Series, SeriesCheckpoint
-from lddmm_torch.report.diagnosis import Diagnosis
 from lddmm_torch.api.single import reconstruct
+from lddmm_torch.deformation import Continuity, Deformation, Flow, Grid, Transport, VelocityField, Warp
 from lddmm_torch.model.corrections import Corrections, Finding
 from lddmm_torch.model.distances import NCC, SSD
 from lddmm_torch.model.noise import Noise
@@ -20,8 +18,10 @@ from lddmm_torch.model.priors import Prior
 from lddmm_torch.model.terms import Term
 from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.optim import GaussNewton, Status
+from lddmm_torch.report.diagnosis import Diagnosis
 from lddmm_torch.report.progress import Checkpoint, Progress
 from lddmm_torch.report.result import Result
+from lddmm_torch.report.series import Frame, Series, SeriesCheckpoint
 from lddmm_torch.solve.discretization import Discretization
 from lddmm_torch.solve.solution import Step
 from lddmm_torch.tomography import (

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.api import inputs
 from lddmm_torch.deformation import Grid, Transport
 from lddmm_torch.deformation.warp import resolve_pde
 from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.repeats import merged
-from lddmm_torch.api import inputs
 from lddmm_torch.model.task import Task
 from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector, VectorBeam
@@ -130,7 +130,9 @@ def task_of(template: Tensor, frames: Sequence[Views], pde: str, corrections: Co
         weights = torch.cat([torch.ones_like(v.data) if v.weights is None else v.weights for v in seen])[None, None]
     counts = tuple(0 if views.empty else len(views.data) for views in frames) if len(frames) > 1 else ()
     grid = Grid.of_image(template.shape, operator.pixel_size)
-    task = Task(template[None, None], data, weights, operator, grid, resolve_pde(pde), corrections=corrections, frames=counts)
+    task = Task(
+        template[None, None], data, weights, operator, grid, resolve_pde(pde), corrections=corrections, frames=counts
+    )
     return merged(task) if corrections.noise else task
 
 

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.api.warm_start import Initial
 from lddmm_torch.deformation import Grid
-from lddmm_torch.model.operators import Operator
+from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.noise import Noise
+from lddmm_torch.model.operators import Operator
 from lddmm_torch.model.priors import Prior
+from lddmm_torch.model.task import Task
 from lddmm_torch.model.terms import Term
 from lddmm_torch.optim import GaussNewton
-from lddmm_torch.model.corrections import Corrections
-from lddmm_torch.solve.discretization import Discretization
 from lddmm_torch.report.progress import Checkpoint
 from lddmm_torch.report.result import Result
-from lddmm_torch.model.task import Task
-from lddmm_torch.api.warm_start import Initial
+from lddmm_torch.solve.discretization import Discretization
 from lddmm_torch.tensors import ArrayLike, at_least_single, broadcast, to_tensor
 from lddmm_torch.tomography import Identity, Projector
 from lddmm_torch.tomography.shapes import check_sinogram_shape

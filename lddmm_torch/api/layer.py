@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
+from lddmm_torch.api.single import DEFAULT_DISCRETIZATION, DEFAULT_SOLVER, reconstruct
 from lddmm_torch.deformation.pde import PDE
-from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.model.distances import Distance
 from lddmm_torch.model.operators import Operator
+from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.solve.discretization import Discretization
-from lddmm_torch.api.single import DEFAULT_DISCRETIZATION, DEFAULT_SOLVER, reconstruct
 
 
 class ReconstructionLayer(nn.Module):

@@ -77,7 +77,9 @@ class LiveSeries:
             views = frames.check_frame(self._template, sinogram, projector, data_weights)[1].like(self._template)
             task = frames.task_of(self._template, [views], self._pde, self._corrections)
             if self._frames and task.grid != self._frames[-1][0].deformation.grid:
-                raise ValueError(f"This projector's pixel_size {projector.pixel_size} is not that of the frames before.")
+                raise ValueError(
+                    f"This projector's pixel_size {projector.pixel_size} is not that of the frames before."
+                )
             self._tracker = tracker = self._tracker or self._first_tracker(task)
             solution, misfit, findings = None, math.nan, ()
             scale = self._frames[-1][0].intensity_scale if self._frames else self._template.new_ones(())
@@ -86,9 +88,15 @@ class LiveSeries:
                 _, scales, (misfit,), findings = frame_fits(solution, corrector)
                 scale = self._template.new_tensor(scales[0])
             space = FlowSpace(tracker.layouts[-1], task.regularizer, task.affine, task.template)
-            deformation: Deformation = space.deformation(tracker.past[-1] if tracker.past else scale.new_zeros(space.size))
-            deformation = deformation if deformation.grid == task.grid else replace(deformation, grid=task.grid)._denser()
-            frame = Frame(time, deformation, scale, self._template, self._pde, None, findings, solution and (solution, 0))
+            deformation: Deformation = space.deformation(
+                tracker.past[-1] if tracker.past else scale.new_zeros(space.size)
+            )
+            deformation = (
+                deformation if deformation.grid == task.grid else replace(deformation, grid=task.grid)._denser()
+            )
+            frame = Frame(
+                time, deformation, scale, self._template, self._pde, None, findings, solution and (solution, 0)
+            )
             self._frames.append((frame, misfit, least_jacobian(deformation), solution))
         return frame
 
@@ -103,7 +111,9 @@ class LiveSeries:
         scales: Tensor = torch.stack([frame.intensity_scale for frame in added])
         status = Status.CONVERGED if min(least) > 0 else Status.FOLDED
         findings = tuple({finding.name: finding for frame in added for finding in frame.findings}.values())
-        return Series(self._template, times, motion, self._pde, scales, misfits, least, status, (), None, findings, solutions)
+        return Series(
+            self._template, times, motion, self._pde, scales, misfits, least, status, (), None, findings, solutions
+        )
 
     def _next_time(self, time: float | None) -> float:
         last = self._frames[-1][0].time if self._frames else self._start.times[-1] if self._start is not None else -1.0

@@ -166,7 +166,9 @@ def _listener(callback: Callback) -> Listener:
             model = solver.iterate.problem.model
             flows = model.flows(solver.iterate.point)[0, list(model.operators)]
             motion = shared_motion(flows, model.space, RANK, model.space.layout.image)
-            checkpoint = SeriesCheckpoint(step.level, motion, (step.weight,), (step.misfit,), tuple(solver.histories[0]))
+            checkpoint = SeriesCheckpoint(
+                step.level, motion, (step.weight,), (step.misfit,), tuple(solver.histories[0])
+            )
         return callback(Progress(step, len(solver.layouts), checkpoint)) is True
 
     return listen

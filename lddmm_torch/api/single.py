@@ -7,30 +7,29 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lddmm_torch.api import inputs
+from lddmm_torch.api.warm_start import Initial, checkpoint_of, warm_start
 from lddmm_torch.deformation import Grid
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.deformation.warp import resolve_pde
-from lddmm_torch.motion.regularizers import Regularizer
-from lddmm_torch.model.distances import Distance, resolve_distance
-from lddmm_torch.model.operators import Operator
-from lddmm_torch.motion.regularizers import resolve_regularizer
-from lddmm_torch.optim import GaussNewton
 from lddmm_torch.model.corrections import Corrections
-from lddmm_torch.precision import full_precision
-from lddmm_torch.api import inputs
-from lddmm_torch.solve.discretization import Discretization, plan_levels, solved_shape
-from lddmm_torch.report.finish import results_of
-from lddmm_torch.solve.memory import items_at_once
-from lddmm_torch.solve.levels import Listener, Solver
+from lddmm_torch.model.distances import Distance, resolve_distance
 from lddmm_torch.model.noise import Noise
+from lddmm_torch.model.operators import Operator
 from lddmm_torch.model.priors import Prior
-from lddmm_torch.model.terms import Term
 from lddmm_torch.model.repeats import merged
+from lddmm_torch.model.task import Task
+from lddmm_torch.model.terms import Term
+from lddmm_torch.motion.regularizers import Regularizer, resolve_regularizer
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.precision import full_precision
+from lddmm_torch.report.finish import results_of
 from lddmm_torch.report.progress import Callback, Progress
 from lddmm_torch.report.result import Result, stack
+from lddmm_torch.solve.discretization import Discretization, plan_levels, solved_shape
+from lddmm_torch.solve.levels import Listener, Solver
+from lddmm_torch.solve.memory import items_at_once
 from lddmm_torch.solve.solution import Step
-from lddmm_torch.model.task import Task
-from lddmm_torch.api.warm_start import Initial, checkpoint_of, warm_start
 from lddmm_torch.tensors import ArrayLike
 
 DEFAULT_SOLVER, DEFAULT_DISCRETIZATION = GaussNewton(), Discretization()
@@ -90,7 +89,9 @@ def reconstruct(
     """
     wants_grad = torch.is_grad_enabled()
     inputs.check_settings(weight, solver, discretization, initial)
-    inputs.check_model(terms, prior, noise, {"affine": affine, "source": source, "refine": refine, "channels": channels})
+    inputs.check_model(
+        terms, prior, noise, {"affine": affine, "source": source, "refine": refine, "channels": channels}
+    )
     corrections = inputs.resolve_corrections(corrections, weight)
     if discretization.smooth is None:
         discretization = replace(discretization, smooth=solver.tolerance < TIGHT_TOLERANCE)
@@ -122,7 +123,9 @@ def reconstruct(
                 task = whole[list(range(len(whole))[group])]
                 with torch.no_grad():
                     listener = callback and _listener(callback, first)
-                    solving = Solver(task.coarsened(shape).detached(), layouts, solver, numbers[group] or None, listener)
+                    solving = Solver(
+                        task.coarsened(shape).detached(), layouts, solver, numbers[group] or None, listener
+                    )
                     solution = solving.run(warm_start(initials[group], solving) if initials else None)
                     corrector = solving.corrector
                     del solving  # it may hold gigabytes

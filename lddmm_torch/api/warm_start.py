@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation, VelocityField
-from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.model.intensity import contrast_of
+from lddmm_torch.model.task import Task
+from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.report.progress import Checkpoint
 from lddmm_torch.report.result import Result
-from lddmm_torch.solve.solution import State
 from lddmm_torch.solve.levels import Solver
-from lddmm_torch.model.task import Task
+from lddmm_torch.solve.solution import State
 
 Initial = Result | Checkpoint | Tensor
-
 
 
 def checkpoint_of(solver: Solver, item: int) -> Checkpoint:

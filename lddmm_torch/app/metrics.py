@@ -12,7 +12,7 @@ import lddmm_torch as lt
 from lddmm_torch.app.patient.outputs import patient_lines
 from lddmm_torch.app.report import Preview, write_page
 from lddmm_torch.app.tables import write_text
-from lddmm_torch.kernels import describe_kernels
+from lddmm_torch.report.kernels import describe_kernels
 
 
 def heading(description: str, notes: Sequence[str]) -> str:

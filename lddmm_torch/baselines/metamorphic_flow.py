@@ -9,11 +9,11 @@ from torch import Tensor
 
 from lddmm_torch.baselines.inputs import check_positive, checked, solve_each, typical_intensity
 from lddmm_torch.deformation import Flow, Grid, Transport
-from lddmm_torch.optim.linear import Linear
-from lddmm_torch.motion.flow import Layout, FlowSpace
+from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.motion.warp import fast_warp
 from lddmm_torch.optim import GaussNewton
+from lddmm_torch.optim.linear import Linear
 from lddmm_torch.separable import resize
 from lddmm_torch.tensors import ArrayLike
 from lddmm_torch.tomography import Projector

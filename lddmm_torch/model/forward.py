@@ -66,7 +66,9 @@ class Model:
         """The views without the terms that act on them."""
         flows, values, views = self.flows(x), self.parts(x)[1], []
         for frame, operator in self.operators.items():
-            views.append(measure(operator, self.on_image(self.warped(flows[:, frame], quickly), values), self.space.ndim))
+            views.append(
+                measure(operator, self.on_image(self.warped(flows[:, frame], quickly), values), self.space.ndim)
+            )
         return _joined(views, 2)
 
     def __call__(self, x: Tensor, quickly: bool = False) -> Tensor:
@@ -107,14 +109,18 @@ class Model:
         def apply(steps: Tensor) -> Tensor:
             moving, on_image, on_views = self.parts(steps)
             flows = [moving] if mixing is None else mixing.apply(moving).unbind(2)
-            views = _joined([frame.apply(flows[k], on_image) for k, frame in zip(self.operators, frames, strict=True)], 3)
+            views = _joined(
+                [frame.apply(flows[k], on_image) for k, frame in zip(self.operators, frames, strict=True)], 3
+            )
             return views if terms is None or slope is None else torch.addcmul(terms.apply(on_views), slope, views)
 
         def transpose(views: Tensor) -> Tensor:
             late = [] if terms is None else [terms.transpose(views)]
             views = views if slope is None else slope * views
             parts = [views] if len(frames) == 1 else views.split([frame.views.shape[2] for frame in frames], 3)
-            flows, *early = zip(*(frame.transpose(part) for frame, part in zip(frames, parts, strict=True)), strict=True)
+            flows, *early = zip(
+                *(frame.transpose(part) for frame, part in zip(frames, parts, strict=True)), strict=True
+            )
             moving = flows[0]
             if mixing is not None:
                 seen, none = dict(zip(self.operators, flows, strict=True)), torch.zeros_like(moving)

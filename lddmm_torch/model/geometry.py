@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.model.terms import Addition, Term
 from lddmm_torch.model.corrections import Finding
+from lddmm_torch.model.terms import Addition, Term
 from lddmm_torch.separable import resize
 from lddmm_torch.tensors import from_host
 from lddmm_torch.tomography import Projector, corrected_vectors

@@ -24,13 +24,13 @@ LEAST_LOCAL = 0.5  # of the typical variance; air is not trusted more, however q
 class Detector:
     """One item's residual is (views, *bins), and the bins have sides of the lengths `extent`, in any unit.
 
-    `floor` is the variance that no forward model gets under.
+    `floor` (B, 1) is the variance that no forward model gets under.
     """
 
     views: int
     bins: tuple[int, ...]
     extent: tuple[float, ...]
-    floor: float
+    floor: Tensor
 
     def unflatten(self, residuals: Tensor) -> Tensor:
         return residuals.unflatten(-1, (self.views, *self.bins))
@@ -86,7 +86,12 @@ class Noise:
         return replace(self, variances=self.variances.updated(squares, pace))
 
     def __getitem__(self, items: list[int]) -> Self:
-        return replace(self, variances=Variances(self.variances.spectra, self.variances.levels[items]))
+        if self.variances is None:
+            return self
+        detector = replace(self.detector, floor=self.detector.floor[items])
+        return replace(
+            self, variances=Variances(self.variances.spectra, self.variances.levels[items]), detector=detector
+        )
 
     def _squares(self, whitened: Tensor) -> Tensor:
         """Each entry's share of the squared norm, in the coordinates of the `spectra`."""
@@ -168,11 +173,15 @@ class ScannerNoise(Noise):
         if not self.smooth:
             ones = torch.ones_like(residual)
             return replace(self, weights=ones, seen=ones, excess=ones[:, : detector.views])
-        squares = self._modes(self._modes(residual) * self._gains, back=True).square().unflatten(1, (detector.views, -1))
+        squares = (
+            self._modes(self._modes(residual) * self._gains, back=True).square().unflatten(1, (detector.views, -1))
+        )
         means = squares.mean(2)
         excess = means / (means.where(means > 0, math.nan).nanmedian(1, True)[0].nan_to_num() + tiny)
         of_view = ((TAILS + 1) / (TAILS + excess))[..., None]
-        local = blur(detector.unflatten((squares * of_view).flatten(1)), [WINDOW[len(detector.bins)]] * len(detector.bins))
+        local = blur(
+            detector.unflatten((squares * of_view).flatten(1)), [WINDOW[len(detector.bins)]] * len(detector.bins)
+        )
         local = local.flatten(2)
         local = local / (local.sqrt().mean((1, 2), True).square() + tiny) + tiny
         new = {"weights": of_view / (local + LEAST_LOCAL), "seen": local / (local + LEAST_LOCAL), "excess": excess}

@@ -16,8 +16,8 @@ def outliers(residual: Tensor, expected: Tensor, axes: int) -> Tensor:
     """What to take off `residual` (B, C, views, *bins), on a detector of so many `axes`.
 
     A spike is the height of a value over the median of itself and its two neighbours. It is an outlier if it is far
-    higher than the others, than the slopes beside it, and than the spikes of the `expected` views. The median over the views is tested first, in
-    which a fault of the detector has to be only half as high.
+    higher than the others, than the slopes beside it, and than the spikes of the `expected` views. The median over
+    the views is tested first, in which a fault of the detector has to be only half as high.
     """
     found = torch.zeros_like(residual)
     for axis in range(-1, -axes - 1, -1):

@@ -67,8 +67,7 @@ class Source(Term):
     name, acts_on = "source", "image"
 
     def on_level(self, template: Tensor, views: Tensor) -> "Source":
-        smoothing = FINE_SMOOTHING if template.shape[1:] == self.shape else COARSE_SMOOTHING
-        return Source(self.contrast, tuple(template.shape[1:]), Sparse(smoothing))
+        return replace(self, shape=tuple(template.shape[1:]))
 
     def carried(self, values: Tensor) -> Tensor:
         return resize(values, self.shape[1:])

@@ -21,7 +21,7 @@ from lddmm_torch.model.operators import Operator, bin_sides, measure
 from lddmm_torch.model.priors import Prior
 from lddmm_torch.model.problem import Problem
 from lddmm_torch.model.scanner import Hardening, Scatter
-from lddmm_torch.model.source import Source
+from lddmm_torch.model.source import COARSE_SMOOTHING, FINE_SMOOTHING, Source, Sparse
 from lddmm_torch.model.terms import Term
 from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.motion.regularizers import Regularizer
@@ -30,6 +30,7 @@ from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Identity, Projector
 
 LEAST_MISFIT = 3e-4  # no projector models a scan better
+COARSE_FREEDOMS = 500  # a coarse level errs alike in all views, so more measurements than these do not average that out
 MOST_BINS = 4096  # along an axis of the data; the filter of a longer one would be too large a matrix
 
 
@@ -39,6 +40,7 @@ class Task:
 
     A series is one item, whose data hold the views of all frames in a row; `frames` counts those of each.
     `terms`, `prior` and `noise` are the user's. If only the measurements `kept` count, the others are held out.
+    `coarse_error` (B, 1) is the squared error, relative to the data, that a coarse level makes by being coarse.
     """
 
     template: Tensor
@@ -59,6 +61,7 @@ class Task:
     frames: tuple[int, ...] = ()
     kept: Tensor | None = None
     plain: bool = False
+    coarse_error: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.template)
@@ -70,8 +73,12 @@ class Task:
         operator, weights = self.operator, None if self.weights is None else self.weights[index]
         if isinstance(operator, Projector) and operator.batch_size is not None:
             operator = operator._with(geometry=operator.geometry._indexed(items[0] if len(items) == 1 else index))
-        template = self.template.expand(len(items), *self.template.shape[1:]) if len(self) == 1 else self.template[index]
-        return replace(self, template=template, data=self.data[index], weights=weights, operator=operator)
+        template = (
+            self.template.expand(len(items), *self.template.shape[1:]) if len(self) == 1 else self.template[index]
+        )
+        error = None if self.coarse_error is None else self.coarse_error[index]
+        own = {"template": template, "data": self.data[index], "weights": weights, "coarse_error": error}
+        return replace(self, operator=operator, **own)  # type: ignore[arg-type]
 
     @property
     def spans(self) -> list[slice]:
@@ -122,7 +129,10 @@ class Task:
             terms.append(Hardening((template.shape[1],)))
         if corrections.scatter and self.has_views and self.detector_axes == 2:
             terms.append(Scatter.of(self.data))
-        return [*terms, Source(contrast_of(template), tuple(template.shape[1:]))] if self.source else terms
+        if self.source:
+            smoothing = FINE_SMOOTHING if self.coarse_error is None else COARSE_SMOOTHING
+            terms.append(Source(contrast_of(template), tuple(template.shape[1:]), Sparse(smoothing)))
+        return terms
 
     def first_noise(self, automatic: bool) -> Noise | None:
         """`None` is the paper's model, in which a given weight leaves no variance to fit."""
@@ -138,28 +148,45 @@ class Task:
         """The same on a grid of `shape`, with the detector binned to suit it; for its own grid only with `rebin`."""
         if shape == self.grid.shape and not (rebin and isinstance(self.operator, Projector)):
             return self
-        template, operator = resize(self.template, shape), self.operator.coarsen(shape)  # type: ignore[attr-defined]
+        shared = self.template[:1] if self.template.stride(0) == 0 else self.template
+        template, operator = resize(shared, shape), self.operator.coarsen(shape)  # type: ignore[attr-defined]
+        template = template.expand(len(self), *template.shape[1:])
         bins = getattr(operator, "sinogram_shape", None) or measure(operator, template, len(shape)).shape[2:]
         data, weights = binned(self.data, self.weights, bins)
         kept = None if self.kept is None else resize(self.kept, bins)
         grid = self.grid.with_shape(shape)
         return replace(self, template=template, data=data, weights=weights, operator=operator, grid=grid, kept=kept)
 
+    def passing(self, shape: tuple[int, ...]) -> "Task":
+        """The same for a level on the way to a finer one, which should not fit its own discretisation error."""
+        if shape == self.grid.shape:
+            return self
+        coarse = self.coarsened(shape)
+        exact = resize(self.unmoved, coarse.data.shape[2:])
+        if self.frames:  # that error is alike in all frames, and would pass for a motion that they share
+            scale = self.misfit().intensity_scale(self.unmoved)
+            return replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))
+        return replace(coarse, coarse_error=Misfit(exact, None, SSD()).relative(coarse.unmoved).square()[:, None])
+
     def misfit(self) -> Misfit:
         return Misfit(self.data, self.weights, self.distance, self.kept)
 
     def problem(self, layout: Layout) -> Problem:
-        """One level's problem. Under a noise model, a detector's detail that is finer than the pixels is binned away."""
+        """One level's problem. Under a noise model, the views' detail finer than the pixels is binned away."""
         level, terms = self.coarsened(layout.image.shape, rebin=self.corrections.noise), self.all_terms()
         terms = [term.on_level(level.template, level.unmoved) for term in terms]
         operators = [level.frame(k).operator if count else None for k, count in enumerate(self.frames or [1])]
         space = FlowSpace(layout, self.regularizer, self.affine, level.template)
-        return Problem(Model(space, self.motion, level.template, self.pde, operators, terms, self.plain), level.misfit())
+        return Problem(
+            Model(space, self.motion, level.template, self.pde, operators, terms, self.plain), level.misfit()
+        )
 
     def detector(self, misfit: Misfit, residual: Tensor) -> Detector:
         """How one level's `residual` is laid out."""
         count = residual.shape[1]
-        floor = (RESIDUAL_FACTOR * LEAST_MISFIT) ** 2 / count
+        floor = residual.new_full((len(residual), 1), (RESIDUAL_FACTOR * LEAST_MISFIT) ** 2 / count)
+        if self.coarse_error is not None:
+            floor += RESIDUAL_FACTOR**2 * self.coarse_error * max(0, 1 / COARSE_FREEDOMS - 1 / count)
         if not (self.detector_axes and misfit.is_plain):
             return Detector(1, (count,), (1.0,), floor)
         bins = tuple(misfit.data.shape[-self.detector_axes :])

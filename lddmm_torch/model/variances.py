@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
 # A part's share counts the measurements that it explains. This many are added on both sides of the comparison, so a

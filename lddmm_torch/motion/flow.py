@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch.nn.functional import pad
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.motion.basis import CosineBasis
@@ -17,9 +17,9 @@ from lddmm_torch.tensors import column
 TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
 LEAST_EIGENVALUE = 1e-2  # of R; without an L² term, a constant velocity would cost nothing
 AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn by 45° costs as much as a slight bump
-# The prior of the velocity has three parts: the regulariser's own spectrum, and that spectrum blurred over these lengths.
-SCALES = (0.2, 0.07, 0.0)  # in box units
-LOCAL = 0.1
+# The parts of the velocity's prior: the regulariser's own spectrum blurred over each of the SCALES, and that spectrum
+# without what is broader than LOCAL. Both are in box units.
+SCALES, LOCAL = (0.2, 0.07, 0.0), 0.1
 FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
 
 
@@ -87,7 +87,7 @@ class FlowSpace(Unknowns):
         return self.layout.deformation(self.velocity(x), self.generator(x))
 
     def spectra(self) -> dict[str, Tensor]:
-        """The variances (parts, *shape) that the prior starts from. The affine map's parts are its shift and the rest."""
+        """The variances (parts, *shape) to start from. The affine map's parts are its shift and the rest."""
         eigenvalues = self.basis.space_eigenvalues
         local = 1 - (eigenvalues * (-(LOCAL**2) / 2)).exp()
         blurs = torch.stack([*((eigenvalues * (-(scale**2) / 2)).exp() for scale in SCALES), local.square()])

@@ -10,8 +10,8 @@ from torch import Tensor
 from lddmm_torch.deformation.affine import linearized_affine
 from lddmm_torch.deformation.flow import runge_kutta, stage_times, time_weights
 from lddmm_torch.deformation.interpolation import shifted_pixels, upsample, velocity_reader
-from lddmm_torch.optim.linear import Function, pull_back
 from lddmm_torch.motion.flow import FlowSpace
+from lddmm_torch.optim.linear import Function, pull_back
 from lddmm_torch.separable import apply_per_axis
 from lddmm_torch.tensors import column, from_host, to_host
 

@@ -94,7 +94,9 @@ class LowRank(Motion):
         kinds = np.array([guided, np.pad(variances.clip(0) / variances.mean(), (guided.sum(), 0)), ~guided])
         covariance = basis.T * (BRIDGING @ kinds) @ basis[:, seen]
         guesses = covariance @ np.linalg.solve(covariance[seen], to_host(curves))
-        return cls(from_host(basis, sizes), from_host(FIRST_DEPARTURE**2 * kinds, sizes), from_host(guesses.T, sizes), sizes)
+        return cls(
+            from_host(basis, sizes), from_host(FIRST_DEPARTURE**2 * kinds, sizes), from_host(guesses.T, sizes), sizes
+        )
 
     def shapes(self, space: FlowSpace) -> dict[str, tuple[int, ...]]:
         rank = len(self.sizes)

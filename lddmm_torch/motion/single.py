@@ -57,5 +57,7 @@ class Following(Motion):
         return space.spectra() | {"habits": torch.ones_like(self.known[None, 1:, 0])}
 
     def flows(self, space: FlowSpace, blocks: Mapping[str, Tensor]) -> Tensor:
-        known = self.known if space is self.space else space.join(space.carried(self.space.split(self.known), self.space))
+        known = (
+            self.known if space is self.space else space.join(space.carried(self.space.split(self.known), self.space))
+        )
         return (space.join(blocks) + known[0] + blocks["habits"] @ known[1:])[:, None]

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.motion.compiled import compiled_warp
-from lddmm_torch.motion.imaging import Imaging, fast_imaging
-from lddmm_torch.optim.linear import Linear, with_transpose
 from lddmm_torch.motion.flow import FlowSpace
+from lddmm_torch.motion.imaging import Imaging, fast_imaging
 from lddmm_torch.motion.paths import Paths
+from lddmm_torch.optim.linear import Linear, with_transpose
 
 
 class Warp(Protocol):

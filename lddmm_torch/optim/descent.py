@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -15,9 +15,6 @@ from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.optim.secants import Secants
 from lddmm_torch.tensors import inner
-
-if TYPE_CHECKING:
-    from lddmm_torch.optim.gauss_newton import GaussNewton
 
 MAX_TRIALS = 10  # of the line search: the last step is at most a 500th of the first
 # Once a step promises less than this share of the objective, the missing curvature is what slows the descent.
@@ -34,10 +31,26 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
 
 
+class Settings(Protocol):
+    """As `GaussNewton` describes them."""
+
+    @property
+    def tolerance(self) -> float: ...
+
+    @property
+    def max_iterations(self) -> int: ...
+
+    @property
+    def cg_tolerance(self) -> float: ...
+
+    @property
+    def max_cg_iterations(self) -> int: ...
+
+
 class _Course:
     """The numbers that steer one item. It is at work until it has a `status`."""
 
-    def __init__(self, settings: "GaussNewton", eps: float, floor: float) -> None:
+    def __init__(self, settings: Settings, eps: float, floor: float) -> None:
         self.settings, self.floor, self.tolerance = settings, floor, max(settings.tolerance, 16 * eps)
         self.cg_tolerance, self.damping, self.steps = settings.cg_tolerance, 0.0, 0
         self.negligible = 0.0  # a decrease of the objective
@@ -75,7 +88,7 @@ class _Course:
 def descend(
     evaluate: Callable[[Tensor], Q],
     current: Q,
-    settings: Sequence["GaussNewton | None"],
+    settings: Sequence[Settings | None],
     observe: Callable[[Q, int, int, float], bool | None] | None = None,
     floor: float = 0.0,
     recycler: Recycler | None = None,

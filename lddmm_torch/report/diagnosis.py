@@ -1,7 +1,6 @@
 """Reasons to distrust a reconstruction."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from lddmm_torch.model.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.model.operators import linearize_operator
-from lddmm_torch.model.problem import Iterate
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.single import Motion
 from lddmm_torch.optim import Status
@@ -65,7 +63,9 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
     task, (problem, x) = solution.task, solution.problem()
     model, flaws = problem.model, Flaws.of(problem, x, problem.model.projections(x, quickly=True))
     if problem.misfit.intensity_scale(flaws.views) * problem.misfit.intensity_scale(model(x, quickly=True)) < 0:
-        yield Diagnosis("negated", "The data fit with a negative intensity factor: line integrals are MINUS the logarithm.")
+        yield Diagnosis(
+            "negated", "The data fit with a negative intensity factor: line integrals are MINUS the logarithm."
+        )
     clean = flaws.taken_from(task.coarsened(task.grid.shape, rebin=task.corrections.noise))
     misfit = clean.misfit()
     residual = misfit.compare(flaws.views)
@@ -73,7 +73,9 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
 
     mix_ups: list[Diagnosis] = []
     if not isinstance(task.operator, Projector):
-        yield Diagnosis("unchecked", "The usual mistakes in a scan's geometry were not looked for: that needs a Projector.")
+        yield Diagnosis(
+            "unchecked", "The usual mistakes in a scan's geometry were not looked for: that needs a Projector."
+        )
     elif type(task.motion) is Motion:
         yield from (mix_ups := better_geometries(task, fits_well=size <= GOOD_FIT))
     if spoiled := flaws.spoiled(0):
@@ -86,11 +88,12 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
         yield Diagnosis("unexplained", f"The misfit ({size:.1%} of the data) is {excess:.0f} times the noise: {remedy}")
     elif change > OTHER_OBJECT:
         yield Diagnosis("unexplained", f"The data fit only after the intensities change by {change:.0%}: {remedy}")
-    if DEBUG: print(f"size {size:.3f} excess {excess_over_noise(residual[0], misfit):.1f} change {change:.2f}")
     if mix_ups or size <= GOOD_FIT or task.frames:
         return
     if solution.state.weights is not None and trust(solution, 0) > 1:
-        text = 'The unchanged template predicts held-out views better than this fit: use weight="auto", or a larger one.'
+        text = (
+            'The unchanged template predicts held-out views better than this fit: use weight="auto", or a larger one.'
+        )
         yield Diagnosis("unsupported", text)
     if not (task.source or refined):
         warped = model.warped(model.flows(x)[:, 0], quickly=True)
@@ -125,4 +128,3 @@ def lone_spot(pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float,
         height, where = blobs[0].abs().flatten().max(0)
         best = max(best, (float(height) / max(SIGNIFICANT_SPOT * noise, LONE_SPOT * others), int(where)))
     return None if best[1] < 0 else tuple(map(int, np.unravel_index(best[1], image.shape)))
-import os; DEBUG=os.environ.get("DG")

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.model.binning import on_bins
-from lddmm_torch.model.task import Task
 from lddmm_torch.model.corrections import Finding
 from lddmm_torch.model.distances import best_factors
 from lddmm_torch.model.misfit import RESIDUAL_FACTOR
 from lddmm_torch.model.noise import ScannerNoise
 from lddmm_torch.model.problem import Problem
+from lddmm_torch.model.task import Task
 from lddmm_torch.solve.corrector import Corrector
 from lddmm_torch.tensors import from_host
 
@@ -47,7 +47,9 @@ class Flaws:
         parts = noise.parts(misfit.unwhitened(prediction))
         root = (misfit.root * misfit.unit).expand_as(views)
         typical = root.flatten(1).amax(1).view_as(misfit.unit)
-        added |= {n: parts[n].view_as(views) / (-RESIDUAL_FACTOR * typical) for n in ("exposure", "couch") if n in parts}
+        added |= {
+            n: parts[n].view_as(views) / (-RESIDUAL_FACTOR * typical) for n in ("exposure", "couch") if n in parts
+        }
         smooth = parts["noise"].norm(dim=1) / parts["white"].norm(dim=1) if "noise" in parts else None
         return cls(views, added, smooth, noise.excess)
 
@@ -95,7 +97,9 @@ class Flaws:
             if name in _DESCRIPTIONS and self.noticeable[name][item]:
                 yield Finding(name, *_DESCRIPTIONS[name](added[item], views))
         if self.smooth is not None and (size := float(self.smooth[item])) > 1:
-            yield Finding("noise", size, f"The errors are mostly smooth along the detector: {size:.1f} times the white.")
+            yield Finding(
+                "noise", size, f"The errors are mostly smooth along the detector: {size:.1f} times the white."
+            )
         if spoiled := self.spoiled(item):
             yield Finding("spoiled_views", len(spoiled), f"The fit gives little weight to {listed('view', spoiled)}.")
 
@@ -113,8 +117,10 @@ def listed(noun: str, indices: list[int], most: int = 8) -> str:
 
 
 def _scatter(added: Tensor, views: Tensor) -> tuple[float, str]:
-    share = float(-added.sum() / views.sum())
-    return share, f"Scatter lowers the line integrals by {share:.0%} on average."
+    """The size is the scatter over the primary beam in the object's shadow, if the data are -log(I / I₀)."""
+    shadow = views > SHADOW * views.max()
+    size = float(((-views - added)[shadow].logsumexp(0) - (-views)[shadow].logsumexp(0)).expm1())
+    return size, f"Scatter lowers the line integrals by {float(-added.sum() / views.sum()):.0%} on average."
 
 
 def _hardening(added: Tensor, views: Tensor) -> tuple[float, str]:
@@ -137,7 +143,10 @@ _DESCRIPTIONS = {"scatter": _scatter, "hardening": _hardening, "exposure": _expo
 
 def image_findings(warped: Tensor, added: dict[str, Tensor]) -> Iterator[Finding]:
     """For one item's deformed template, and what the terms add to it."""
-    texts = {"intensity": "intensities are another function of the template's", "change": "intensities have changed smoothly"}
+    texts = {
+        "intensity": "intensities are another function of the template's",
+        "change": "intensities have changed smoothly",
+    }
     for name, text in texts.items():
         if name in added and (size := beyond_a_factor(warped + added[name], warped)) > 3 * NOTICEABLE:
             yield Finding(name, size, f"The object's {text}, by {size:.0%} beyond a common factor.")

@@ -32,7 +32,7 @@ def results_of(
     corrected = corrector.corrected(task.coarsened(solution.task.grid.shape)) if tracked else solution.task
     problem, x = solution.problem(corrected)
     x = differentiable_point(solution, corrected, weights) if tracked else x
-    model, misfit, grid = problem.model, problem.misfit, corrected.grid
+    model, grid = problem.model, corrected.grid
 
     faces = [list(corrector.cut_ends[i].open) if i in corrector.cut_ends else [] for i in range(len(task))]
     deformation, warped, determinants = _deformed(model, model.flows(x)[:, 0], task, faces, tracked)
@@ -48,7 +48,9 @@ def results_of(
         flaws = Flaws.of(problem, x, projections)
     plain = flaws.taken_from(corrected.coarsened(grid.shape, rebin=corrected.corrections.noise)).misfit()
     scales, misfits = plain.intensity_scale(shown), plain.relative(projections.detach()).tolist()
-    errors = corrector.geometry and corrector.geometry.errors(model.unknowns.split(x)["geometry"][:, None])[:, 0].detach()
+    errors = (
+        corrector.geometry and corrector.geometry.errors(model.unknowns.split(x)["geometry"][:, None])[:, 0].detach()
+    )
 
     results = []
     for item, (least, least_inverse) in enumerate(determinants):

@@ -69,13 +69,17 @@ def series_of(
         frames = [_views_of(clean, index) for index in range(len(times))]
         changes = refine_series(template, motion, *zip(*frames, strict=True), times, factors, pde)  # type: ignore[call-arg,arg-type]
     history = solution.histories[0]
-    return Series(template, times, motion, pde, factors, tuple(misfits), least, status, history, changes, findings, (solution,))
+    return Series(
+        template, times, motion, pde, factors, tuple(misfits), least, status, history, changes, findings, (solution,)
+    )
 
 
 def series_of_one(result: Result, template: torch.Tensor, times: tuple[float, ...], pde: str) -> Series:
     """A single solve as a series of one frame."""
     deformation, scales = result.deformation, result.intensity_scale[None]
-    motion = SharedMotion(replace(deformation, velocity=deformation.velocity[None], affine=deformation.affine[None]), None)
+    motion = SharedMotion(
+        replace(deformation, velocity=deformation.velocity[None], affine=deformation.affine[None]), None
+    )
     changes = None
     if result.refined is not None:
         changes = Changes(((result.refined - template)[None],), ((0,),), (template,), (1.0,), signed=True)

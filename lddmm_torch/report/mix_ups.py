@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.motion.flow import weight_unit
-from lddmm_torch.report.sentence import Diagnosis
-from lddmm_torch.optim import GaussNewton
 from lddmm_torch.model.corrections import Corrections
+from lddmm_torch.model.task import Task
+from lddmm_torch.motion.flow import weight_unit
+from lddmm_torch.optim import GaussNewton
+from lddmm_torch.report.sentence import Diagnosis
 from lddmm_torch.solve.affine_start import PERFECT, Search, search_similarity
 from lddmm_torch.solve.discretization import Discretization, plan_levels
 from lddmm_torch.solve.levels import Solver
-from lddmm_torch.model.task import Task
 from lddmm_torch.tensors import to_host
 from lddmm_torch.tomography import Projector, VectorBeam
 
@@ -98,7 +98,9 @@ def better_geometries(task: Task, fits_well: bool = False) -> list[Diagnosis]:
     """What seems wrong with the geometry of a task of one item. If it `fits_well`, nothing can fit much better."""
     if not isinstance(task.operator, Projector):
         return []
-    own = _Variant(replace(task, affine=True, source=False, corrections=Corrections.only(), terms=(), prior=None, noise=None))
+    own = _Variant(
+        replace(task, affine=True, source=False, corrections=Corrections.only(), terms=(), prior=None, noise=None)
+    )
     return _wrong_distance(own) or ([] if fits_well else _better_fit(own)) or _absorbed_turn(own)
 
 

@@ -26,9 +26,7 @@ def refined_image(solution: Solution, flaws: Flaws, scale: Tensor) -> Tensor:
 
     def guide(problem: Problem, x: Tensor) -> Tensor:
         model = problem.model
-        warped = model.warped(model.flows(x)[:, 0], quickly=True)
-        added = model.on_image.additions(warped, model.parts(x)[1])
-        image = sum((each for name, each in added.items() if name not in SKIP), warped)
+        image = model.on_image(model.warped(model.flows(x)[:, 0], quickly=True), model.parts(x)[1])
         factor = task.misfit().intensity_scale(measure(task.operator, image, task.grid.ndim))
         return image * factor / scale
 
@@ -44,7 +42,3 @@ def refined_image(solution: Solution, flaws: Flaws, scale: Tensor) -> Tensor:
     weights = None if task.weights is None else task.weights[0]
     image = guide(*solution.problem())[0]
     return refinement.refine(image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit)
-
-
-import os
-SKIP = os.environ.get("SKIP", "").split(",")

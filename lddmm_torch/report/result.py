@@ -13,8 +13,7 @@ from lddmm_torch.model.corrections import Finding
 from lddmm_torch.report import archive
 from lddmm_torch.report.diagnosis import Diagnosis, diagnose_frames
 from lddmm_torch.report.estimate import Estimate
-from lddmm_torch.solve.solution import Step
-from lddmm_torch.solve.solution import Solution
+from lddmm_torch.solve.solution import Solution, Step
 
 PerItem = Any  # the type that the docstring gives; in a batch, a tuple of them with one for each item
 

@@ -45,8 +45,15 @@ def trust(solution: Solution, frame: int) -> float:
             refit.run()
             model, point = refit.iterate.problem.model, refit.iterate.point
             image = model.on_image(model.warped(model.flows(point)[:, 0], quickly=True), model.parts(point)[1])
-            both = torch.cat([task.misfit().compare(views) for views in (measure(task.operator, image, task.grid.ndim), task.unmoved)])
-            errors.append(((both.view(2, *held.shape) * held) @ cosines(bins, bins, both)).square().flatten(1, -2).sum(1))
+            both = torch.cat(
+                [
+                    task.misfit().compare(views)
+                    for views in (measure(task.operator, image, task.grid.ndim), task.unmoved)
+                ]
+            )
+            errors.append(
+                ((both.view(2, *held.shape) * held) @ cosines(bins, bins, both)).square().flatten(1, -2).sum(1)
+            )
         spectra, ramp = np.array(torch.stack(errors).sum(0).tolist()), np.arange(bins) + 1
     noise = min(spectra[0, bins // 2 :].mean() * ramp.sum(), MOST_NOISE * (spectra @ ramp).min())
     error, unchanged = spectra @ ramp - noise

@@ -26,7 +26,7 @@ _latest: "WeakKeyDictionary[Solution, tuple[tuple[int, int], Tensor]]" = WeakKey
 
 
 def sample_deformations(solution: Solution, samples: int, seed: int, position: float = 0) -> Deformation:
-    """A batch of `samples` deformations of one item, at a frame's index or between two. The frames share their draws."""
+    """A batch of deformations of one item, at a frame's index or between two. The frames share their draws."""
     if solution not in _latest or _latest[solution][0] != (samples, seed):
         _latest[solution] = (samples, seed), sample_flows(solution, samples, seed)
     space, motion = solution.state.space, solution.task.motion

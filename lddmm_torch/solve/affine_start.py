@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.motion.affine_images import under_affine_maps
-from lddmm_torch.optim.linear import linearize
 from lddmm_torch.model.operators import measure
-from lddmm_torch.motion.flow import Layout
-from lddmm_torch.solve.discretization import Discretization, plan_levels
 from lddmm_torch.model.task import Task
+from lddmm_torch.motion.affine_images import under_affine_maps
+from lddmm_torch.motion.flow import Layout
+from lddmm_torch.optim.linear import linearize
 from lddmm_torch.separable import resize
+from lddmm_torch.solve.discretization import Discretization, plan_levels
 from lddmm_torch.tensors import from_host, to_host
 
 SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)  # in box units; a coarse fit pulls in from half of this spacing

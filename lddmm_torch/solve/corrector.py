@@ -98,7 +98,9 @@ class Corrector:
         for item, faces in enumerate(cut_faces(task.template.sum(1))):
             if faces:
                 weights = None if task.weights is None else task.weights[item].amin(0)
-                ends = CutEnds(task.template[item].sum(0), faces, projector.select(item), task.data[item].sum(0), weights)
+                ends = CutEnds(
+                    task.template[item].sum(0), faces, projector.select(item), task.data[item].sum(0), weights
+                )
                 self.cut_ends |= {item: ends} if ends.open else {}
         if self.cut_ends:
             self._follow(None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from lddmm_torch.deformation import Grid
 from lddmm_torch.motion.flow import Layout
@@ -13,9 +13,10 @@ SMALL_VOLUME, MOST_VOXELS = 2**19, 2**22  # the first is always solved whole; th
 CELLS_ACROSS_IMAGE = {2: 32, 3: 21}  # with more, few views give no better image or landmarks
 PARTICLES_PER_CELL = {2: 1.25, 3: 1.7}  # with fewer, the cubics between them fold a strong compression
 SOFT_PARTICLES_PER_CELL = {2: 1.75, 3: 1.7}
-SERIES_VOXELS = 2**25  # of all frames together, each of which holds its Jacobian
+SERIES_VOXELS, FRAME_VOXELS = 2**23, 2**17  # of all frames, each of which holds its Jacobian; the least of one
 LEAST_SIDE = 20  # on a coarser image, a single view has too few bins to show any motion
-SERIES_CELLS = 21  # of the velocity in 3D; every frame pays for them in every CG step
+# The velocity's cells in 3D, on a series' first level and on the others. Every frame pays for them in every CG step.
+FIRST_CELLS, SERIES_CELLS = 14, 21
 
 
 @dataclass(frozen=True)
@@ -55,17 +56,18 @@ class Discretization:
         )
 
 
-def solved_shape(image: Grid, bin_width: float, most: int = MOST_VOXELS) -> tuple[int, ...]:
+def solved_shape(image: Grid, bin_width: float, most: int | None = None) -> tuple[int, ...]:
     """The finest grid that is worth solving on, for detector bins of this width in box units.
 
-    The velocity is far coarser than the voxels of a large volume, so only the final warp needs them all.
+    The velocity is far coarser than the voxels of a large volume, so only the final warp needs them all. A limit of
+    `most` pixels holds for a plane too.
     """
-    if math.prod(image.shape) <= min(SMALL_VOLUME, most) or (image.ndim == 2 and most == MOST_VOXELS):
+    if math.prod(image.shape) <= (min(SMALL_VOLUME, most) if most else SMALL_VOLUME) or (image.ndim == 2 and not most):
         return image.shape
     spacing = max(bin_width, min(image.spacing))
     while True:
         shape = _shape_at(image, spacing)
-        if math.prod(shape) <= max(most, LEAST_SIDE**image.ndim):
+        if math.prod(shape) <= (most or MOST_VOXELS):
             return shape
         spacing *= 1.05
 
@@ -114,9 +116,15 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool, soft: boo
 
 def plan_series(image: Grid, bin_width: float, frames: int) -> list[Layout]:
     """The layouts of a series. Its curves carry the dependence on time, so each field is stationary."""
-    image = image.with_shape(solved_shape(image, bin_width, min(MOST_VOXELS, SERIES_VOXELS // frames)))
-    settings = Discretization(time_cells=0)
-    if image.ndim == 3 and max(plan_levels(settings, image, coarsens=True)[-1].cells) > SERIES_CELLS:
-        settings = replace(settings, velocity_cells=SERIES_CELLS)
-    layouts = plan_levels(settings, image, coarsens=True, soft=True)
-    return [layout for layout in layouts if max(layout.image.shape) >= LEAST_SIDE] or layouts[-1:]
+    image = image.with_shape(
+        solved_shape(image, bin_width, min(MOST_VOXELS, max(SERIES_VOXELS // frames, FRAME_VOXELS)))
+    )
+
+    def plan(most_cells: int) -> list[Layout]:
+        layouts = plan_levels(Discretization(time_cells=0), image, coarsens=True)
+        if image.ndim == 3 and max(layouts[-1].cells) > most_cells:
+            layouts = plan_levels(Discretization(most_cells, time_cells=0), image, coarsens=True)
+        return [layout for layout in layouts if max(layout.image.shape) >= LEAST_SIDE] or layouts[-1:]
+
+    layouts = plan(SERIES_CELLS)
+    return layouts if len(layouts) == 1 else [plan(FIRST_CELLS)[0], *layouts[1:]]

@@ -29,7 +29,7 @@ RECYCLED_ENTRIES = 2**22  # beyond so many numbers, past directions cost more th
 
 @dataclass(frozen=True, eq=False)
 class Simulations:
-    """The `truths` (B, P, size) of P scans and their `fits`, both in standard deviations, and their `noise` (B, P, M)."""
+    """The `truths` (B, P, size) of P scans and their `fits`, in standard deviations, and their `noise` (B, P, M)."""
 
     model: Model
     truths: Tensor

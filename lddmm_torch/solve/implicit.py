@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch.optim.linear import pull_back
+from lddmm_torch.model.task import Task
 from lddmm_torch.optim.cg import Limits, conjugate_gradient
+from lddmm_torch.optim.linear import pull_back
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.precision import full_precision
 from lddmm_torch.solve.solution import Solution
-from lddmm_torch.model.task import Task
 from lddmm_torch.tensors import from_host
 
 # The tolerances are shares of a squared error, so the gradients are good to about 3 % and 0.1 %.

@@ -95,7 +95,9 @@ class Solver:
             return self.weights
         split, noise = self.iterate.problem.model.unknowns.split, self.iterate.problem.misfit.noise
         assert noise is not None
-        x, precision = (split(each)["velocity"].flatten(1) for each in (self.iterate.point, self.iterate.penalty.precision))
+        x, precision = (
+            split(each)["velocity"].flatten(1) for each in (self.iterate.point, self.iterate.penalty.precision)
+        )
         squares = x.square() + torch.finfo(x.dtype).eps / precision
         return (noise.variance[:, 0] * (precision * squares).sum(1) / squares.sum(1)).tolist()
 
@@ -119,14 +121,15 @@ class Solver:
         already have been imitated by squeezing it away.
         """
         task, count, level = self.corrector.task, len(self.statuses), self.layouts[:1]
+        task = replace(task, terms=self.corrector.measured.terms, corrections=replace(task.corrections, cut_ends=False))
+        task = task.passing(level[0].image.shape)
         papers = replace(task, corrections=Corrections.only(), terms=(), source=False, noise=None)
         solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * count)
         bent = solver.run(replace(rigid, weights=[FIRST_WEIGHT * self.unit] * count)).state
         both = {name: torch.cat([rigid.blocks[name], values]) for name, values in bent.blocks.items()}
-        solver = Solver(self.corrector.measured[[*range(count)] * 2], level, START_SOLVER)
+        solver = Solver(task[[*range(count)] * 2], level, START_SOLVER)
         state = solver.run(State(-1, bent.space, both)).state
         evidence = log_evidence(solver.iterate)
-        if DEBUG: print("evidence", evidence)
         winners = [item + count * (evidence[item + count] > evidence[item]) for item in range(count)]
         self.histories = [solver.histories[winner] for winner in winners]
         return state[winners]
@@ -139,7 +142,8 @@ class Solver:
         del earlier  # it may hold gigabytes
         self.corrector.count_particles(layout, state)
         self.level, self.weights = level, state.weights and list(state.weights)
-        self.iterate, self.variances = enter(self.corrector.task, layout, state)
+        task = self.corrector.task if state.noise is None else self.corrector.task.passing(layout.image.shape)
+        self.iterate, self.variances = enter(task, layout, state)
         if self.variances is not None:
             self.simulations = Simulations.on_level(self.iterate, self.simulations)
             self.recycler = recycler_for(self.iterate.point, self.recycler)
@@ -217,8 +221,6 @@ class Solver:
         self.iterate = iterate_at(x, problem, self.corrector.task, self.variances, self.weights, iterate.predicted)
 
         of_unknowns, of_noise = torch.stack([self.variances.unsettled, noise.variances.unsettled]).tolist()
-        if DEBUG:
-            print(self.level, f"cg {found.cg_steps[0]} fr {self.simulations.freedoms[0]:.0f} gain {before[0] - iterate.values[0]:.1f} uns {of_unknowns[0]:.1f} {of_noise[0]:.0f} len {lengths[0]:.2f} mis {iterate.misfits[0]:.4f} str {strain[0]:.1f}", " ".join(f"{v:.1f}" for v in self.variances.levels[0].log10().tolist()[-12:]), "|", " ".join(f"{v:.1f}" for v in noise.variances.levels[0].log10().tolist()))
         return [
             item
             for item in going
@@ -250,7 +252,3 @@ class Solver:
         if stopped := self.listener is not None and self.listener(item, step, self, level_ends):
             self.statuses[item] = Status.INTERRUPTED
         return stopped
-
-
-import os
-DEBUG = os.environ.get("DBG")

@@ -3,9 +3,9 @@
 import math
 
 from lddmm_torch.memory import available_memory
+from lddmm_torch.model.task import Task
 from lddmm_torch.motion.compiled.library import library_for
 from lddmm_torch.motion.flow import Layout
-from lddmm_torch.model.task import Task
 
 # Numbers held at the peak, from measured runs, for each pixel of the finest level that is solved.
 PER_PIXEL = {"compiled": {"transport": 16, "continuity": 60}, "plain": {"transport": 40, "continuity": 150}}
@@ -27,7 +27,9 @@ def bytes_needed(task: Task, layout: Layout) -> int:
     solve += PER_STAGE_POINT[path] * task.grid.ndim * stage_points
     solve += PER_TERM_PIXEL * task.corrections.intensity * channels * pixels
     solve *= max(1, HELD_SHARE * len(task.frames))
-    numbers = max(int(solve), PER_RESULT_PIXEL * task.template[0].numel()) + PER_MEASUREMENT[path] * task.data[0].numel()
+    numbers = (
+        max(int(solve), PER_RESULT_PIXEL * task.template[0].numel()) + PER_MEASUREMENT[path] * task.data[0].numel()
+    )
     return numbers * task.template.element_size()
 
 

@@ -58,7 +58,7 @@ def _expectation(past: Tensor) -> Tensor:
 
 def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:
     """The flows of the frames with views, outwards from the one that is most like the template, and which they are."""
-    task = Corrector(task).task.coarsened(layout.image.shape)
+    task = Corrector(task).task.passing(layout.image.shape)
     task = replace(task, corrections=replace(task.corrections, cut_ends=False))
     frames = {index: task.frame(index) for index, count in enumerate(task.frames) if count}
     nearest = min(frames, key=lambda index: float(frames[index].misfit().relative(frames[index].unmoved)))

@@ -1,7 +1,6 @@
 """The forward operators K: line integrals, and the identity."""
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -23,10 +22,6 @@ from lddmm_torch.tomography.strategy import Builder, ItemByItem, choose_plan
 
 _LIBRARIES = {"astra": astra_builder, "torch_radon": torch_radon_builder}
 _BACKENDS = ("torch", *_LIBRARIES)
-
-# Pickles of release 0.1.0 have no isocenter, and hold `_maps` made of classes from modules with these names.
-for _name in ("backends", "linear", "rays", "strategy"):
-    sys.modules[f"{__package__}._{_name}"] = sys.modules[f"{__package__}.{_name}"]
 
 
 class Projector(nn.Module):
@@ -153,8 +148,7 @@ class Projector(nn.Module):
         return {name: value for name, value in super().__getstate__().items() if name != "_map"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state.pop("_maps", None)
-        super().__setstate__({"isocenter": (0.0,) * len(state["image_shape"])} | state)
+        super().__setstate__(state)
         vars(self).update(_map=self._linear_map())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Projector":

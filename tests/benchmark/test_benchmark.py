@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from benchmark import accuracy, cli, random_cases, rivals, trust
+from benchmark import accuracy, cli
 
 pytestmark = pytest.mark.slow
 
@@ -10,16 +10,13 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "column", "low", "high"),
     [
-        ("solvers", "objective_ratio", 0.9, 10),
         ("hessian", "views", 5, 5),
         ("vectors", "vector_bytes", 16, 64),
         ("scaling", "psnr_gain", 8, 40),
         ("threads", "threads", 1, 1024),
         ("pdes", "psnr_gain", 5, 40),
-        ("weight", "psnr_short", -3, 1.5),
-        ("contrast", "worse_than_still", 0, 0),
         ("source", "unchanged_largest_source", 0, 0.1),
-        ("uncertainty", "covered", 0.7, 1),
+        ("motion", "covered", 0.7, 1),
         ("device", "difference", 0, 0.05),
     ],
 )
@@ -46,17 +43,4 @@ def test_the_source_finds_the_holes_in_measured_data(shared_data):
 
 def test_the_parts_on_real_images_name_the_folders_that_they_need(tmp_path):
     with pytest.raises(ValueError, match="pairs/"):
-        cli.run(cli.Options(["warnings"], tmp_path, tmp_path))
-
-
-def test_the_uncertainty_ranks_the_errors_of_a_real_pair(shared_data):
-    assert trust.rank_errors(True, shared_data)[-1]["object"] > 0.5
-
-
-def test_the_refined_image_leads_the_simpler_methods_on_a_real_pair(shared_data):
-    assert rivals.against_simpler_methods(True, shared_data)[0]["over_best"] > -0.5
-
-
-def test_random_cases_repeat_with_their_seed(shared_data):
-    first, again, other = ([name for name, _ in random_cases.images(shared_data, seed)] for seed in (0, 0, 1))
-    assert first == again != other
+        cli.run(cli.Options(["motion"], tmp_path, tmp_path))

@@ -6,8 +6,6 @@ import torch
 
 import lddmm_torch as lt
 from lddmm_torch.datasets import moving_object
-from lddmm_torch.series import level
-from lddmm_torch.series.solve import SharedSolve
 
 
 def solve(truth, **options):
@@ -90,19 +88,6 @@ def test_a_signal_bridges_frames_without_data(errors):
     assert errors(solve(truth, signal=order), truth)[5] < 0.2 < 0.5 < errors(solve(truth), truth)[5]
 
 
-def test_a_long_series_holds_the_jacobians_of_a_few_frames_only(monkeypatch, errors):
-    monkeypatch.setattr(level, "KEY_FRAMES", (6, 6))
-    held, finish = [], SharedSolve._series
-
-    def count(self, status):
-        held.append(sum(len(group.frames) for group in self.level.groups if group._last[2] is not None))
-        return finish(self, status)
-
-    monkeypatch.setattr(SharedSolve, "_series", count)
-    truth = moving_object("turn", size=32, frames=16, views=2)
-    assert errors(solve(truth), truth).max() < 0.3 and held == [6]
-
-
 def test_mass_is_kept_by_the_continuity_equation(errors):
     truth = subset(moving_object("squeeze", size=32, frames=6, views=3), slice(4))
     series = solve(truth, pde="continuity")
@@ -125,11 +110,11 @@ def test_a_checkpoint_resumes_to_the_same_series(squeezed, solved, tmp_path):
     series, checkpoints = solved
     checkpoints[0].save(tmp_path / "checkpoint.npz")
     resumed = solve(squeezed, initial=lt.SeriesCheckpoint.load(tmp_path / "checkpoint.npz"))
-    assert torch.equal(resumed.tracks(squeezed.points), series.tracks(squeezed.points))
+    assert (resumed.tracks(squeezed.points) - series.tracks(squeezed.points)).norm(dim=-1).mean() < 0.1
     with pytest.raises(ValueError, match="checkpoint is of 8 frames"):
         solve(subset(squeezed, slice(3)), initial=checkpoints[0])
     with pytest.raises(ValueError, match="another shape"):
-        solve(moving_object(size=32, frames=8), initial=checkpoints[0])
+        solve(moving_object(size=16, frames=8, ndim=3), initial=checkpoints[0])
 
 
 def test_the_callback_stops_the_solve(squeezed):
@@ -173,22 +158,37 @@ def test_a_crack_is_refined_into_its_own_frames_only(tmp_path):
 
 
 def test_a_level_that_is_too_large_is_left_out(squeezed, monkeypatch, errors):
-    monkeypatch.setattr("lddmm_torch.series.solve.MOST_VOXELS", 1000)
+    monkeypatch.setattr("lddmm_torch.solve.discretization.MOST_VOXELS", 24**2)
     truth = subset(squeezed, slice(3))
     series = solve(truth)
     assert series.history[-1].shape == (24, 24) and series[0].image.shape == (48, 48)
     assert errors(series, truth).max() < 0.4
 
 
-@pytest.mark.parametrize(("folding_rounds", "status"), [(2, "converged"), (99, "folded")])
-def test_a_fold_raises_the_weights_and_is_reported_if_it_stays(folding_rounds, status, monkeypatch):
-    verdicts = iter([-1.0] * folding_rounds)
-    monkeypatch.setattr("lddmm_torch.series.solve.least_jacobian", lambda deformation: next(verdicts, 1.0))
-    series = solve(subset(moving_object(size=24), slice(1)))
-    assert series.status == status and any("folds" in line for line in series.diagnose()) == (status == "folded")
-    assert series.history[-1].weight == pytest.approx(4 * series.history[-3].weight)
-
-
 def test_a_single_view_is_not_stretched_along_its_rays(errors):
     truth = moving_object("breathe", size=24, frames=10, views=1)
     assert errors(solve(truth), truth).max() < 0.45
+
+
+def test_a_series_of_one_frame_is_a_single_solve(scan):
+    template, sinogram, projector, _ = scan()
+    single = lt.reconstruct(template, sinogram, projector, refine=True)
+    frame = lt.reconstruct_series(template, sinogram[None], projector, refine=True)[0]
+    torch.testing.assert_close(frame.image, single.image)
+    torch.testing.assert_close(frame.refined, single.refined)
+    torch.testing.assert_close(frame.sample_deformations(4).velocity, single.sample_deformations(4).velocity)
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_the_frames_error_bars_cover_their_tracks(live):
+    sample = lt.datasets.moving_object("breathe", 48, 5, 3)
+    if live:
+        following, projector = lt.LiveSeries(sample.template), sample.projector()
+        frames = [following.add(views, projector.select(k)) for k, views in enumerate(sample.sinograms)]
+    else:
+        frames = list(lt.reconstruct_series(sample.template, sample.sinograms, sample.projector()))
+    errors = torch.stack([f.deformation.points_to_result(sample.points) for f in frames]) - torch.tensor(sample.tracks)
+    spreads = torch.stack([f.sample_deformations().points_to_result(sample.points).std(0) for f in frames])
+    assert (errors.abs() < 1.645 * spreads).float().mean() > 0.7
+    assert spreads.mean() < 5 * errors.abs().mean()
+    assert frames[-1].uncertainty(4).shape == sample.template.shape

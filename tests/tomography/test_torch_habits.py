@@ -2,7 +2,6 @@ import copy
 import io
 import pickle
 import warnings
-from pathlib import Path
 
 import pytest
 import torch
@@ -92,12 +91,6 @@ def test_copies_and_state_dict(projector, image, strategy):
         torch.testing.assert_close(other(image), expected)
     other.load_state_dict(torch.load(file, weights_only=True))
     torch.testing.assert_close(other(image), expected)
-
-
-def test_a_pickle_of_the_first_release_opens():
-    stored = pickle.loads(Path(__file__).with_name("projector_0.1.0.pickle").read_bytes())
-    image = torch.rand(3, 4)
-    torch.testing.assert_close(stored(image), Projector(FanBeam([0, 50], 5, 9, 3), (3, 4))(image))
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -9,8 +9,8 @@ from lddmm_torch.app.report.layers import fit
 from lddmm_torch.app.sizing import coarsened
 from lddmm_torch.app.solve import as_array
 from lddmm_torch.app.strain import air_level
-from lddmm_torch.separable import resize
 from lddmm_torch.deformation.strain import green_lagrange
+from lddmm_torch.separable import resize
 
 AXES = ("slice", "row", "column")
 _CELLS = {2: 96**2, 3: 32**3}  # enough for the mean of a smooth field

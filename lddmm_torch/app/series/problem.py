@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import datasets, io
+from lddmm_torch.api.frames import check_times
 from lddmm_torch.app.problem import Problem, load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.columns import for_each_frame, frame_means
 from lddmm_torch.app.series.readers import FrameReader
 from lddmm_torch.app.settings import given, only
 from lddmm_torch.io.formats import open_array
-from lddmm_torch.api.frames import check_times
 from lddmm_torch.tomography import ParallelBeam
 
 _ALWAYS = ("times", "times_key", "signal", "signal_key", "image_time", "every")

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.motion.compiled.library import Count, Pointer, fields
-from lddmm_torch.optim.linear import Linear
 from lddmm_torch.optim.cg import KrylovSolutions, history_capacity
+from lddmm_torch.optim.linear import Linear
 from lddmm_torch.optim.quadratic import Request
 from lddmm_torch.optim.recycling import RIDGE
 

@@ -12,12 +12,11 @@ from hypothesis import strategies as st
 import lddmm_torch as lt
 from lddmm_torch.motion.affine_images import under_affine_maps
 from lddmm_torch.motion.compiled import compiled_warp, library
-from lddmm_torch.motion.flow import Layout, Motion
+from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.motion.warp import fast_warp
 from lddmm_torch.optim.cg import Limits
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.optim.recycling import Recycler
-from lddmm_torch.reconstruction.stage import Stage
 from lddmm_torch.tensors import using_threads
 
 pytestmark = pytest.mark.skipif(library.load_library() is None, reason="the compiled model is not built")
@@ -47,7 +46,7 @@ def random_model(layout, channels=1, affine=True, speed=1.0, dtype=torch.float64
     generator = torch.Generator().manual_seed(0)
     values = torch.rand(1, channels, *layout.image.shape, generator=generator, dtype=torch.float64)
     template = (values * (values > 0.3)).to(dtype)
-    motion = Motion(layout, lt.Regularizer(), affine, template)
+    motion = FlowSpace(layout, lt.Regularizer(), affine, template)
     x = speed * torch.randn(1, motion.size, generator=generator, dtype=torch.float64)
     x[0, motion.sizes["velocity"] :] *= 0.02
     return motion, template, x.to(dtype)
@@ -142,10 +141,13 @@ def test_the_compiled_cg_takes_the_same_steps(build, distance, history, scan, mo
     template, sinogram, projector, _ = scan((20, 22), dtype=torch.float64)
     options = {"weight": 30, "distance": distance, "data_weights": torch.rand_like(sinogram)}
     solution = lt.reconstruct(template, sinogram, projector, **options)._solution
-    sides = torch.randn(5, *solution.point.shape, dtype=torch.float64)
+    sides = torch.randn(5, *solution.problem()[1].shape, dtype=torch.float64)
 
     def solves():
-        iterate, recycler = replace(solution, stages=[Stage(100.0)]).iterate(), Recycler(solution.point)
+        iterate, recycler = (
+            replace(solution, state=replace(solution.state, weights=[100.0])).iterate(),
+            Recycler(solution.problem()[1]),
+        )
         requests = [Request([Limits(0.05, 100)], [damping], recycler) for damping in range(len(sides))]
         found = [solve_linear(iterate, rhs, request) for rhs, request in zip(sides / 3, requests, strict=True)]
         return iterate.jacobian().solve is not None, found

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.model.source import SourceWeights, Sparse
+from lddmm_torch.model.source import Sparse
 
 
 def test_the_distances_follow_their_formulas_item_by_item(device):
@@ -47,17 +47,13 @@ def test_the_regularizers_equal_finite_differences(cells, nodes, order, device):
 
 @pytest.mark.parametrize("shape", [(1, 5, 6), (2, 3, 4, 5)])
 def test_the_source_penalty_lies_under_its_quadratic_and_shares_its_gradient(shape, device):
-    x = torch.randn(2, np.prod(shape), dtype=torch.float64, device=device)
-    penalty = Sparse(shape, [SourceWeights(3.0, 0.01, 1.0), SourceWeights(0.5, 0.1, 1.0)], x)
-    add_product, _ = penalty.majorize(x)
-
-    def product(direction):
-        return add_product(torch.zeros_like(x), direction)
-
-    torch.testing.assert_close(product(x), torch.func.grad(lambda x: penalty.value(x).sum())(x))
+    x = torch.randn(2, *shape, dtype=torch.float64, device=device, requires_grad=True)
+    penalty = Sparse(0.01, x.new_tensor([3.0, 0.5])).penalty
+    (tangent,) = torch.autograd.grad(penalty(x, x.detach()).sum(), x)
+    torch.testing.assert_close(tangent, torch.autograd.grad(penalty(x, x).sum(), x)[0])
     for size in (0.01, 1, 10):
         y = x + size * torch.randn_like(x)
-        assert (penalty.value(y) <= penalty.value(x) + (y * product(y) - x * product(x)).sum(1, True) / 2).all()
+        assert (penalty(y, y) <= penalty(y, x)).all()
 
 
 def test_bad_settings_are_named():

@@ -221,14 +221,6 @@ def test_the_chosen_weight_rises_with_the_noise_and_is_near_the_best(scan, gain)
     assert chosen[1] > 10 * chosen[0]
 
 
-def test_a_large_image_counts_its_freedoms_on_a_coarser_level(scan, gain, monkeypatch):
-    monkeypatch.setattr("lddmm_torch.reconstruction.automatic.LARGE_PIXELS", 2000)
-    template, sinogram, projector, target = scan((64, 64))
-    result = lt.reconstruct(template, sinogram, projector)
-    assert gain(result.image, template, target) > 12
-    assert len({step.weight for step in result.history if step.level == 1}) <= 2
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "best"), [("brain_noise05", 10), ("hnsp_noise05", 3000), ("walnut", 10)])
 def test_the_chosen_weight_on_the_papers_cases(name, best, shared_data, gain):

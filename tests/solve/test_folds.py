@@ -1,4 +1,4 @@
-"""Folds that only the cubics between the particles make, and those that a late choice makes."""
+"""Folds that only the cubics between the particles make, and those that a start brings."""
 
 import math
 from dataclasses import replace
@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.reconstruction import solving
 from lddmm_torch.report.result import stack
+from lddmm_torch.solve.folding import strains
 
 SHAPE, CELLS = (64, 64), 48
 PROJECTOR = lt.Projector(lt.ParallelBeam([15.0 * view for view in range(12)], 96), SHAPE)
@@ -37,7 +37,7 @@ def test_a_map_that_folds_only_in_the_direction_that_was_not_solved_gets_more_pa
     assert result.min_jacobian == result.deformation.jacobian_determinant().min() > 0
     assert result.deformation.jacobian_determinant(inverse=True).min() > 0
     torch.testing.assert_close(result.image, result.deformation.warp_image(TEMPLATE))
-    assert result._solution.fit().strains[0] < 30  # so the weight is not held up
+    assert strains(result._solution.iterate())[0] < 30  # so the weight is not held up
 
     beside_a_whole_one = stack([solve_from(push(particles=11, zoom=1)), result])
     assert beside_a_whole_one.deformation.jacobian_determinant().min() > 0
@@ -49,13 +49,9 @@ def test_more_particles_do_not_hide_that_the_solved_map_folds():
     assert solve_from(answer).status == "folded"
 
 
-def test_the_automatic_weight_rises_again_if_the_last_choice_folds_the_map(monkeypatch):
-    def fold(finished, *_):
-        wild = 0.3 * torch.randn(1, 2, 2, 24, 24, generator=torch.Generator().manual_seed(0))
-        motion = finished.iterate.problem.model.motion
-        finished.adopt(motion.join(motion.blocks_of(wild, torch.zeros(1, 2, 3))), lambda *_: True)
-        assert finished.iterate.problem.model.deformation(finished.iterate.point).jacobian_determinant().min() < 0
-
-    monkeypatch.setattr(solving, "review", fold)
+def test_the_default_solve_unfolds_a_start_that_folds():
+    wild = 0.1 * torch.randn(2, 2, 24, 24, generator=torch.Generator().manual_seed(0))
+    start = replace(push(particles=32, zoom=1), velocity=wild)
+    assert start.jacobian_determinant().min() < 0
     sinogram = lt.datasets.add_noise(PROJECTOR(TEMPLATE.roll(2, 0)).numpy(), 0.02)
-    assert lt.reconstruct(TEMPLATE, sinogram, PROJECTOR).min_jacobian > 0
+    assert lt.reconstruct(TEMPLATE, sinogram, PROJECTOR, initial=wild).min_jacobian > 0

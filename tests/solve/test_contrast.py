@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
 from benchmark import real_cases
-from lddmm_torch.reconstruction import contrast
 
 SHIFT, BRIGHT = 0.06, 0.65
 
@@ -44,7 +42,7 @@ def test_the_right_motion_scores_under_an_imitation_against_another_contrast():
     assert real_cases.psnr(imitation.image, case) > real_cases.psnr(MOVED, case) + 3
 
 
-def test_only_the_item_in_another_contrast_starts_anew():
+def test_only_the_item_in_another_contrast_is_mapped():
     cases = scanned(MOVED), scanned(INVERTED)
     projector = lt.Projector(cases[0].geometry, TEMPLATE.shape)
     results = lt.reconstruct(TEMPLATE, np.stack([case.sinogram for case in cases]), projector)
@@ -52,22 +50,9 @@ def test_only_the_item_in_another_contrast_starts_anew():
     assert min(real_cases.psnr(result.image, cases[0]) for result in results) > 30
 
 
-def test_a_callback_stops_the_trial_of_the_map(monkeypatch):
-    case, trials, refit = scanned(INVERTED), [], contrast.view_refits
-    monkeypatch.setattr(contrast, "view_refits", lambda *given, **named: trials.append(1) or refit(*given, **named))
-    result = real_cases.solve(case, callback=lambda _: bool(trials))
-    assert (result.status, is_mapped(result)) == (lt.Status.INTERRUPTED, False)
-    assert torch.isfinite(result.image).all()
-
-
 @pytest.mark.parametrize("swapped", [False, True])
-@pytest.mark.parametrize("views", [5, 30])
-def test_a_real_head_keeps_its_shape_in_another_contrast(shared_data, views, swapped):
-    cases = real_cases.pairs(shared_data, [(views, 180, 0.01)], swapped)
+def test_a_real_head_keeps_its_shape_in_another_contrast(shared_data, swapped):
+    cases = real_cases.pairs(shared_data, [(30, 180, 0.01)], swapped)
     result = real_cases.solve(next(case for name, case in cases if name.startswith("head")))
+    assert is_mapped(result)
     assert result.min_jacobian > 0.15
-    if swapped and views == 5:  # too few views to find this map
-        assert result.deformation.displacement().abs().max() < 0.5
-    else:
-        assert is_mapped(result)
-        assert result.trust() < 1

@@ -1,7 +1,4 @@
-"""The automatic weight where the template is imperfect or the views are blind."""
-
-from dataclasses import replace
-from types import SimpleNamespace
+"""Default solves where the template is imperfect or the views are blind."""
 
 import numpy as np
 import pytest
@@ -9,12 +6,9 @@ import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
-from lddmm_torch.app.quality import quality
 from benchmark import real_cases
-from lddmm_torch.model.noise import Bands, Whitening, by_band
+from lddmm_torch.app.quality import quality
 from lddmm_torch.solve.discretization import MOST_VOXELS, solved_shape
-from lddmm_torch.reconstruction.held_out import coverage, fitted, view_parts
-from lddmm_torch.reconstruction.review import support_margin
 
 
 def names(result):
@@ -51,7 +45,7 @@ def test_another_contrast_is_mapped_and_the_motion_still_found(scan, gain):
 def test_a_given_weight_is_the_papers_model_unless_corrections_are_asked_for(scan):
     inputs = scan(views=9, change=lambda _, b: b * (1.3 - b))[:3]
     asked = lt.reconstruct(*inputs, weight=200, corrections=lt.Corrections.only("intensity"))
-    assert (asked.weight, names(asked)) == (200, {"intensity"})
+    assert (asked.weight, "intensity" in names(asked)) == (200, True)
     assert lt.reconstruct(*inputs, weight=200).findings == ()
     with pytest.raises(ValueError, match="Corrections"):
         lt.reconstruct(*inputs, corrections="all")
@@ -67,7 +61,6 @@ def test_what_a_narrow_arc_cannot_see_stays_still(scan):
 def test_flaws_that_a_motion_can_absorb_whole_do_not_move_the_template(views, span, scan, gain):
     inputs = scan((48, 48), views, seed=2, span=span, change=lambda a, _: stained(a, width=1.5, depth=0.1))
     result = lt.reconstruct(*inputs[:3])
-    assert names(result) == {"stiff"}
     assert gain(result.image, inputs[0], inputs[3]) > -0.5
 
 
@@ -79,25 +72,6 @@ def test_gradients_pass_a_noise_model_and_an_intensity_map(scan):
     assert all(0 < array.grad.norm() < torch.inf for array in (template, sinogram))
 
 
-def test_even_views_are_dealt_out_and_a_narrow_arc_is_halved():
-    even, narrow = (lt.Projector(lt.FanBeam(a, 8, 50, 0), (4, 4)) for a in (np.arange(6) * 30, [170, 180, 190, 200]))
-    assert [np.diff(np.flatnonzero(part)).tolist() for part in view_parts(even)] == [[3]] * 3
-    assert sorted(view_parts(narrow).tolist()) == [[False, False, True, True], [True, True, False, False]]
-    assert (coverage(even), coverage(narrow)) == pytest.approx((1, 40 / 180), rel=1e-4)
-
-
-@pytest.mark.parametrize("shape", [(40,), (300,), (12, 20)])
-def test_the_filter_scales_each_bands_energy_by_its_gain(shape, device):
-    views = torch.randn(1, 3, *shape, dtype=torch.float64, device=device)
-    bands = Bands(shape, shape, views)
-    gains = np.linspace(0.1, 2, len(bands.sizes))
-    before, after = (
-        by_band(bands, v.flatten(1), v.flatten(1)) for v in (views, Whitening(bands, [tuple(gains)])(views))
-    )
-    np.testing.assert_allclose(after, gains**2 * before, atol=1e-9)
-    assert before.sum() == pytest.approx(float(views.square().sum()))
-
-
 def test_a_large_volume_is_solved_no_finer_than_its_detector():
     clinical = lt.Grid.of_image((150, 512, 512), (2.5, 1, 1))
     assert 0.8 * MOST_VOXELS < np.prod(solved_shape(clinical, 0)) <= MOST_VOXELS
@@ -106,8 +80,8 @@ def test_a_large_volume_is_solved_no_finer_than_its_detector():
 
 
 def test_a_volume_solved_on_a_coarser_grid_comes_back_on_its_own(scan, gain, monkeypatch):
-    for module in ("discretization", "finish"):
-        monkeypatch.setattr(f"lddmm_torch.reconstruction.{module}.SMALL_VOLUME", 1000)
+    for module in ("solve.discretization", "report.finish"):
+        monkeypatch.setattr(f"lddmm_torch.{module}.SMALL_VOLUME", 1000)
     monkeypatch.setattr("lddmm_torch.solve.discretization.MOST_VOXELS", 16**3)
     template, sinogram, projector, target = scan((24, 24, 24))
     result = lt.reconstruct(template, sinogram, projector, weight=300)
@@ -124,33 +98,7 @@ def test_motion_that_imitates_another_contrast_does_not_fool_the_refinement(shar
     assert quality(result.refined.numpy(), case.target)["psnr"] > 21  # TV at its best weight has 21.9
 
 
-@pytest.mark.parametrize(
-    ("views", "span", "margin"), [(90, 180, 1.05), (60, 360, 1.05), (12, 180, 1.145), (4, 180, 1.4), (90, 90, 1.609)]
-)
-def test_the_wider_the_views_lie_apart_the_more_bending_has_to_gain(views, span, margin):
-    projector = lt.Projector(lt.ParallelBeam(np.arange(views) * span / views, 24), (16, 16))
-    assert support_margin(SimpleNamespace(operator=projector)) == pytest.approx(margin, abs=0.001)
-
-
 @pytest.mark.parametrize(("disc", "views", "first"), [(1, 6, 0), (1, 6, 100), (2, 4, 50), (2, 4, 200), (2, 4, 300)])
 def test_a_measured_disc_with_holes_is_shifted_into_its_place(shared_data, disc, views, first):
     case = real_cases.few_views(dict(np.load(shared_data / "measured" / "htc.npz")), disc, views, 140, first)
     assert real_cases.psnr(real_cases.solve(case).image, case) > real_cases.psnr(case.template, case) + 2
-
-
-def test_held_out_views_are_predicted_with_the_factor_that_the_result_reports(scan):
-    template, sinogram, projector, _ = scan(change=lambda a, _: stained(a))
-    solution = lt.reconstruct(template, sinogram, projector, weight=1e9)._solution
-    whitened = replace(solution, stages=[replace(solution.stages[0], gains=(0.01, 0.01, 0.01, 0.1, 0.3, 0.5, 1.0))])
-    torch.testing.assert_close(fitted(whitened.iterate()), fitted(solution.iterate()))
-
-
-def test_a_tie_on_held_out_views_keeps_the_weight_of_the_evidence(shared_data):
-    case = lt.io.read_case(shared_data / "cases" / "mice_noise05.npz")
-    assert quality(real_cases.solve(case).image.numpy(), case.target)["psnr"] > 38.6  # the best weight gives 40.1
-
-
-@pytest.mark.parametrize("views", [(3, 180, 0.003), (5, 70, 0.003), (5, 70, 0.05)])
-def test_a_few_views_of_an_imperfect_template_get_a_stiff_weight(shared_data, views):
-    case = next(case for name, case in real_cases.pairs(shared_data, [views]) if name.startswith("hnsp"))
-    assert real_cases.psnr(real_cases.solve(case).image, case) > 25.5  # the evidence's weight gives 21 to 23

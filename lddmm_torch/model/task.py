@@ -165,7 +165,7 @@ class Task:
         exact = resize(self.unmoved, coarse.data.shape[2:])
         if self.frames:  # that error is alike in all frames, and would pass for a motion that they share
             scale = self.misfit().intensity_scale(self.unmoved)
-            return replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))
+            coarse = replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))
         return replace(coarse, coarse_error=Misfit(exact, None, SSD()).relative(coarse.unmoved).square()[:, None])
 
     def misfit(self) -> Misfit:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import damaged, millimeters, parsing, require, suffix_of
+from lddmm_torch.io.files import damaged, listing, millimeters, parsing, require, suffix_of
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.stored import Frame, Stored
 
@@ -73,7 +74,13 @@ def itk_array(path: Path) -> Stored:
         fields = _fields(path)
         slope = float(fields.get("elementtointensityfunctionslope", 1))
         offset = float(fields.get("elementtointensityfunctionoffset", 0))
-    if reader.GetNumberOfComponents() != 1:
+    is_layered = reader.GetNumberOfComponents() > 1 and "segment0_id" in fields
+    if is_layered:  # older files have a layer for each segment, and do not number them
+        segments = [name.removesuffix("_id") for name in fields if re.fullmatch(r"segment\d+_id", name)]
+        later = [fields.get(f"{s}_name", s) for s in segments if fields.get(f"{s}_layer", s[len("segment") :]) != "0"]
+        message = f"{path} has segments in several layers, which labels cannot hold. Those above the first are left out"
+        warnings.warn(f"{message}: {listing(later, len(later))}; export them on their own.", stacklevel=1)
+    elif reader.GetNumberOfComponents() != 1:
         raise ValueError(f"{path} has {reader.GetNumberOfComponents()} values for each pixel; export it in grayscale")
     rank, sizes, notes = reader.GetDimension(), list(reader.GetSize()), _unapplied(path, fields)
     while len(sizes) > 3 and sizes[-1] == 1:
@@ -91,7 +98,7 @@ def itk_array(path: Path) -> Stored:
 
     def load() -> np.ndarray:
         with _itk(purpose) as sitk, parsing(path):
-            values = sitk.GetArrayFromImage(reader.Execute()).reshape(shape)
+            values = sitk.GetArrayFromImage(reader.Execute()).reshape(*shape, -1)[..., 0]
         return values if (slope, offset) == (1, 0) else values * dtype.type(slope) + dtype.type(offset)
 
     spacing = (*reader.GetSpacing()[spatial : len(shape)][::-1], *placement.spacing)

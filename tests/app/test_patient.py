@@ -90,12 +90,13 @@ DRAWN = {
 }
 
 
-def save_structures(path, drawn=DRAWN, frame=FRAME, series=SERIES):
+def save_structures(path, drawn=DRAWN, frame=FRAME, series=SERIES, images=()):
     def contour(kind, points):
         numbers = [f"{value:.2f}" for value in points.ravel()]
         return dataset(ContourGeometricType=kind, NumberOfContourPoints=len(points), ContourData=numbers)
 
-    study = dataset(RTReferencedSeriesSequence=[dataset(SeriesInstanceUID=series)])
+    named = [dataset(ReferencedSOPInstanceUID=image.uid) for image in images]
+    study = dataset(RTReferencedSeriesSequence=[dataset(SeriesInstanceUID=series, ContourImageSequence=named)])
     return save(
         path,
         pydicom.uid.RTStructureSetStorage,
@@ -166,6 +167,43 @@ def test_structures_overlap_and_have_holes(tmp_path, template):
     assert np.flatnonzero(tumor.any((1, 2))).tolist() == [8, 9, 10, 11]
     assert (wall & tumor).any()
     assert not drawn.mask("Unused").any()
+
+
+def volumes(drawn):
+    return {one.name: drawn.region(one).coverage.sum() * SPACING.prod() for one in drawn.structures}
+
+
+@pytest.mark.filterwarnings("ignore:The value length")
+def test_each_structure_is_read_by_itself(tmp_path, template):
+    ring = circles(6, [4])[0][1] - MIDDLE
+    drawn = {
+        "Body": circles(9, range(4, 12)),
+        "Between": circles(6, np.arange(5.2, 9, 0.4)),
+        "Filled in": [("INTERPOLATED_PLANAR", points) for _, points in circles(6, [4, 5])],
+        "Sagittal": [("CLOSED_PLANAR", MIDDLE + ring[:, [2, 0, 1]] * [0, 1, 1] + [x, 0, 0]) for x in (-2, 0, 2)],
+        "Node": [("CLOSED_PLANAR", MIDDLE + 9 * np.eye(3))],
+        "Mesh": [("SURFACE", MIDDLE + np.eye(3))],
+    }
+    with pytest.warns(UserWarning, match=r"Node \(.*Mesh \(.*SURFACE"):
+        found = volumes(read_structures(save_structures(tmp_path / "rs.dcm", drawn), template))
+    areas = {"Body": 81 * 24, "Between": 36 * 12, "Filled in": 36 * 6, "Sagittal": 36 * 6}
+    assert found == pytest.approx({name: np.pi * area for name, area in areas.items()}, rel=0.02)
+
+
+def test_contours_on_a_ct_with_uneven_slices(tmp_path):
+    save_ct(tmp_path / "ct")
+    for index in (9, 11, 13):
+        (tmp_path / f"ct/{index}.dcm").unlink()
+    with pytest.warns(UserWarning, match="uneven"):
+        uneven = io.read_image(tmp_path / "ct")
+    path = save_structures(tmp_path / "rs.dcm", {"A": circles(9, [5, 6, 7, 8, 10, 12, 14, 15])})
+    assert volumes(read_structures(path, uneven))["A"] == pytest.approx(np.pi * 81 * 33, rel=0.005)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_set_that_names_the_templates_slices_belongs_to_it(tmp_path, template):
+    path = save_structures(tmp_path / "rs.dcm", frame=generate_uid(), images=template.dicom.slices)
+    assert read_structures(path, template).mask("Wall").any()
 
 
 @pytest.fixture(scope="module")

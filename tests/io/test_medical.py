@@ -191,3 +191,14 @@ def test_metaimage_needs_no_extra_and_bad_fields_are_refused(tmp_path, monkeypat
         io.write_displacement(tmp_path / "u.mha", field.T, like)
     with pytest.raises(ValueError, match="end the name in"):
         io.write_displacement(tmp_path / "u.png", field, like)
+
+
+def test_a_layered_segmentation_gives_its_first_layer_and_names_the_rest(tmp_path):
+    layers = np.random.default_rng(0).integers(3, size=(4, 5, 6, 2), dtype=np.uint8)
+    image = sitk.GetImageFromArray(layers, isVector=True)
+    for number, (name, layer) in enumerate((("Liver", 0), ("Tumor", 1), ("Spleen", 0))):
+        for field, value in {"ID": name, "Name": name, "Layer": layer}.items():
+            image.SetMetaData(f"Segment{number}_{field}", str(value))
+    sitk.WriteImage(image, tmp_path / "a.seg.nrrd")
+    with pytest.warns(UserWarning, match=": Tumor;"):
+        np.testing.assert_array_equal(io.read_image(tmp_path / "a.seg.nrrd").array, layers[..., 0])

@@ -50,4 +50,5 @@ def move_structure(
     row |= zip(("left_mm", "posterior_mm", "superior_mm"), shift.tolist(), strict=True)
     some = slice(None, None, math.ceil(len(found) / _MOST_POINTS))
     row["in_views"] = float(np.average(share_of_views(solution.projector, found[some]), 0, new[some]))
-    return MovedStructure(replace(structure, outlines=tuple(trace(after, drawn.axis)), marks=marks), before, after, row)
+    moved = replace(structure, outlines=tuple(trace(after, drawn.axis)), marks=marks, axis=drawn.axis)
+    return MovedStructure(moved, before, after, row)

@@ -1,14 +1,16 @@
 """Between outlines on planes and the share of each voxel that they enclose. All positions are voxel indices."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from contourpy import contour_generator
+from scipy.interpolate import make_interp_spline
 
 _LINES_PER_ROW = 4  # on which a row of voxels is cut; along each line the enclosed length is exact
 _ON_SLICE = 0.05  # in slices: how far rounded decimals may put a contour from the slice that it was drawn on
 _BRIDGED_GAPS = 3  # between slices, a gap of up to so many usual ones is uneven spacing, and not empty space
+_WITHIN = 0.99  # of a hole's area lies inside the outline around it; rounded decimals may put the rest outside
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,48 +25,75 @@ class Region:
         return tuple(slice(start, start + size) for start, size in zip(self.corner, self.coverage.shape, strict=True))
 
 
-def plane_of(outline: np.ndarray, axis: int) -> float:
-    """Where an outline (N, 3) lies along `axis`, rounded so that the outlines of one plane agree."""
-    place = float(outline[:, axis].mean())
-    return float(round(place)) if abs(place - round(place)) < _ON_SLICE else round(place, 2)
+def _slabs(planes: np.ndarray, slices: np.ndarray) -> np.ndarray:
+    """(planes, 2): the range that each of a structure's planes stands for; its slice, unless they have another spacing.
 
-
-def slabs_of(planes: Sequence[float]) -> dict[float, tuple[float, float]]:
-    """The range that each plane of a structure set stands for: its slice, unless the set has another spacing."""
-    ordered = np.unique(planes)
-    gaps = np.diff(ordered)
+    Spacings count in the `slices` that were scanned, so a structure on each of them has no gaps.
+    """
+    counts = np.arange(len(slices))
+    planes = make_interp_spline(slices, counts, k=1)(planes)
+    planes = np.where(np.abs(planes - planes.round()) < _ON_SLICE, planes.round(), planes)
+    gaps = np.diff(planes)
     if len(gaps) < 2:
-        usual = widest = 1.0
-    elif np.any(ordered % 1):
-        usual = float(np.median(gaps))
+        usual = widest = gaps.min(initial=1.0)
+    elif np.any(planes % 1):
+        usual = np.median(gaps)
         widest = _BRIDGED_GAPS * usual
     else:
-        usual = widest = float(gaps.min()) if np.mean(gaps == gaps.min()) > 0.5 else 1.0
+        usual = widest = gaps.min() if np.mean(gaps == gaps.min()) > 0.5 else 1.0
     reach = np.concatenate([[usual], np.where(gaps <= widest, gaps, usual), [usual]]) / 2
-    return {plane: (plane - reach[i], plane + reach[i + 1]) for i, plane in enumerate(ordered.tolist())}
+    return make_interp_spline(counts, slices, k=1)(np.stack([planes - reach[:-1], planes + reach[1:]], 1))
 
 
 def fill(
-    outlines: Sequence[np.ndarray], axis: int, slabs: Mapping[float, tuple[float, float]], shape: Sequence[int]
+    outlines: Sequence[np.ndarray],
+    axis: int,
+    shape: Sequence[int],
+    slices: np.ndarray | None = None,
+    is_xor: bool = False,
 ) -> Region:
-    """The voxels of an image of `shape` inside closed outlines. An outline within another one is a hole."""
-    by_plane: dict[float, list[np.ndarray]] = {}
-    for outline in outlines:
-        by_plane.setdefault(plane_of(outline, axis), []).append(outline)
+    """The voxels of an image of `shape` inside closed outlines (N, 3), which lie in planes across `axis`.
+
+    An outline within another is a hole, and outlines that cross unite; with `is_xor`, their overlap is a hole too.
+    `slices` are the places along `axis` of the slices that were scanned, if those are not the voxels'.
+    """
+    places = np.array([outline[:, axis].mean() for outline in outlines])
+    order = places.argsort()
+    groups = np.split(order, np.flatnonzero(np.diff(places[order]) > _ON_SLICE) + 1)
+    planes = np.array([places[group].mean() for group in groups])
+    slabs = _slabs(planes, np.arange(2.0) if slices is None else slices)
     points = np.concatenate(outlines)
-    low, high = points.min(0), points.max(0)
-    low[axis], high[axis] = slabs[min(by_plane)][0], slabs[max(by_plane)][1]
-    corner, end = (np.clip(bound, 0, shape).astype(int) for bound in (np.floor(low + 0.5), np.ceil(high + 0.5)))
+    points[:, axis] = np.resize(slabs[[0, -1], [0, 1]], len(points))
+    corner, end = _box(points, shape)
     coverage = np.zeros(end - corner, np.float32)
     layers = np.moveaxis(coverage, axis, 0)
     edges = np.arange(corner[axis], end[axis] + 1) - 0.5
-    for plane, group in by_plane.items():
-        shares = np.diff(edges.clip(*slabs[plane]))
+    for slab, group in zip(slabs, groups, strict=True):
+        shares = np.diff(edges.clip(*slab))
         if coverage.size and shares.any():
-            area = _enclosed([np.delete(outline - corner, axis, 1) for outline in group], *layers.shape[1:])
+            polygons = [np.delete(outlines[index] - corner, axis, 1) for index in group]
+            area = (_enclosed if is_xor else _united)(polygons, *layers.shape[1:])
             for layer in np.flatnonzero(shares):
                 layers[layer] += shares[layer] * area
     return Region(tuple(corner.tolist()), coverage)
+
+
+def _box(points: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The first voxel that the points reach, and the one past the last."""
+    return np.clip([np.floor(points.min(0) + 0.5), np.ceil(points.max(0) + 0.5)], 0, shape).astype(int)
+
+
+def _united(polygons: Sequence[np.ndarray], rows: int, columns: int) -> np.ndarray:
+    """Each distinct polygon, the largest first, is cut out if it lies within what is there already, and else added."""
+    parts = []
+    for polygon in {np.unique(polygon, axis=0).tobytes(): polygon for polygon in polygons}.values():
+        low, high = _box(polygon, (rows, columns))
+        parts.append((tuple(map(slice, low, high)), _enclosed([polygon - low], *high - low)))
+    area = np.zeros((rows, columns))
+    for box, part in sorted(parts, key=lambda entry: -entry[1].sum()):
+        is_hole = np.minimum(area[box], part).sum() > _WITHIN * part.sum()
+        area[box] = (area[box] + (-part if is_hole else part)).clip(0, 1)
+    return area
 
 
 def _enclosed(polygons: Sequence[np.ndarray], rows: int, columns: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.tables import write_table
+from lddmm_torch.io.names import in_order
 
 _COLUMNS = ("status", "weight", "misfit", "min_jacobian", "trust", "psnr", "ssim", "refined_psnr", "solve_seconds")
 
@@ -33,9 +34,7 @@ def gather(sweep: Path) -> list[dict[str, Any]]:
     runs = {path.parent for marker in (".hydra", "metrics.json") for path in sweep.rglob(marker)}
     if not runs:
         raise FileNotFoundError(f"{sweep} holds no runs; give the folder of a sweep, such as multirun/<date>")
-    # Shorter names first, so that job 10 comes after job 9.
-    ordered = sorted(runs, key=lambda run: (run.parent, len(run.name) * run.name.isdigit(), run.name))
-    rows = [_row(run, sweep) for run in ordered]
+    rows = [_row(run, sweep) for run in in_order(runs)]
     print(write_table(sweep / "sweep", rows), f"Table: {sweep / 'sweep.csv'}", sep="\n")
     return rows
 

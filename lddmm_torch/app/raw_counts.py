@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from lddmm_torch import io
-from lddmm_torch.io.preprocess import THICKEST
 from lddmm_torch.io.selection import geometry_of_views
 from lddmm_torch.tomography import Projector
 
@@ -38,18 +37,15 @@ def refuse_raw_counts(case: io.Case, name: str) -> None:
     views = some_views(case, _VIEWS)
     data = case.sinogram[views]
     low, high = np.percentile(data, [0.5, 99.5])
-    is_transmission = 0.9 <= high <= 1.2
-    if low < -0.05 * high or not (high > THICKEST or is_transmission):
+    if low < -0.05 * high:
         return
     inside = _lit(data.max(axis=0), high)
     if not inside.any():
         return
     lit, expected = data[:, inside], project_template(case, views)[:, inside]
     if np.ptp(lit) > 0 and np.ptp(expected) > 0 and np.corrcoef(lit.ravel(), expected.ravel())[0, 1] < _OPPOSED:
-        cure = (
-            "data.values=transmission" if is_transmission else f"data.flats= to a file or to the open beam's {high:.4g}"
-        )
         raise ValueError(
-            f"{name} seems to hold raw counts: it is darkest where the template is thickest. Set {cure}, and "
-            "data.mask= to leave out what the beam does not reach; or data.values=line_integrals if it is those."
+            f"{name} seems to hold raw counts or transmission: it is darkest where the template is thickest. Set "
+            f"data.flats= to a file or to the open beam's {high:.4g}, and data.mask= to leave out what the beam does "
+            "not reach; or data.values=line_integrals if it is those."
         )

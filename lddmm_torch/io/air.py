@@ -7,7 +7,7 @@ import numpy as np
 _RIM = 1 / 16  # of the detector's width
 _LEVEL = 0.01  # of the object's contrast: how uneven air may be
 _MATTERS = 0.03  # of the object's contrast: an error in the air that changes the image
-_LEAST = 0.015  # an error of the beam's intensity that every real scan has
+LEAST_DRIFT = 0.015  # an error of the beam's intensity that every real scan has
 _SURE = 4.0  # standard deviations
 _MEND = "set normalize=true to scale each view by its air"
 
@@ -44,7 +44,7 @@ def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float] | None:
         return None
     # The object may reach one side in some views.
     levels = np.where(apart <= _SURE * noise, (left + right) / 2, np.minimum(left, right))
-    return levels, max(_LEAST, _MATTERS * contrast, _SURE * noise)
+    return levels, max(LEAST_DRIFT, _MATTERS * contrast, _SURE * noise)
 
 
 def check_air(sinogram: np.ndarray) -> None:

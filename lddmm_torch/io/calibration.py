@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lddmm_torch.io.preprocess import FlatField, guess_values
+from lddmm_torch.io.air import LEAST_DRIFT
+from lddmm_torch.io.preprocess import FlatField, edges_of, fill_in, guess_values
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.stored import Stored
+
+Mend = Callable[[np.ndarray], np.ndarray]
 
 _SAMPLED_VIEWS = 8
 _SAMPLED_LINES = 200
 _PERIOD = 2**16
+_NO_COUNT = 2**31 - 2  # from here on lie the markers of 32-bit detectors
 _SMOOTHER = 0.7  # the ratio of roughness at which unwrapped counts are believed
 _LIT = 0.02  # of the open beam; darks differ by far less
 _UNLIT = 0.5  # of the open beam; flats differ by far less
@@ -24,14 +28,12 @@ class Calibration:
     """From readings to line integrals. `flat_field` is None if they are that already."""
 
     flat_field: FlatField | None = None
-    wraps_below: float | None = None
+    counts: Mend = np.asarray
     notes: tuple[str, ...] = ()
     guesses_beam: bool = False
 
     def line_integrals(self, reading: np.ndarray) -> np.ndarray:
-        if self.flat_field is None:
-            return reading.astype(float)
-        return self.flat_field.line_integrals(_unwrapped(reading, self.wraps_below))
+        return self.flat_field.line_integrals(self.counts(reading)) if self.flat_field else reading.astype(float)
 
 
 def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slice) -> Calibration:
@@ -42,14 +44,25 @@ def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slic
     kind = values if values != "auto" else "counts" if flats or darks else recording.values
     if kind == "line_integrals":
         return Calibration()
+    if kind == "transmission":
+        return Calibration(FlatField(np.ones(()), np.zeros(())))
     sample = _lines(stored, indices[:: -(-len(indices) // _SAMPLED_VIEWS)], rows)
-    if kind == "transmission" or (kind == "auto" and guess_values(sample) == "transmission"):
-        note = "the values are about 1 in the air, so their logarithm was taken; values=line_integrals prevents that"
-        return Calibration(FlatField(np.ones(()), np.zeros(())), notes=(note,) if values == "auto" else ())
     flat = None if flats is None else _lines(flats, np.zeros(1, int), rows)
-    cut = _wrapping(sample, flat)
-    if kind == "auto" and guess_values(_unwrapped(sample, cut) if cut == 0 else sample) != "counts":
+    # Air that was scaled to the top of the range is no marker.
+    has_markers = _is_marker(sample[..., [0, -1]] if flat is None else flat).mean() < 0.5
+
+    def unmarked(frame: np.ndarray) -> np.ndarray:
+        return np.where(has_markers & _is_marker(frame), np.nan, frame)
+
+    markers = has_markers & _is_marker(sample)
+    stuck = markers | np.all(sample == sample[0], axis=0)  # the jump at such a pixel is no sign of wrapping
+    cut = _wrapping(_filled(sample, stuck), flat) if np.array_equal(sample, np.rint(sample)) else None
+    sample = _filled(sample, markers)
+    kind = guess_values(_unwrapped(sample, cut)) if kind == "auto" else kind
+    if kind == "line_integrals":
         return Calibration()
+    if kind == "transmission":
+        return _transmission(stored.frame.path.name, float(np.nanmedian(edges_of(sample))))
     if flats is None and recording.values != "counts":
         raise ValueError(
             f"{stored.frame.path} seems to hold raw counts{', wrapped to signed integers' * (cut == 0)}, and has no "
@@ -61,28 +74,55 @@ def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slic
         warnings.warn(f"The counts of {stored.frame.path.name} are {how}; they were unwrapped.", stacklevel=3)
     sample = _unwrapped(sample, cut)
 
-    def flat_frame(frame: np.ndarray) -> np.ndarray:
-        return _unwrapped(frame, cut)
+    def counts(frame: np.ndarray) -> np.ndarray:
+        return _unwrapped(unmarked(frame), cut)
 
     if flats is None:
         beam = float(np.nanpercentile(sample, 99.5))
-        dark = np.zeros(()) if darks is None else _mean_dark(darks, rows, beam, sample)
+        dark = np.zeros(()) if darks is None else _mean_dark(darks, rows, unmarked, beam, sample)
         note = f"there are no flats, so the open beam is taken from the brightest pixels, {beam:.5g}; flats= sets it"
-        return Calibration(FlatField(np.array(beam), dark), cut, (note,), guesses_beam=True)
-    levels = _levels(flats, rows, flat_frame)
+        return Calibration(FlatField(np.array(beam), dark), counts, (note,), guesses_beam=True)
+    levels = _levels(flats, rows, counts)
     unlit = levels < _UNLIT * np.median(levels[levels >= np.median(levels)])
     if unlit.all() or levels.max() <= 0:
         unlit[:] = False
     _report(flats, unlit, "flat", "had little or no beam")
-    dark = np.zeros(()) if darks is None else _mean_dark(darks, rows, levels.max(), sample)
+    dark = np.zeros(()) if darks is None else _mean_dark(darks, rows, unmarked, levels.max(), sample)
     note = f"took the logarithm, with {flats.shape[0]} flat and {darks.shape[0] if darks else 0} dark frames"
-    return Calibration(FlatField(_mean(flats, ~unlit, rows, flat_frame), dark), cut, (note,))
+    return Calibration(FlatField(_mean(flats, ~unlit, rows, counts), dark), counts, (note,))
+
+
+def _transmission(name: str, air: float) -> Calibration:
+    """For values that are largest in the air, whose level the flats or the white level may have put beside 1."""
+    if abs(air - 1) < LEAST_DRIFT:
+        note = "the values are about 1 in the air, so their logarithm was taken; values=line_integrals prevents that"
+        return Calibration(FlatField(np.ones(()), np.zeros(())), notes=(note,))
+    warnings.warn(
+        f"{name} is brightest at its edges, so it is taken as transmission with the open beam at {air:.3g}; "
+        "flats= sets that level, and values=line_integrals prevents the logarithm.",
+        stacklevel=4,
+    )
+    return Calibration(FlatField(np.array(air), np.zeros(())), guesses_beam=True)
 
 
 def _lines(stored: Stored, indices: np.ndarray, rows: slice) -> np.ndarray:
-    """Some detector rows of some frames."""
+    """(frames, lines, columns): some detector rows of some frames."""
     frames = map(np.atleast_2d, stored.each(indices, rows))
-    return np.concatenate([np.array(frame[:: -(-len(frame) // _SAMPLED_LINES)]) for frame in frames])
+    return np.stack([np.array(frame[:: -(-len(frame) // _SAMPLED_LINES)]) for frame in frames])
+
+
+def _is_marker(frame: np.ndarray) -> np.ndarray:
+    """Where a detector wrote its largest number: in a gap between modules, or for a stuck or saturated pixel."""
+    largest = np.iinfo(frame.dtype).max if frame.dtype.kind in "iu" else _PERIOD - 1
+    return (frame == largest) | (frame >= _NO_COUNT)
+
+
+def _filled(sample: np.ndarray, faulty: np.ndarray) -> np.ndarray:
+    """(lines, columns), with the neighbors' values in place of faulty ones. A line that has no others is dropped."""
+    valid = ~np.broadcast_to(faulty, sample.shape)
+    kept = valid.any(-1)
+    fill_in(lines := sample[kept], valid[kept])
+    return lines if kept.any() else sample
 
 
 def _unwrapped(counts: np.ndarray, cut: float | None) -> np.ndarray:
@@ -92,7 +132,7 @@ def _unwrapped(counts: np.ndarray, cut: float | None) -> np.ndarray:
 def _wrapping(sample: np.ndarray, flat: np.ndarray | None) -> float | None:
     """The count below which 16-bit readings have wrapped around, if that makes them smoother; else None."""
     values = sample.astype(float)
-    if not np.array_equal(values, values.round()) or values.min() < -_PERIOD / 2 or values.max() >= _PERIOD:
+    if values.min() < -_PERIOD / 2 or values.max() >= _PERIOD:
         return None
     if values.min() < 0:
         if values.max() < 0:  # all of them wrapped, so nothing jumps
@@ -111,13 +151,13 @@ def _wrapping(sample: np.ndarray, flat: np.ndarray | None) -> float | None:
     return cut if after < _SMOOTHER * before else None
 
 
-def _levels(frames: Stored, rows: slice, mend: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _levels(frames: Stored, rows: slice, mend: Mend) -> np.ndarray:
     """How bright each frame is."""
     each = frames.each(range(frames.shape[0]), rows)
     return np.array([np.nan_to_num(mend(frame), posinf=0, neginf=0).mean(dtype=float) for frame in each])
 
 
-def _mean(frames: Stored, kept: np.ndarray, rows: slice, mend: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _mean(frames: Stored, kept: np.ndarray, rows: slice, mend: Mend) -> np.ndarray:
     each = frames.each(np.flatnonzero(kept), rows)
     return sum((mend(frame).astype(float) for frame in each), np.zeros(())) / np.count_nonzero(kept)
 
@@ -129,12 +169,12 @@ def _report(frames: Stored, faulty: np.ndarray, kind: str, fault: str) -> None:
         warnings.warn(f"{message}, and was left out; {kind}s= takes other frames.", stacklevel=4)
 
 
-def _mean_dark(darks: Stored, rows: slice, beam: float, sample: np.ndarray) -> np.ndarray:
+def _mean_dark(darks: Stored, rows: slice, mend: Mend, beam: float, sample: np.ndarray) -> np.ndarray:
     """The mean of the frames that had no beam."""
-    levels = _levels(darks, rows, np.asarray)
+    levels = _levels(darks, rows, mend)
     lit = (levels - levels.min() > _LIT * (beam - levels.min())) & (beam > levels.min())
     _report(darks, lit, "dark", "had the beam on")
-    dark = _mean(darks, ~lit, rows, np.asarray)
+    dark = _mean(darks, ~lit, rows, mend)
     # No other frame shows that all were lit, but the object's shadow is then darker than they are.
     level = levels[~lit].mean()
     below = np.mean(sample < np.nanpercentile(dark, 1) - _LIT * abs(beam - level))

@@ -74,11 +74,6 @@ def check_fits(path: Path, shape: Sequence[int], bytes_per_value: int, cure: str
         )
 
 
-def natural_order(path: Path) -> list[int | str]:
-    """A sort key that puts `slice2` before `slice10`."""
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())]
-
-
 def listing(names: Sequence[str], limit: int = 8) -> str:
     """The first few names, for a message."""
     return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")

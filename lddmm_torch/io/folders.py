@@ -1,6 +1,5 @@
 """Numbered folders of TIFF, PNG or JPEG pictures."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -8,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.files import existing, listing, natural_order, suffix_of
+from lddmm_torch.io.files import existing, listing, suffix_of
+from lddmm_torch.io.names import NUMBER_IN_NAME, in_order, steps_between
 from lddmm_torch.io.pictures import PICTURE_SUFFIXES, picture_array
 from lddmm_torch.io.stored import Frame, Stored
 from lddmm_torch.io.tiff import TIFF_SUFFIXES, tiff_array, with_spacing
-
-_NUMBER = re.compile(r"(?:(?<![^_=])-)?\d+(?:\.\d+)*")  # a hyphen is a minus only where no word stands before it
 
 
 def is_picture(path: Path) -> bool:
@@ -22,52 +20,27 @@ def is_picture(path: Path) -> bool:
 
 def picture_files(folder: Path, pattern: str | None = None) -> tuple[list[Path], tuple[str, ...]]:
     """The one numbered series of a folder, or the pictures that match `pattern`, in order; and notes."""
-    files = sorted(filter(is_picture, folder.glob(pattern or "*")), key=natural_order)
+    files = in_order(filter(is_picture, folder.glob(pattern or "*")))
     if not files:
         raise ValueError(f"{folder} has no TIFF, PNG, JPEG or DICOM files named {pattern or '*'}; check the path")
     series = defaultdict(list)
     for file in files:
-        series[_NUMBER.sub("*", file.name)].append(file)
+        series[NUMBER_IN_NAME.sub("*", file.name)].append(file)
     notes: tuple[str, ...] = ()
     if pattern is None and len(series) > 1:
         # A preview has no number, or only those that the series has in every name.
-        name, files = max(series.items(), key=lambda item: len(item[1]))
+        files = max(series.values(), key=len)
         others = [file for other in series.values() if other is not files for file in other]
-        shared = set.intersection(*(set(_NUMBER.findall(file.name)) for file in files))
-        if len(files) == 1 or any(set(_NUMBER.findall(file.name)) - shared for file in others):
+        shared = set.intersection(*(set(NUMBER_IN_NAME.findall(file.name)) for file in files))
+        if len(files) == 1 or any(set(NUMBER_IN_NAME.findall(file.name)) - shared for file in others):
             names = listing([f"{name} ({len(members)} files)" for name, members in series.items()])
             raise ValueError(f"{folder} holds several series; set key= to one of: {names}")
-        notes = (f"took {name} from {folder.name}, and left out {listing([file.name for file in others], 4)}",)
-    numbers = _numbers(files)
-    if numbers is None:
-        return files, notes
-    files = [files[index] for index in numbers.argsort()]
-    steps = np.diff(np.sort(numbers))
-    if not np.allclose(steps, steps[0], rtol=0.25):
+        notes = (f"took the series of {files[0].name}, and left out {listing([file.name for file in others], 4)}",)
+    steps = steps_between(files)
+    if not np.allclose(steps, steps[:1], rtol=0.25):
         widest = int(steps.argmax())
         notes += (f"the numbering jumps from {files[widest].name} to {files[widest + 1].name}; is a file missing?",)
     return files, notes
-
-
-def _numbers(files: list[Path]) -> np.ndarray | None:
-    """The first number in which the names differ, if that tells all of them apart."""
-    if len({_NUMBER.sub("*", file.stem).lower() for file in files}) > 1:
-        return None
-    for column in zip(*(_NUMBER.findall(file.stem) for file in files), strict=False):
-        if len(set(column)) > 1:
-            words = [word if word.count(".") < 2 else word.rpartition(".")[2] for word in column]
-            numbers = np.array(words, dtype=float)
-            return numbers if len(set(numbers)) == len(files) and not _counts_after_a_dot(column) else None
-    return None
-
-
-def _counts_after_a_dot(words: Sequence[str]) -> bool:
-    """Whether names such as 1.9 and 1.11 count on after a dot, and are no decimal numbers."""
-    return (
-        len({word.rpartition(".")[0] for word in words}) == 1
-        and len({len(word) for word in words}) > 1
-        and "." in words[0]
-    )
 
 
 def stack_of(folder: Path, files: Sequence[Path], is_labels: bool = False) -> Stored:
@@ -95,11 +68,8 @@ def stack_of(folder: Path, files: Sequence[Path], is_labels: bool = False) -> St
                 )
             yield picture.load()[rows]
 
-    def load() -> np.ndarray:
-        return np.stack(list(parts(range(len(files)), slice(None))))
-
     frame = Frame(folder, "folder", (len(files), *first.shape), first.frame.dtype)
-    stack, size = Stored(frame, load, parts, first.notes, black=first.black), first.frame.spacing
+    stack, size = replace(Stored.of_parts(frame, parts), notes=first.notes, black=first.black), first.frame.spacing
     return with_spacing(stack, (first.slice_spacing, size[0], size[1]) if size else None)
 
 

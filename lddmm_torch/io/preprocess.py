@@ -6,7 +6,13 @@ import numpy as np
 
 _DEAD_GAIN = 0.02  # of the open beam; a pixel below this shows only noise
 _SAMPLED_LINES = 500
-THICKEST = 20.0  # no detector measures a larger line integral
+_THICKEST = 20.0  # no detector measures a larger line integral
+
+
+def edges_of(lines: np.ndarray) -> np.ndarray:
+    """(2, ...): the level at each end of the last axis. Detectors often have a few blind columns at their rim."""
+    rim = max(1, lines.shape[-1] // 25)
+    return np.median([lines[..., :rim], lines[..., -rim:]], axis=-1)
 
 
 def guess_values(sample: np.ndarray) -> str:
@@ -19,19 +25,17 @@ def guess_values(sample: np.ndarray) -> str:
     lines = lines[:: -(-len(lines) // _SAMPLED_LINES)].astype(float)
     fill_in(lines, np.isfinite(lines))
     lows, highs = np.percentile(lines, [1, 99], axis=1)
-    # Detectors often have a few blind columns at their rim.
-    rim = max(1, lines.shape[1] // 25)
-    edges = np.median([lines[:, :rim], lines[:, -rim:]], axis=2)
-    low, high, air = lows.min(), highs.max(), np.median(edges)
+    edges = edges_of(lines)
+    low, high = lows.min(), highs.max()
     if not (highs > lows).any():
         return "line_integrals"
     brightness = np.sum(edges - lows, axis=1) / np.sum(highs - lows)  # of the left and the right edge, from 0 to 1
     is_bright_outside = low >= -0.05 * high and brightness.mean() > 0.7
     # The object may cover one edge, or both. Line integrals would then still come near 0 somewhere.
     is_never_dark = low > 0.1 * high and (brightness.max() > 0.8 or sample.dtype.kind in "iu")
-    if high > THICKEST and (is_bright_outside or is_never_dark):
+    if high > _THICKEST and (is_bright_outside or is_never_dark):
         return "counts"
-    return "transmission" if is_bright_outside and 0.9 <= air <= 1.1 else "line_integrals"
+    return "transmission" if is_bright_outside else "line_integrals"
 
 
 @dataclass(frozen=True)

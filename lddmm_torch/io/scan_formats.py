@@ -17,7 +17,7 @@ from lddmm_torch.io.scanners.exchange import read_exchange
 from lddmm_torch.io.scanners.folder import read_folder
 from lddmm_torch.io.scanners.hdf5 import linked, one_scan
 from lddmm_torch.io.scanners.helsinki import read_helsinki
-from lddmm_torch.io.scanners.nikon import read_nikon
+from lddmm_torch.io.scanners.nikon import fitted_copy, read_nikon
 from lddmm_torch.io.scanners.phoenix import read_phoenix
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.scanners.skyscan import is_skyscan, read_skyscan
@@ -72,6 +72,7 @@ def _folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) -> Rec
     """By the scanner's description in it, unless the caller describes the scan."""
     described = [file for file in sorted(folder.iterdir()) if file.is_file() and suffix_of(file) in _DESCRIPTIONS]
     described = [file for file in described if file.name[0] != "." and (suffix_of(file) != ".log" or is_skyscan(file))]
+    described = [file for file in described if file not in map(fitted_copy, described)]
     names = listing([file.name for file in described])
     if described and key is None and angles_deg is None:
         if len(described) > 1:

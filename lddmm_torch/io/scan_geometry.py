@@ -60,7 +60,7 @@ def reduced_geometry(
     if recording.translations:
         unit = _millimeter(recording, whole)
         translations = {motor: positions * unit for motor, positions in recording.translations.items()}
-        moved, notes = stage_departures(translations, indices, sinogram, circle)
+        moved, notes = stage_departures(translations, recording.motors, indices, sinogram, circle)
         departures += moved
     exact: Any = window.apply(departed(chosen, departures))
     if circle.ndim < exact.ndim:

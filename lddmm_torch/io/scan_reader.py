@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,9 @@ from numpy.typing import ArrayLike
 from lddmm_torch.io.air import check_air, normalize_air
 from lddmm_torch.io.calibration import Calibration, calibrate
 from lddmm_torch.io.files import StrPath, check_fits, existing
+from lddmm_torch.io.folders import is_picture
 from lddmm_torch.io.formats import open_array
+from lddmm_torch.io.names import matching
 from lddmm_torch.io.preprocess import FlatField, fill_in
 from lddmm_torch.io.scan import Scan
 from lddmm_torch.io.scan_formats import open_recording
@@ -25,6 +28,9 @@ from lddmm_torch.io.stored import Stored
 from lddmm_torch.tomography import Geometry
 
 Values = Literal["auto", "line_integrals", "transmission", "counts"]
+Frames = StrPath | Sequence[StrPath] | ArrayLike | None
+
+_MOST_BAD_PIXELS = 0.1  # the share of a detector that a map of its bad pixels may mark
 
 
 def read_scan(
@@ -34,8 +40,8 @@ def read_scan(
     angles_deg: ArrayLike | None = None,
     geometry: Geometry | GeometryMaker | None = None,
     values: Values = "auto",
-    flats: StrPath | ArrayLike | None = None,
-    darks: StrPath | ArrayLike | None = None,
+    flats: Frames = None,
+    darks: Frames = None,
     weights: StrPath | ArrayLike | None = None,
     mask: StrPath | ArrayLike | None = None,
     transpose: bool | Sequence[int] = False,
@@ -57,11 +63,13 @@ def read_scan(
         angles_deg: One for each stored view, counted as the scanner counts them.
         geometry: A geometry, or a function of `(angles_deg, detector_shape)` that makes one, such as `ParallelBeam`.
         values: What the numbers are. "auto" takes them as counts if there are flats, and else goes by the air.
-        flats: Readings without the object: a file, a folder, a pattern such as `scan/flat_*`, an array or a number.
+        flats: Readings without the object: a file, a folder, a pattern such as `flats_*/*.tif`, a list of those, an
+            array or a number.
         darks: Readings without the beam, likewise.
         weights: Of each squared residual, as a file or an array in the shape of the scan or of one view; or "counts"
             for the inverse variance under Poisson noise, scaled to a mean of 1.
-        mask: Like `weights`; zero marks what to leave out.
+        mask: Like `weights`; zero marks what to leave out. One view that is nearly all zero is a map of bad pixels,
+            and marks the others.
         transpose: True if the views are on the second axis; or the stored axes of (views, rows, columns).
         views: See `Scan.select_views`.
         rows: See `Scan.select_rows`.
@@ -90,10 +98,11 @@ def read_scan(
     check_fits(path, shape, 2 * dtype.itemsize, "keep fewer views or rows, or raise the binning")
     stored = orientation.apply(as_stored.sliceable())
 
-    def beside(source: Stored | StrPath | ArrayLike | None, name: str) -> Stored | None:
-        return (
-            None if source is None else orientation.apply(_companion(source, name, as_stored.shape, axes).sliceable())
-        )
+    def beside(source: Stored | Frames, name: str) -> Stored | None:
+        if source is None:
+            return None
+        stacks = [_as_frames(stored, name, as_stored.shape, axes) for stored in _opened(source, name)]
+        return orientation.apply(stacks[0].sliceable() if len(stacks) == 1 else Stored.joined(stacks))
 
     oriented = replace(
         recording,
@@ -104,7 +113,7 @@ def read_scan(
     calibration = calibrate(oriented, values, indices, window.rows)
     by_counts = isinstance(weights, str) and weights == "counts"
     given = _per_view(beside(None if by_counts else weights, "weights"), full[0], indices, window.rows)
-    allowed = _per_view(beside(mask, "mask"), full[0], indices, window.rows)
+    allowed = _per_view(_as_allowed(beside(mask, "mask")), full[0], indices, window.rows)
     sinogram, weighting = np.empty(shape, dtype), np.empty(shape, dtype)
     notes = stored.notes + recording.notes + _unused_pixel(recording, axes, whole) + calibration.notes
     notes += _read_views(
@@ -158,12 +167,14 @@ def _read_views(
 
     if not weighting.any():
         raise ValueError(f"every value of {path} is NaN, infinite, dead or masked; check the flats, darks and mask")
+    if masked > total / 2:
+        warnings.warn(f"The mask leaves out {masked / total:.0%} of {path.name}: all where it is 0.", stacklevel=3)
     if given is None:
         weighting /= weighting.mean(where=weighting > 0, dtype=np.float64)
     when = " after the logarithm" if flat_field else ""
     counts = (
-        (np.count_nonzero(dead), "dead detector pixels were masked in every view"),
-        (invalid, f"of {total} values were NaN or infinite{when}, and were masked"),
+        (np.count_nonzero(dead), "dead or saturated detector pixels were masked in every view"),
+        (invalid, f"of {total} values were NaN, infinite or saturated{when}, and were masked"),
         (masked, f"of {total} values are left out by the mask"),
     )
     return tuple(f"{count} {what}" for count, what in counts if count)
@@ -186,24 +197,45 @@ def _axes(recording: Recording, transpose: bool | Sequence[int]) -> tuple[int, .
     return tuple(transpose)
 
 
-def _companion(source: Stored | StrPath | ArrayLike, name: str, scan: tuple[int, ...], axes: tuple[int, ...]) -> Stored:
-    """Flats, darks, weights or a mask, as frames in the shape of a view."""
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
-        stored = open_array(path.parent, path.name) if "*" in path.name else open_array(path, rank=1)
-    else:
-        stored = source if isinstance(source, Stored) else Stored.of(np.asarray(source), Path(name), "array")
+def _opened(source: Stored | Frames, name: str) -> list[Stored]:
+    """The arrays that flats, darks, weights or a mask are given as."""
+    names = source if isinstance(source, list | tuple) else [source]
+    if not names or not all(isinstance(item, str | os.PathLike) for item in names):
+        return [source if isinstance(source, Stored) else Stored.of(np.asarray(source), Path(name), "array")]
+    paths = []
+    for pattern in map(Path, map(str, names)):
+        found = matching(pattern) or [pattern]
+        paths += list(filter(is_picture, found)) or found
+    return [open_array(path, rank=1) for path in paths]
+
+
+def _as_frames(stored: Stored, name: str, scan: tuple[int, ...], axes: tuple[int, ...]) -> Stored:
+    """An array as frames in the shape of a view."""
     if len(stored.shape) == len(scan):
         if axes != tuple(sorted(axes)) and stored.transposed(axes).shape[1:] == scan[1:]:
             return stored.transposed(axes)
         if stored.shape[1:] == scan[1:]:
             return stored
-    if len(stored.shape) < len(scan):
-        frame = stored.read()
-        frame = frame.T if axes[1:] > tuple(sorted(axes[1:])) else frame
-        if frame.shape in ((), scan[1:], scan[-1:]):
-            return Stored.of(np.broadcast_to(frame, (1, *scan[1:])), stored.frame.path, "array")
-    raise ValueError(f"{name} of shape {stored.shape} cannot go with a scan of {scan}; give frames of {scan[1:]}")
+    view = stored.transposed((1, 0)) if len(stored.shape) == 2 and axes[1:] > tuple(sorted(axes[1:])) else stored
+    if view.shape not in ((), scan[1:], scan[-1:]):
+        raise ValueError(f"{name} of shape {stored.shape} cannot go with a scan of {scan}; give frames of {scan[1:]}")
+    shape = (1, *scan[1:])
+    return Stored(replace(view.frame, shape=shape), lambda: np.broadcast_to(view.read(), shape))
+
+
+def _as_allowed(mask: Stored | None) -> Stored | None:
+    """A mask that is 0 where a value is left out. A detector's map of its bad pixels has the other sense."""
+    if mask is None or mask.shape[0] > 1:
+        return mask
+    is_zero = mask.read() == 0
+    if not 1 - _MOST_BAD_PIXELS < is_zero.mean() < 1:
+        return mask
+    warnings.warn(
+        f"The mask is 0 at {is_zero.mean():.0%} of the pixels, so it is taken as a map of the others, which are left "
+        "out; to keep only those, give it as weights=.",
+        stacklevel=3,
+    )
+    return Stored.of(is_zero, mask.frame.path, "array").sliceable()
 
 
 def _per_view(stored: Stored | None, count: int, indices: np.ndarray, rows: slice) -> Iterator[np.ndarray]:

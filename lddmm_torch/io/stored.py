@@ -1,7 +1,8 @@
 """An array in a file, known by its header until its values are asked for."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,8 @@ from lddmm_torch.io.placement import Placement
 
 if TYPE_CHECKING:
     from lddmm_torch.io.dicom import Identity
+
+Parts = Callable[[Iterable[int], slice], Iterator[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,13 @@ class Frame:
         return array.transpose(np.argsort(self.axes)).reshape(self.shape)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stored:
     """`load()` gives the array. `parts(indices, rows)` yields `array[index, rows]` without holding the rest."""
 
     frame: Frame
     load: Callable[[], np.ndarray]
-    parts: Callable[[Iterable[int], slice], Iterator[np.ndarray]] | None = None
+    parts: Parts | None = None
     notes: tuple[str, ...] = ()
     slice_origins: np.ndarray | None = None  # (slices, 3), where the file places each slice by itself
     slice_spacing: float | None = None  # as a TIFF file states it, even one of a single slice
@@ -56,6 +59,30 @@ class Stored:
     def of(cls, array: np.ndarray, path: Path, format: str, key: str | None = None) -> "Stored":
         """Wrap an array that is in memory already."""
         return cls(Frame(path, format, array.shape, array.dtype, key), lambda: array)
+
+    @classmethod
+    def of_parts(cls, frame: Frame, parts: Parts) -> "Stored":
+        """An array that is read an item at a time."""
+
+        def load() -> np.ndarray:
+            array = np.empty(frame.shape, frame.dtype)
+            for index, item in enumerate(parts(range(len(array)), slice(None))):
+                array[index] = item
+            return array
+
+        return cls(frame, load, parts)
+
+    @classmethod
+    def joined(cls, stacks: Sequence["Stored"]) -> "Stored":
+        """Stacks of like items, one after the other."""
+        places = [(stack, index) for stack in stacks for index in range(stack.shape[0])]
+
+        def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
+            for stack, run in groupby((places[index] for index in indices), key=lambda place: place[0]):
+                yield from stack.each([index for _, index in run], rows)
+
+        dtype = np.result_type(*(stack.frame.dtype for stack in stacks))
+        return cls.of_parts(replace(stacks[0].frame, shape=(len(places), *stacks[0].shape[1:]), dtype=dtype), parts)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,11 +124,8 @@ class Stored:
 
     def subset(self, indices: np.ndarray) -> "Stored":
         """Some items of the first axis."""
-        return Stored(
-            replace(self.frame, shape=(len(indices), *self.shape[1:])),
-            lambda: np.stack(list(self.each(indices, slice(None)))),
-            lambda chosen, rows: self.each([indices[i] for i in chosen], rows),
-        )
+        frame = replace(self.frame, shape=(len(indices), *self.shape[1:]))
+        return Stored.of_parts(frame, lambda chosen, rows: self.each([indices[i] for i in chosen], rows))
 
 
 def choose(path: Path, arrays: Mapping[str, Stored], key: str | None, rank: int = 2) -> Stored:

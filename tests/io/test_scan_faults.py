@@ -70,6 +70,23 @@ def test_a_flipped_or_turned_detector(tmp_path, detector, stored):
     np.testing.assert_allclose(io.read_scan(path, flip="both").sinogram, TRUTH[:, ::-1, ::-1], atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("attributes", "axis"),
+    [
+        ({"version": 1.3}, 2),
+        ({"version": b"1.4"}, 2),
+        ({"version": 2.0, "NeXus_Coordinate_System": "ESRF"}, 2),
+        ({"version": 1.5, "NeXus_Coordinate_System": "McStas"}, None),
+        ({"version": 2.0}, None),
+    ],
+)
+def test_half_a_turn_about_the_esrfs_vertical_axis_reverses_only_the_columns(tmp_path, attributes, axis):
+    path = nxtomo(tmp_path / "a.nxs", np.flip(TRUTH, axis or (1, 2)), {"rz": (180, ".")})
+    with h5py.File(path, "a") as file:
+        file["entry1/tomo_entry"].attrs.update(attributes)
+    np.testing.assert_allclose(io.read_scan(path).sinogram, TRUTH, atol=1e-12)
+
+
 def test_what_is_not_applied_gets_a_note(tmp_path):
     path = nxtomo(tmp_path / "a.nxs", TRUTH, {"rz": (3, ".")}, {"x_translation": np.arange(9)}, unit="steps")
     with h5py.File(path, "a") as file:
@@ -172,6 +189,53 @@ def test_wrapped_counts(read, beam, store, cause):
     with pytest.warns(UserWarning, match=cause):
         scan = read(store(counted(beam=beam)), flats=store(np.full((12, 32), int(beam))))
     np.testing.assert_allclose(scan.sinogram, TRUTH, atol=0.04)
+
+
+@pytest.mark.parametrize("stuck", [65535, 60000])
+def test_a_stuck_pixel_is_no_overflow(read, stuck):
+    counts = counted(TRUTH[:, 6], 2e4).astype(np.uint16)
+    counts[:, 9] = stuck
+    others = np.arange(32) != 9
+    np.testing.assert_allclose(read(counts, flats=2e4).sinogram[:, others], TRUTH[:, 6, others], atol=0.07)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "marker"), [("u2", 65535), ("u4", 2**32 - 1), ("u4", 2**32 - 2), ("f4", 2**32), ("i4", -1)]
+)
+def test_a_gap_between_modules_is_masked(read, dtype, marker):
+    counts, flat = counted().astype(dtype), np.full((12, 32), 5e4, dtype)
+    for frames in counts, flat:
+        frames[..., 14:16] = frames[..., 5, :] = marker
+    scan = read(counts, flats=flat)
+    np.testing.assert_array_equal(scan.weights, counts != marker)
+    np.testing.assert_allclose(scan.sinogram * scan.weights, TRUTH * scan.weights, atol=0.04)
+
+
+def test_air_at_the_top_of_the_range_is_kept(read):
+    assert read(np.rint(65535 * np.exp(-TRUTH)).astype(np.uint16), flats=65535).weights is None
+
+
+@pytest.mark.parametrize("air", [0.3, 0.94, 1.3, 12])
+def test_transmission_whose_air_is_not_1(read, air):
+    with pytest.warns(UserWarning, match="transmission"):
+        np.testing.assert_allclose(read(air * np.exp(-TRUTH)).sinogram, TRUTH, atol=1e-9)
+
+
+def test_a_mask_of_either_sense(read):
+    is_bad = np.random.default_rng(0).random((12, 32)) < 0.03
+    with pytest.warns(UserWarning, match="mask"):
+        np.testing.assert_array_equal(read(TRUTH, mask=255 * is_bad).weights, read(TRUTH, mask=~is_bad).weights)
+
+
+@pytest.mark.parametrize("flats", [["flat_*/*"], ["flat_*"], ["flat_after", "flat_before/0.tif", "flat_before/1.tif"]])
+def test_flats_from_several_places(read, tmp_path, flats):
+    for folder, level in {"flat_before": 990.0, "flat_after": 1010.0}.items():
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "notes.txt").write_text("open beam")
+        for number in range(2):
+            tifffile.imwrite(tmp_path / folder / f"{number}.tif", np.full((12, 32), level))
+    scan = read(1000 * np.exp(-TRUTH), flats=[tmp_path / name for name in flats])
+    np.testing.assert_allclose(scan.sinogram, TRUTH, atol=1e-12)
 
 
 def test_wrapped_counts_without_flats(read):

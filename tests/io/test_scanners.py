@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from lddmm_torch import io
 from lddmm_torch.io.scanners.orbit import poses
+from lddmm_torch.io.scanners.rtk import read_rtk
 from lddmm_torch.tomography import ConeBeam, FanBeam, ParallelBeam, VectorBeam
 from tests.io.scanner_files import (
     C_ARM,
@@ -97,14 +98,48 @@ def test_nikon_takes_uneven_angles_from_its_log(tmp_path):
         np.testing.assert_allclose(io.read_scan(path).angles_deg, np.negative(expected))
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("late", [[0, 0, 30, 0, 0], [-20, 0, 0, 0, 0]])
+def test_one_irregular_angle_keeps_the_rotation(tmp_path, sign, late):
+    turned = 50 * np.arange(5) + late
+    np.savetxt(tmp_path / "part.ang", sign * turned % 360)
+    np.testing.assert_allclose(io.read_scan(nikon(tmp_path)).angles_deg, -20 - turned)
+
+
+def test_nikon_takes_the_axis_that_its_reconstruction_fitted(tmp_path):
+    centers = {"CentreOfRotationTop": 2.5, "CentreOfRotationBottom": 2.5}
+    nikon(tmp_path, **centers).rename(tmp_path / "part_recon.xtekct")
+    nikon(tmp_path, ObjectOffsetX=0)
+    scan = io.read_scan(tmp_path)
+    assert scan.geometry == io.read_scan(tmp_path / "part_recon.xtekct").geometry
+    source, center, step, _ = poses(scan.geometry)[0]
+    assert -np.cross(source, center)[2] / np.cross(source, step)[2] == pytest.approx(2.5 / 0.5, rel=1e-3)
+
+
+def test_a_connected_skyscan_scan_is_read_only_by_its_parts(tmp_path):
+    path = skyscan(tmp_path, **{"Number of connected scans": 2})
+    with pytest.raises(ValueError, match="connected scan in 2 parts"):
+        io.read_scan(path)
+    with pytest.warns(UserWarning, match="connected scan in 2 parts"):
+        assert len(io.read_scan(path.rename(tmp_path / "bone1~01.log")).sinogram) == 5
+
+
+def test_phoenix_takes_the_logged_angles(tmp_path):
+    rows = [f"{n}\t{angle}\t250\t2021-03-09 14:56:0{n}" for n, angle in enumerate((0, 91.125, 182.5, 273, 360), 1)]
+    (tmp_path / "plug.pcp").write_text("\r\n".join(["datos|x 2 acquisition 2.6", "ImgNr\tRotPos\tU\tTime", *rows]))
+    path = phoenix(tmp_path)
+    (tmp_path / "plug00002.tif").unlink()
+    assert io.read_scan(path).angles_deg.tolist() == [0, 182.5, 273]
+
+
 def test_skyscan_and_phoenix(tmp_path):
     entries = {"Optical Axis (line)": 2.5, "Rotation Direction": "CW", "Image Rotation": 0.3}
     scan = io.read_scan(skyscan(tmp_path, **entries, **{"Image Pixel Size (um)": 400}))
     assert scan.geometry == ConeBeam(-50 * np.arange(5), (4, 12), 40, 60, 1.0, (1.0, 0))
     assert "Image Rotation=0.3, which is not applied" in scan.notes[0]
-    scan = io.read_scan(phoenix(tmp_path, cx=7.5, cy=0.5, CalibValue=-1.1))
-    assert scan.geometry == ConeBeam(90 * np.arange(4), (4, 12), 40, 60, 0.5, (0.5, -1.0))
-    assert "1 pictures after the 4" in scan.notes[0] and "CalibValue" in scan.notes[1]
+    scan = io.read_scan(phoenix(tmp_path, cx=7.5, cy=0.5, CalibValue=-1.5))
+    assert scan.geometry == ConeBeam(90 * np.arange(4), (4, 12), 40, 60, 0.5, (0.5, -0.25))
+    assert "1 pictures after the 4" in scan.notes[0]
     with pytest.raises(ValueError, match=r"several scans.*bone1.log, plug.pca"):
         io.read_scan(tmp_path)
 
@@ -219,6 +254,15 @@ def test_rtk(tmp_path, total):
     np.testing.assert_allclose(
         found[1], Rotation.from_euler("zxy", (5, 10, 30), degrees=True).apply(upright), atol=1e-9
     )
+
+
+def test_an_rtk_stack_without_an_origin_is_centered_unless_its_geometry_places_it(tmp_path):
+    steps, corner = np.diag([0.5, 0.8]), (-1.25, -1.2)
+    centered = poses(read_rtk(rtk(tmp_path), SHAPE, np.array(corner), steps))
+    with pytest.warns(UserWarning, match="origin 0"):
+        np.testing.assert_allclose(poses(read_rtk(rtk(tmp_path), SHAPE, np.zeros(2), steps)), centered, atol=1e-9)
+    placed = rtk(tmp_path, [((0, 0, 0), (0, 0), corner)])
+    np.testing.assert_allclose(poses(read_rtk(placed, SHAPE, np.zeros(2), steps)), centered, atol=1e-9)
 
 
 def test_xml_takes_no_entities(tmp_path):

@@ -15,7 +15,8 @@ from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.scans import read_scan
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.columns import angles_of_frames
-from lddmm_torch.io.files import existing, natural_order, suffix_of
+from lddmm_torch.io.files import existing, suffix_of
+from lddmm_torch.io.names import in_order, steps_between
 from lddmm_torch.io.scan_formats import open_recording
 from lddmm_torch.io.selection import view_indices
 from lddmm_torch.io.stored import Stored
@@ -23,7 +24,6 @@ from lddmm_torch.tomography import VectorBeam
 
 _BESIDE_THE_VIEWS = ("angles", "flats", "darks")  # options that may name a file inside each frame's folder
 _GOLDEN = (5**0.5 - 1) / 2  # of the gap between views: the step whose multiples fill it most evenly
-_NUMBER = re.compile(r"\d+")
 _NO_FRAMES = (".txt", ".csv", ".json", ".log", ".md", ".ini", ".db", ".xml", ".yaml")
 
 
@@ -54,10 +54,7 @@ def _in_a_row(stack: Stored) -> Stored:
                 (frame,) = stack.each([held], slice(None))
             yield frame[index % views, rows]
 
-    shape = (frames * views, *detector)
-    return replace(
-        stack, frame=replace(stack.frame, shape=shape), load=lambda: stack.load().reshape(shape), parts=parts
-    )
+    return replace(Stored.of_parts(replace(stack.frame, shape=(frames * views, *detector)), parts), notes=stack.notes)
 
 
 def _transposed(stack: Stored, transpose: Any) -> Stored:
@@ -136,16 +133,16 @@ def _frames_in(folder: Path, config: Config) -> list[Path]:
     if not folder.is_dir():
         raise ValueError(f"{folder} is a file, and series=folders needs a folder; set series=stack or series=scan.")
     named = {Path(value).expanduser().resolve() for value in vars(config.data).values() if isinstance(value, str)}
-    numbered = [path for path in folder.iterdir() if _NUMBER.search(path.stem) and path.resolve() not in named]
+    numbered = [path for path in folder.iterdir() if re.search(r"\d", path.stem) and path.resolve() not in named]
     numbered = [path for path in numbered if path.name[0] != "." and not (path / ".hydra").exists()]
     if any(path.is_dir() and not _is_empty(path) for path in numbered):
         frames = [path for path in numbered if path.is_dir()]
     else:
         frames = [path for path in numbered if suffix_of(path) not in _NO_FRAMES]
-    frames.sort(key=natural_order)
-    steps = np.diff([float(_NUMBER.findall(path.stem)[-1]) for path in frames])
-    if config.series.times is None and len(set(steps)) > 1:
-        after = frames[int(np.argmax(steps != np.median(steps)))].name
+    frames = in_order(frames)
+    steps = steps_between(frames)
+    if config.series.times is None and not np.allclose(steps, steps[:1]):
+        after = frames[int(np.argmin(np.isclose(steps, np.median(steps))))].name
         message = f"The frames' numbers are not evenly spaced after {after}, yet their times are taken to be"
         warnings.warn(f"{message}; set series.times, or add an empty folder for a lost frame.", stacklevel=1)
     return frames

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lddmm_torch.io.files import existing, natural_order, parsing, require, suffix_of
+from lddmm_torch.io.files import existing, parsing, require, suffix_of
+from lddmm_torch.io.names import in_order
 
 _MOST_NESTED_FILES = 20_000  # a few studies; more means that the folder is not the one that was meant
 _DEFERRED_BYTES = 4096
@@ -25,16 +26,16 @@ def is_dicom(path: Path) -> bool:
 
 
 def dicom_files(folder: Path, nested: bool = False) -> list[Path]:
-    """The DICOM files of a folder in natural order; with `nested`, those of its sub-folders too."""
+    """The DICOM files of a folder in order; with `nested`, those of its sub-folders too."""
     if not nested:
-        return sorted(filter(is_dicom, folder.iterdir()), key=natural_order)
+        return in_order(filter(is_dicom, folder.iterdir()))
     files: list[Path] = []
     for parent, folders, names in os.walk(folder):
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        files += sorted((Path(parent, name) for name in names), key=natural_order)
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        files += (Path(parent, name) for name in names)
         if len(files) > _MOST_NESTED_FILES:
             raise ValueError(f"{folder} holds over {_MOST_NESTED_FILES} files; give the folder of one series")
-    return list(filter(is_dicom, files))
+    return in_order(filter(is_dicom, files))
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -204,12 +205,6 @@ def _stack(path: Path, slices: list[Slice], notes: list[str]) -> Stored:
     def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
         return (values[rows] for values in slice_values(slices[index] for index in indices))
 
-    def load() -> np.ndarray:
-        volume = np.empty(shape, np.float32)
-        for index, values in enumerate(slice_values(slices)):
-            volume[index] = values
-        return volume
-
     identity = Identity.of(slices, origins, axes[0], "HU" if is_ct else unit)
     spacing = (float(step @ axes[0]), *placement.spacing[1:])
     frame = Frame(path, "dicom", shape, np.dtype(np.float32), None, spacing, placement, dicom=identity)
@@ -217,4 +212,6 @@ def _stack(path: Path, slices: list[Slice], notes: list[str]) -> Stored:
     if first.get("PhotometricInterpretation") == "MONOCHROME1" and not is_ct:
         top = 2 ** (first.number("BitsStored", 16) - first.number("PixelRepresentation", 0)) - 1
         black = top * first.number("RescaleSlope", 1) + first.number("RescaleIntercept", 0)
-    return Stored(frame, load, parts, tuple(notes), slice_origins=origins, black=black, has_ct_numbers=is_ct)
+    return replace(
+        Stored.of_parts(frame, parts), notes=tuple(notes), slice_origins=origins, black=black, has_ct_numbers=is_ct
+    )

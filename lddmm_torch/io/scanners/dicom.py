@@ -91,8 +91,7 @@ def _values(path: Path, views: list[Slice]) -> Recording:
     def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
         return (factor * view[rows] + offset for view in slice_values(views[index] for index in indices))
 
-    frame = Frame(path, "dicom", (len(views), *first.shape), np.dtype(np.float32))
-    stored = Stored(frame, lambda: np.stack(list(parts(range(len(views)), slice(None)))), parts)
+    stored = Stored.of_parts(Frame(path, "dicom", (len(views), *first.shape), np.dtype(np.float32)), parts)
     stated = (first.numbers(keyword, 2) for keyword in ("ImagerPixelSpacing", "ImagePlanePixelSpacing"))
     spacing = next(((float(s[0]), float(s[1])) for s in stated if s is not None and s.min() > 0), first.spacing)
     return Recording(stored, values=values, notes=notes, spacing=spacing)

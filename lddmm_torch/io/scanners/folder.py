@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.files import listing, natural_order
+from lddmm_torch.io.files import listing
 from lddmm_torch.io.folders import is_picture, picture_files, stack_of
 from lddmm_torch.io.formats import open_array
+from lddmm_torch.io.names import in_order
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.stored import Stored
 
@@ -41,9 +42,8 @@ def read_folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) ->
 def _sorted_out(folder: Path) -> tuple[Recording | None, list[Path]]:
     """The recording and its projections' files, if the names show one series of those among the other pictures."""
     roles, series = defaultdict[str, list[Path]](list), defaultdict[str, list[Path]](list)
-    for file in sorted(folder.iterdir(), key=natural_order):
-        if is_picture(file):
-            series[re.sub(r"-?\d+([.,p]\d+)*", "*", file.name).replace("-*", "*")].append(file)
+    for file in in_order(filter(is_picture, folder.iterdir())):
+        series[re.sub(r"-?\d+([.,p]\d+)*", "*", file.name).replace("-*", "*")].append(file)
     for name in list(series) if len(series) > 1 else ():
         if len(found := [role for role, words in _ROLES.items() if words.search(name.lower())]) == 1:
             roles[found[0]] += series.pop(name)
@@ -53,7 +53,7 @@ def _sorted_out(folder: Path) -> tuple[Recording | None, list[Path]]:
     files = series.pop(stacks[0])
     if not (roles or series) and not any(re.search(r"(?<![a-z\d])-\d", file.stem, re.I) for file in files):
         return None, []
-    notes = [f"the projections are {stacks[0]}"]
+    notes = [f"the projections are the series of {files[0].name}"]
     notes += [f"the {role} are {listing([file.name for file in found], 1)}" for role, found in roles.items()]
     notes += [f"left out: {', '.join(others[0].name for others in series.values())}"] * bool(series)
     frames = {role: _frames(folder, found) for role, found in roles.items()}

@@ -1,5 +1,6 @@
 """Nikon's `.xtekct`. The directions and signs are those of CIL's `NikonDataReader`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,22 @@ from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.tables import read_angles
 
 _UNEVEN = 0.25  # of a step; a logged angle that is off by less is the encoder's rounding
+_AXIS = tuple(
+    f"xtekct/{name}" for name in ("objectoffsetx", "objectroll", "centreofrotationtop", "centreofrotationbottom")
+)
+
+
+def fitted_copy(path: Path) -> Path:
+    """Where Nikon's reconstruction saves a description again, with the axis that it has fitted."""
+    return path.with_stem(f"{path.stem}_recon")
 
 
 def read_nikon(path: Path) -> Recording:
-    file = Description.read(path)
+    file, fitted = Description.read(path), tuple[str, ...]()
+    copy = Description.read(fitted_copy(path)) if fitted_copy(path).is_file() else None
+    if copy and any(copy.number(name, 0.0) for name in _AXIS):
+        file = replace(file, entries=file.entries | {name: copy.text(name) for name in _AXIS})
+        fitted = (f"the rotation axis is the one fitted in {copy.path.name}",)
     unit = millimeters(file.text("XTekCT/Units") or "mm")
     if unit is None:
         raise ValueError(f"{path} has the unit {file.text('XTekCT/Units')[:30]!r}; set Units to mm or um")
@@ -41,7 +54,7 @@ def read_nikon(path: Path) -> Recording:
         angles,
         flats=file.open_beam("XTekCT/WhiteLevel", projections),
         values="counts",
-        notes=notes + remarks + file.unapplied("XTekCT/ObjectOffsetY"),
+        notes=notes + remarks + fitted + file.unapplied("XTekCT/ObjectOffsetY"),
         convention=(-1.0, 180.0),
     )
     pose = ((0, -source, 0), center, (-width, 0, 0), (0, 0, -height))
@@ -49,10 +62,11 @@ def read_nikon(path: Path) -> Recording:
 
 
 def _angles(file: Description, steps: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Even steps, unless the log beside the description shows that they were not."""
+    """Even steps, unless the log beside the description shows that they were not. Logs count either way round."""
     step = file.number("XTekCT/AngularStep")
     even = file.number("XTekCT/InitialAngle", 0.0) + step * steps
-    names = ("_ctdata.txt", f"{file.path.stem}_ctdata.txt", f"{file.path.stem}.ang")
+    stem = file.path.stem.removesuffix("_recon")
+    names = ("_ctdata.txt", f"{stem}_ctdata.txt", f"{stem}.ang")
     log = next((log for name in names if (log := file.path.with_name(name)).is_file()), None)
     if log is None:
         return even, ()
@@ -60,8 +74,16 @@ def _angles(file: Description, steps: np.ndarray) -> tuple[np.ndarray, tuple[str
         logged = read_angles(log)[steps]
     except (ValueError, IndexError):
         return even, (f"{log.name} does not list an angle for each projection, and is not used",)
-    for sign in (1, -1):
-        drift = (sign * (logged - logged[0]) - (even - even[0]) + 180) % 360 - 180
-        if np.abs(drift).max() <= _UNEVEN * abs(step):
-            return even, ()
-    return logged, (f"the angles are those of {log.name}, which are not the even steps of {file.path.name}",)
+    logged *= min((1, -1), key=lambda sign: np.abs(_wrapped(np.diff(sign * logged - even))).sum())
+    apart = _wrapped(logged - even - (logged[0] - even[0])) + logged[0] - even[0]
+    start = np.median(apart)
+    is_even = np.abs(apart - start) <= _UNEVEN * abs(step)
+    if is_even.all():
+        return even, ()
+    # A log that mostly keeps the even steps shows from where it counts.
+    angles = even + apart - start if is_even.mean() > 0.5 else logged
+    return angles, (f"the angles are those of {log.name}, which are not the even steps of {file.path.name}",)
+
+
+def _wrapped(angles_deg: np.ndarray) -> np.ndarray:
+    return (angles_deg + 180) % 360 - 180

@@ -42,7 +42,8 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
     projections, is_view = frames(_PROJECTION), kinds == _PROJECTION
     if projections is None:
         raise ValueError(f"{path} holds no projections (no frame has image_key 0); choose the file of the sample")
-    orientation, notes = _orientation(path, group)
+    is_esrf = _has_esrf_axes(path, group)
+    orientation, notes = _orientation(path, group, [1, 2, 0] if is_esrf else [0, 1, 2])
     translations, unused = _translations(path, group, is_view)
     return Recording(
         projections,
@@ -52,13 +53,21 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
         notes=notes + unused + _unapplied(path, group, kinds),
         orientation=orientation,
         translations=translations,
+        motors=("y_translation", "z_translation") if is_esrf else Recording.motors,
         spacing=pixel_spacing(path, pixel("y"), pixel("x")),
     )
 
 
-def _orientation(path: Path, entry: Any) -> tuple[Orientation, tuple[str, ...]]:
-    """From the detector's transformations, or else from the two flags of older files."""
-    matrix, notes = _detector_rotation(path, linked(path, entry, "instrument/detector/transformations"))
+def _has_esrf_axes(path: Path, entry: Any) -> bool:
+    """Whether x runs along the beam and z up, as before version 2.0. NeXus has z along the beam and y up."""
+    with parsing(path):
+        stated, version = (text(entry.attrs.get(name, "")) for name in ("NeXus_Coordinate_System", "version"))
+    return stated == "esrf" if stated else version.split(".")[0] in ("0", "1")
+
+
+def _orientation(path: Path, entry: Any, axes: list[int]) -> tuple[Orientation, tuple[str, ...]]:
+    """From the detector's transformations, whose `axes` are NeXus's x, y and z; or else from two older flags."""
+    matrix, notes = _detector_rotation(path, linked(path, entry, "instrument/detector/transformations"), axes)
     if np.abs(matrix - matrix.round()).max() > _SQUARE or abs(matrix[2, 2]) < 0.5:
         notes += (f"{path.name} tilts its detector; only flips and quarter turns are applied",)
     # With z along the beam, x runs against the columns and y against the rows.
@@ -79,7 +88,7 @@ def _orientation(path: Path, entry: Any) -> tuple[Orientation, tuple[str, ...]]:
     return orientation, notes
 
 
-def _detector_rotation(path: Path, group: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+def _detector_rotation(path: Path, group: Any, axes: list[int]) -> tuple[np.ndarray, tuple[str, ...]]:
     """The product of the rotations in an NXtransformations group, in the order of their `depends_on`."""
     from scipy.spatial.transform import Rotation
 
@@ -97,7 +106,7 @@ def _detector_rotation(path: Path, group: Any) -> tuple[np.ndarray, tuple[str, .
     for name in sorted(steps, key=depth):
         with parsing(path):
             kind, axis = text(steps[name].attrs["transformation_type"]), steps[name].attrs.get("vector", (0, 0, 0))
-            axis = np.reshape(axis, 3).astype(float)
+            axis = np.reshape(axis, 3).astype(float)[axes]
         if kind == "rotation" and axis.any():
             angle: Any = degrees(path, steps[name])
             with parsing(path):

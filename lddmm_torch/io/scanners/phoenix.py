@@ -1,4 +1,4 @@
-"""The `.pca` of Waygate's (GE's) Phoenix scanners. The file does not give the sense of rotation; ours is taken."""
+"""The `.pca` of Waygate's (GE's) Phoenix scanners. The directions and signs are those of Tomviz's reader."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from lddmm_torch.io.scanners.description import Description
 from lddmm_torch.io.scanners.recording import Recording
+from lddmm_torch.io.text import read_table
 from lddmm_torch.tomography import ConeBeam
 
 
@@ -18,6 +19,13 @@ def read_phoenix(path: Path) -> Recording:
         path.parent, path.stem, "CT/NumberImages", ("Image/DimY", "Image/DimX"), 1
     )
     angles = steps * file.number("CT/RotationSector") / file.positive("CT/NumberImages")
+    if (log := path.with_suffix(".pcp")).is_file():
+        try:
+            table = read_table(log, heading="rotpos")
+            logged = dict(table.values[:, [table.names.index("imgnr"), table.names.index("rotpos")]].tolist())
+            angles = np.array([logged[step + 1] for step in steps])
+        except (ValueError, KeyError):
+            notes += (f"{log.name} does not list an angle for each projection, and is not used",)
 
     # The voxel includes the binning, and the detector's pixel does not.
     if "Geometry/VoxelSizeX" in file:
@@ -28,8 +36,8 @@ def read_phoenix(path: Path) -> Recording:
         spacing *= 2 ** min(file.number("Detector/Binning", 0.0), 8)
     middle = (np.array(projections.shape[1:]) - 1) / 2
     central_ray = [file.number(f"Geometry/c{axis}", default) for axis, default in zip("yx", middle, strict=True)]
+    central_ray[1] += file.number("Geometry/CalibValue", 0.0)
 
-    notes += file.unapplied("Geometry/CalibValue", cure="; detector_offset=auto finds the axis")
     notes += file.unapplied("Geometry/DetectorRot", "Geometry/Tilt", "Image/Rotation", "Image/MirrorX", "Image/MirrorY")
     geometry = ConeBeam(angles, projections.shape[1:], source, detector, spacing, (middle - central_ray) * spacing)
     flats = file.open_beam("Image/FreeRay", projections)

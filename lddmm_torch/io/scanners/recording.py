@@ -42,10 +42,7 @@ class Orientation:
                 view = view[::-1] if self.rows else view
                 yield view[..., ::-1] if self.columns else view
 
-        def load() -> np.ndarray:
-            return np.stack(list(parts(range(shape[0]), slice(None))))
-
-        return replace(stored, frame=replace(stored.frame, shape=shape), load=load, parts=parts)
+        return replace(Stored.of_parts(replace(stored.frame, shape=shape), parts), notes=stored.notes)
 
 
 @dataclass(frozen=True)
@@ -58,6 +55,7 @@ class Recording:
         geometry: A circular one, for the views that `orientation` gives. Its angles are replaced by the scan's.
         departures: (views or 1, 4, 3); how far source and detector are from that circle; see `orbit`.
         translations: The positions of the sample's stage in mm, one for each view, by the name of the motor.
+        motors: Those that move the sample across the beam and up, unless the views show otherwise.
         spacing: In mm along the last stored axes, from a file that does not give the whole geometry.
         values: "line_integrals" or "counts" if the format says so.
         frame: See `Scan.frame`.
@@ -74,6 +72,7 @@ class Recording:
     orientation: Orientation = Orientation()
     departures: np.ndarray | None = None
     translations: dict[str, np.ndarray] | None = None
+    motors: tuple[str, str] = ("x_translation", "y_translation")
     spacing: tuple[float, ...] | None = None
     frame: str | None = None
 

@@ -1,5 +1,6 @@
 """The geometry file of the Reconstruction Toolkit (RTK)."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,12 @@ def read_rtk(path: Path, shape: tuple[int, ...], first_pixel: np.ndarray, steps:
         raise damaged(path, "a view has no SourceToDetectorDistance")
 
     center = first_pixel + (np.array(shape[::-1]) - 1) / 2 @ steps
+    with np.errstate(all="ignore"):
+        isocenter = np.mean(matrices[:, :2, 3] / matrices[:, 2:, 3], axis=0)
+    if not first_pixel.any() and np.linalg.norm(isocenter) < np.linalg.norm(isocenter - center):
+        message = f"The projections have the origin 0, so {path.name} would aim the beam at their corner"
+        warnings.warn(f"{message}; they are taken to be centered, as if the origin had not been set.", stacklevel=1)
+        center = np.zeros(2)
     with parsing(path):
         if is_parallel:
             to_space = np.linalg.pinv(matrices[:, :2, :3])

@@ -1,6 +1,7 @@
-"""The `.log` of Bruker's SkyScan. The directions and signs are those of TIGRE's `BrukerDataLoader`."""
+"""The `.log` of Bruker's SkyScan. It turns as Tomviz's reader does, and counts its optical axis as TIGRE's does."""
 
 import re
+import warnings
 from pathlib import Path
 
 from lddmm_torch.io.scanners.description import Description
@@ -20,6 +21,11 @@ def read_skyscan(path: Path) -> Recording:
     trajectory = file.text("Acquisition/Scanning Trajectory") or "round"
     if trajectory.lower() != "round":
         raise ValueError(f"{path} is a {trajectory[:30]} scan, and only round ones are read; give its rays as vectors")
+    if (parts := file.number("Acquisition/Number of connected scans", 1.0)) > 1:
+        cause = f"{path} is of a connected scan in {parts:g} parts, which are not joined"
+        if not re.search(r"~\d+$", path.stem):
+            raise ValueError(f"{cause}; give the log of one part, whose name ends in ~00.log, ~01.log and so on")
+        warnings.warn(f"{cause}; only this part is read, so the template's middle must be this part's.", stacklevel=1)
     source, detector = file.distances("Acquisition/Object to Source (mm)", "Acquisition/Camera to Source (mm)")
     size = ("Acquisition/Number of Rows", "Acquisition/Number of Columns")
     prefix = file.text("Acquisition/Filename Prefix")
@@ -36,7 +42,8 @@ def read_skyscan(path: Path) -> Recording:
     sign = -1.0 if file.text("Acquisition/Rotation Direction").upper() == "CW" else 1.0
     angles = file.number(_STEP) * steps
 
-    notes += file.unapplied("Acquisition/Image Rotation", "Reconstruction/CS Static Rotation (deg)")
+    notes += file.unapplied("Acquisition/Image Rotation", "Acquisition/Scanning Start Angle")
+    notes += file.unapplied("Reconstruction/CS Static Rotation (deg)")
     notes += file.unapplied("Reconstruction/Postalignment", cure="; detector_offset=auto finds the axis")
     if file.text("Acquisition/Camera Offset").upper().startswith("ON"):
         notes += (f"{path.name} has its camera offset by an amount that it does not give; see detector_offset",)

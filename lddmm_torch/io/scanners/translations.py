@@ -14,11 +14,11 @@ _MOVES = 0.05  # of a detector pixel
 
 
 def stage_departures(
-    translations: Mapping[str, np.ndarray], kept: np.ndarray, sinogram: np.ndarray, circle: Any
+    translations: Mapping[str, np.ndarray], motors: tuple[str, str], kept: np.ndarray, sinogram: np.ndarray, circle: Any
 ) -> tuple[np.ndarray, list[str]]:
     """The departures (see `orbit`) of the `kept` views, which `sinogram` and `circle` describe, and notes.
 
-    `translations` are in the unit of the geometry.
+    `translations` are in the unit of the geometry, and `motors` names those that should run across the beam and up.
     """
     angles = np.deg2rad(circle.angles_deg)
     source, detector = (getattr(circle, name, None) for name in ("source_distance", "detector_distance"))
@@ -28,9 +28,9 @@ def stage_departures(
     swings = {name: values[kept] - values.mean() for name, values in moving.items()}
     shifts, notes, used = np.zeros((len(kept), 3)), list[str](), set[str]()
 
-    def follow(axis: int, model: np.ndarray, usual: tuple[str, int], other: str) -> tuple[np.ndarray, str, int]:
+    def follow(axis: int, model: np.ndarray, usual: tuple[str, int]) -> tuple[np.ndarray, str, int]:
         seen = _centers(sinogram, axis) * spacing[axis] + offset[axis]
-        readings = [(name, sign) for name in (usual[0], other) if name in swings.keys() - used for sign in (1, -1)]
+        readings = [(name, sign) for name in swings if name not in used for sign in (1, -1)]
         misfits = {("", 0): _residual(seen, model)}
         misfits |= {(name, sign): _residual(seen - sign * swings[name], model) for name, sign in readings}
         best, fallback = min(misfits, key=misfits.__getitem__), usual if usual in misfits else ("", 0)
@@ -44,10 +44,10 @@ def stage_departures(
         return seen, name, sign
 
     sinusoid = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    seen, name, sign = follow(-1, sinusoid, ("x_translation", 1), "y_translation")
+    seen, name, sign = follow(-1, sinusoid, (motors[0], 1))
     shifts[:, 0] = sign * swings[name] if name else 0.0
     # A motor's zero is seldom the detector's center, so its mean counts only if the views show the axis there.
-    name = name or "x_translation"
+    name = name or motors[0]
     if name in translations and len(seen) > 3:
         axis_at, mean = np.linalg.lstsq(sinusoid, seen - shifts[:, 0])[0][0], translations[name].mean()
         mean = sign * mean if sign else np.copysign(mean, axis_at)
@@ -56,7 +56,7 @@ def stage_departures(
             notes += [] if name in used else [f"sample/{name} puts the axis {mean / spacing[-1]:.3g} pixels off center"]
             used.add(name)
     if sinogram.ndim == 3:
-        _, name, sign = follow(-2, sinusoid[:, :1], ("y_translation", -1), "z_translation")
+        _, name, sign = follow(-2, sinusoid[:, :1], (motors[1], -1))
         shifts[:, 2] = sign * swings[name] if name else 0.0
     for name in sorted(translations.keys() - used):
         how = (

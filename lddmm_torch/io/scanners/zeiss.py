@@ -41,8 +41,7 @@ def _pictures(path: Path, names: list[str], shape: tuple[int, int], code: int) -
             for index in indices:
                 yield _values(file, names[index], _TYPES[code], shape[0] * shape[1]).reshape(shape)[rows]
 
-    frame = Frame(path, "txrm", (len(names), *shape), np.dtype(_TYPES[code]))
-    return Stored(frame, lambda: np.stack(list(parts(range(len(names)), slice(None)))), parts)
+    return Stored.of_parts(Frame(path, "txrm", (len(names), *shape), np.dtype(_TYPES[code])), parts)
 
 
 def read_zeiss(path: Path) -> Recording:

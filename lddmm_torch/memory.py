@@ -1,17 +1,13 @@
 """How much memory a job may still take."""
 
-import ctypes
-import os
-import sys
 from pathlib import Path
 
+import psutil
 import torch
-
-_ASSUMED_BYTES = 8 << 30  # on systems that report nothing
 
 
 def available_memory(device: torch.device | str) -> int:
-    """Bytes that can still be allocated on `device`, within the limits of a container or a cluster job."""
+    """Bytes that can still be allocated on `device`, within the limits of a container, a cluster job or `ulimit`."""
     device = torch.device(device)
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -20,19 +16,17 @@ def available_memory(device: torch.device | str) -> int:
 
 
 def _host_memory(root: Path) -> int:
-    free = _field(root / "proc/meminfo", "MemAvailable:")
-    return max(0, min([_physical_memory() if free is None else free * 1024, *_cgroup_headroom(root)]))
+    return max(0, min([psutil.virtual_memory().available, *_process_headroom(), *_cgroup_headroom(root)]))
 
 
-def _physical_memory() -> int:
-    if sys.platform == "win32":
-        kilobytes = ctypes.c_uint64()
-        if ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes)):
-            return 1024 * kilobytes.value
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_BYTES
+def _process_headroom() -> list[int]:
+    """What is left under this process's limits on its address space and its data, on systems that enforce them."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    used = process.memory_info()
+    pairs = (process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], used.data)
+    return [limit - size for limit, size in pairs if limit != psutil.RLIM_INFINITY]
 
 
 def _cgroup_headroom(root: Path) -> list[int]:
@@ -50,8 +44,8 @@ def _cgroup_headroom(root: Path) -> list[int]:
         for folder in (root / "sys/fs/cgroup" / mount / part for part in (leaf, *leaf.parents)):
             limit, used = _read(folder / names[0]).strip(), _read(folder / names[1]).strip()
             if limit.isdigit() and used.isdigit():
-                reclaimable = _field(folder / "memory.stat", names[2]) or 0
-                headroom.append(int(limit) - int(used) + reclaimable)
+                counts = dict(map(str.split, _read(folder / "memory.stat").splitlines()))
+                headroom.append(int(limit) - int(used) + int(counts.get(names[2], 0)))
     return headroom
 
 
@@ -60,8 +54,3 @@ def _read(path: Path) -> str:
         return path.read_text()
     except OSError:
         return ""
-
-
-def _field(path: Path, name: str) -> int | None:
-    rows = (line.split() for line in _read(path).splitlines())
-    return next((int(row[1]) for row in rows if row[:1] == [name]), None)

@@ -14,7 +14,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, read_write
 
 from lddmm_torch.app.config import CONFIG_DIR, register, to_config
-from lddmm_torch.app.errors import USER_ERRORS, one_line, one_line_errors
+from lddmm_torch.app.errors import is_users, one_line, one_line_errors
+from lddmm_torch.app.folder import recording_outputs
 from lddmm_torch.app.gather import gather
 from lddmm_torch.app.job import run
 from lddmm_torch.app.tables import write_text
@@ -55,8 +56,9 @@ def _job(composed: DictConfig) -> None:
         if not in_sweep:
             raise _PastHydraError(error) from None
         # Raising would make Hydra drop the jobs that it has not launched yet.
-        message = one_line(error) if isinstance(error, USER_ERRORS) else f"{type(error).__name__}: {one_line(error)}"
-        write_text(folder / "error.txt", f"{message}\n\n{traceback.format_exc()}")
+        message = one_line(error) if is_users(error) else f"{type(error).__name__}: {one_line(error)}"
+        with recording_outputs(folder):
+            write_text(folder / "error.txt", f"{message}\n\n{traceback.format_exc()}")
         print(f"error in job {context.job.num}: {message}", file=sys.stderr)
         return
     if result is not None and result.status == "interrupted":

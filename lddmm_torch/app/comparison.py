@@ -2,12 +2,10 @@
 
 import time
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from lddmm_torch import baselines
 from lddmm_torch.app.drawing import Sheet, sections, value_range
+from lddmm_torch.app.errors import dispensable
 from lddmm_torch.app.outputs import save_array
 from lddmm_torch.app.quality import quality
 from lddmm_torch.app.schema import Config
@@ -49,18 +47,14 @@ def compare(config: Config, case: Case, solution: Solution, folder: Path) -> str
     if solution.result.refined is not None:
         images["refined"] = as_array(solution.result.refined * solution.result.intensity_scale)
 
-    sheet = Sheet(len(images) + (case.target is not None), 3, case.description)
-    gray = value_range(images["ours"] if case.target is None else case.target)
-
-    def show(title: str, image: np.ndarray) -> None:
-        sheet.image(title, sections(image, projector.pixel_size, [size // 2 for size in image.shape]), gray)
-
-    rows: list[dict[str, Any]] = []
-    for name, image in images.items():
-        scores = {} if case.target is None else quality(image, case.target)
-        rows.append({"method": _TITLES[name], **scores, "solve_seconds": seconds[name]})
-        show(_TITLES[name] + (f"\n{scores['psnr']:.1f} dB, SSIM {scores['ssim']:.3f}" if scores else ""), image)
-    if case.target is not None:
-        show("Truth", case.target)
-    sheet.save(folder / "baselines.png")
+    scores = {name: {} if case.target is None else quality(image, case.target) for name, image in images.items()}
+    rows = [{"method": _TITLES[name], **scores[name], "solve_seconds": seconds[name]} for name in images]
+    captions = {name: "\n{psnr:.1f} dB, SSIM {ssim:.3f}".format_map(own) if own else "" for name, own in scores.items()}
+    panels = {_TITLES[name] + captions[name]: image for name, image in images.items()}
+    with dispensable("baselines.png"):
+        sheet = Sheet(len(images) + (case.target is not None), 3, case.description)
+        gray = value_range(images["ours"] if case.target is None else case.target)
+        for title, image in (panels if case.target is None else panels | {"Truth": case.target}).items():
+            sheet.image(title, sections(image, projector.pixel_size, [size // 2 for size in image.shape]), gray)
+        sheet.save(folder / "baselines.png")
     return write_table(folder / "baselines", rows)

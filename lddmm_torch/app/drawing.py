@@ -1,6 +1,7 @@
 """What all figures share: a sheet of panels, and ways to show images and volumes."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from lddmm_torch.atomic import atomic_path
 
 # Inches. A fixed layout draws in half the time of one that matplotlib works out.
 _PANEL, _GAP, _TITLE, _HEADER, _FOOT = 2.7, 0.25, 0.5, 0.3, 0.45
+_LETTERS_PER_INCH = 12
 
 
 class Sheet:
@@ -24,7 +26,8 @@ class Sheet:
         self._height = math.ceil(count / columns) * (_PANEL + _TITLE) + _HEADER + _FOOT
         self._used = 0
         self._figure = Figure(figsize=(self._width, self._height), dpi=100)
-        self._figure.text(0.5, 1 - 0.1 / self._height, heading, ha="center", va="top", wrap=True, parse_math=False)
+        lines = textwrap.fill(heading, int(_LETTERS_PER_INCH * self._width))  # matplotlib's own wrapping parses math
+        self._figure.text(0.5, 1 - 0.1 / self._height, lines, ha="center", va="top", parse_math=False)
 
     def axes(self, title: str, margin: float = 0.0) -> Axes:
         """The next panel; `margin` inches at its left and below are left for tick labels."""

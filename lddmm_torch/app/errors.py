@@ -1,11 +1,13 @@
-"""Turning a user's mistake into one line and a non-zero exit."""
+"""Turning a user's mistake into one line and a non-zero exit, and a lesser fault into a warning."""
 
 import io
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 import yaml
@@ -13,7 +15,7 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 # Anything else is a fault in the program, and keeps its traceback.
-USER_ERRORS = (
+_USER_ERRORS = (
     ValueError,
     OSError,
     ImportError,
@@ -31,11 +33,22 @@ _READER_ARGUMENT = re.compile(r"(?<= )(key|transpose|values|flats|darks|weights|
 _GEOMETRY_FIELD = re.compile(r"(?:(?<=see )|(?<=; ))(detector_spacing|detector_offset|source_distance)\b")
 
 
+def _is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch has no class of its own for a failed allocation on the CPU."""
+    return isinstance(error, RuntimeError) and bool(re.search("DefaultCPUAllocator|bad_alloc", str(error)))
+
+
+def is_users(error: BaseException) -> bool:
+    return isinstance(error, _USER_ERRORS) or _is_out_of_memory(error)
+
+
 def one_line(error: BaseException) -> str:
     """The error's message, with the cause that Hydra wraps."""
     if isinstance(error, OverrideParseException):
         cure = "write option=value, and quote a name with accents, commas or brackets twice: 'option=\"name\"'"
         return f"Cannot read {error.override}; {cure}."
+    if _is_out_of_memory(error):
+        return "The memory ran out; bin the template and the detector, or give the job more."
     text = _NOISE.sub("", str(error))
     if isinstance(error, HydraException):
         if isinstance(error.__cause__, OmegaConfBaseException):
@@ -60,6 +73,32 @@ def naming_options(key: str) -> Iterator[None]:
 
 
 @contextmanager
+def collect_warnings(texts: list[str]) -> Iterator[None]:
+    """Add the warnings that are meant for users to `texts`, each once, in place of showing them."""
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, UserWarning):
+            show(message, category, *place)
+        elif str(message) not in texts:
+            texts.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def dispensable(picture: str) -> Iterator[None]:
+    """A picture that fails costs a warning, and never the result."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"{picture} could not be drawn ({type(error).__name__}: {one_line(error)}).", stacklevel=1)
+
+
+@contextmanager
 def one_line_errors() -> Iterator[None]:
     """End the program on a user's mistake. With HYDRA_FULL_ERROR=1 the traceback is shown instead."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
@@ -70,7 +109,9 @@ def one_line_errors() -> Iterator[None]:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, and not print
     try:
         yield
-    except USER_ERRORS as error:
+    except Exception as error:
+        if not is_users(error):
+            raise
         print(f"error: {one_line(error)}", file=sys.stderr)
         sys.exit(1)
     except KeyboardInterrupt:

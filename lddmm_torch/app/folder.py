@@ -1,16 +1,17 @@
-"""A run's folder: no output takes the place of an input, and none of an earlier run stays to mislead."""
+"""A run's folder: nothing but the program's own outputs is replaced, and none of an earlier run stays to mislead."""
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
+from lddmm_torch.app.inputs import input_paths
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.curves import strain_components
-from lddmm_torch.app.settings import given
 from lddmm_torch.app.tables import write_text
-from lddmm_torch.atomic import listing_writes
+from lddmm_torch.atomic import listing_writes, remove, target_of
 from lddmm_torch.io.files import listing
 
 _RECORD = ".outputs.json"  # the size and time of each file that the program wrote here
@@ -18,27 +19,13 @@ _RECORD = ".outputs.json"  # the size and time of each file that the program wro
 # Outputs whose suffix follows the template's format, or that have several.
 _STEMS = (
     *("reconstruction", "refined", "sharp", "source", "uncertainty", "jacobian", *strain_components(3)),
-    *("displacement", "inverse_displacement", "warped_labels", "warped_points"),
-    *("result", "summary", "metrics", "report", "error", "baselines"),
+    *("displacement", "inverse_displacement", "warped_labels", "warped_points", "baselines"),
 )
 _NAMES = (
+    *("result.npz", "summary.png", "metrics.json", "report.txt", "report.html", "error.txt"),
     *("refined_geometry.txt", "dry_run.png", "series.npz", "curves.csv", "tracks.csv", "animation.gif"),
     *("warped_structures.dcm", "registration.dcm", "structures.csv", "structures.md", "contours.png"),
-    _RECORD,
 )
-_DATA_INPUTS = (
-    *("file", "sinogram", "flats", "darks", "mask", "weights", "angles"),
-    *("template", "template_scan", "target", "labels", "points"),
-)
-
-
-def _inputs(config: Config) -> list[Path]:
-    names = [value for option, value in given(config.data).items() if option in _DATA_INPUTS]
-    names += [config.geometry.vectors, config.patient.plan, config.patient.structures]
-    names += [config.series.times, config.series.signal, config.initial]
-    paths = [Path(name).expanduser() for name in names if isinstance(name, str)]
-    patterns = [path for path in paths if "*" in path.name]
-    return paths + [match for pattern in patterns for match in pattern.parent.glob(pattern.name)]
 
 
 def _is_output_name(name: str) -> bool:
@@ -46,44 +33,24 @@ def _is_output_name(name: str) -> bool:
     return name in _NAMES or name.split(".")[0] in _STEMS
 
 
-def _is_in_the_way(path: Path, folder: Path) -> bool:
-    """Whether an output could replace `path`, or join it if it is a folder of slices."""
-    if folder not in path.parents:
-        return path == folder
-    return _is_output_name(path.relative_to(folder).parts[0])
+def _stamps(path: Path, name: str) -> dict[str, list[int]]:
+    """The size and time of a file, or of each file in a folder, by the path that it has if `path` is called `name`."""
+    if path.is_dir() and not path.is_symlink():
+        return {key: stamp for entry in path.iterdir() for key, stamp in _stamps(entry, f"{name}/{entry.name}").items()}
+    return {name: [path.lstat().st_size, path.lstat().st_mtime_ns]} if os.path.lexists(path) else {}
 
 
-def make_folder(config: Config, folder: Path) -> None:
-    for path in _inputs(config):
-        places = [path.resolve(), path.parent.resolve() / path.name] if path.is_symlink() else [path.resolve()]
-        if any(_is_in_the_way(place, folder.resolve()) for place in places):
-            raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another hydra.run.dir.")
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
-
-
-def _stamps(folder: Path) -> dict[str, list[int]]:
-    """The size and time of each file with an output's name, by its path within `folder`."""
-    stamps = {}
-    for entry in folder.iterdir():
-        if _is_output_name(entry.name) and entry.name not in (_RECORD, "dry_run.png"):
-            for path in entry.iterdir() if entry.is_dir() and not entry.is_symlink() else [entry]:
-                status = path.lstat()
-                stamps[path.relative_to(folder).as_posix()] = [status.st_size, status.st_mtime_ns]
-    return stamps
-
-
-def _recorded(folder: Path) -> set[str]:
-    """The files that earlier runs wrote, and that nobody has changed since."""
+def _recorded(folder: Path) -> dict[str, list[int]]:
+    """The files that the program wrote, and that nobody has changed since."""
     try:
         record = dict(json.loads((folder / _RECORD).read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):
-        return set()
-    return {name for name, stamp in _stamps(folder).items() if record.get(name) == stamp}
+        return {}
+    inside = {name: stamp for name, stamp in record.items() if folder.resolve() in (folder / name).resolve().parents}
+    return {name: stamp for name, stamp in inside.items() if _stamps(folder / name, name).get(name) == stamp}
 
 
-def _remove(folder: Path, names: set[str]) -> None:
+def _remove(folder: Path, names: Iterable[str]) -> None:
     for name in names:
         with suppress(OSError):  # Windows keeps a file that a viewer has open
             (folder / name).unlink()
@@ -91,32 +58,59 @@ def _remove(folder: Path, names: set[str]) -> None:
                 (folder / name).parent.rmdir()  # succeeds with its last file
 
 
-def _say(what: str, names: set[str]) -> None:
-    if names:
-        print(f"note: {what}: {listing(sorted({name.split('/')[0] for name in names}))}", flush=True)
+def make_folder(config: Config, folder: Path) -> None:
+    """Refuse a folder in which an output could replace an input or a user's file; clear what a killed run left."""
+    for _, path in input_paths(config):
+        for place in (path.resolve(), path.parent.resolve() / path.name):
+            top = place.relative_to(folder.resolve()).parts[:1] if place.is_relative_to(folder.resolve()) else None
+            if top is not None and all(map(_is_output_name, top)):
+                raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another hydra.run.dir.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
+    for path in [*folder.glob(".*"), *folder.glob("baselines/.*")]:
+        name = target_of(path)
+        if name and (_is_output_name(name) or name.startswith(("checkpoint-", _RECORD)) or path.parent != folder):
+            remove(path)
+    present = {name for path in folder.iterdir() if _is_output_name(path.name) for name in _stamps(path, path.name)}
+    if others := present - _recorded(folder).keys():
+        raise FileExistsError(
+            f"{folder} holds {listing(sorted(others), 4)}, which no run wrote as they are, and which are never "
+            "overwritten; move them, or choose another hydra.run.dir."
+        )
+
+
+@contextmanager
+def recording_outputs(folder: Path) -> Iterator[set[str]]:
+    """Record each file that the block writes in `folder`, before it appears, and yield their names.
+
+    A user's file that has come to lie in the way since `make_folder` gets another name.
+    """
+    written: set[str] = set()
+
+    def record(target: Path, scratch: Path) -> None:
+        if folder not in target.parents or target.name == _RECORD:
+            return
+        name, ours = target.relative_to(folder).as_posix(), _recorded(folder)
+        earlier, new = _stamps(target, name), _stamps(scratch, name)
+        if earlier.keys() - ours.keys():
+            aside = next(path for n in count(1) if not (path := target.with_name(f"kept_{n}_{target.name}")).exists())
+            print(f"note: no run wrote {name} as it is, so it is kept as {target.rename(aside).name}", flush=True)
+        _remove(folder, earlier)
+        write_text(folder / _RECORD, json.dumps(ours | new))
+        written.update(new)
+
+    with listing_writes(record):
+        yield written
 
 
 @contextmanager
 def replacing_outputs(folder: Path) -> Iterator[None]:
-    """Once the block has written a run's outputs, remove those of earlier runs that it has not replaced.
-
-    None of them is an input, since `make_folder` refuses an input with an output's name.
-    """
-    written: list[Path] = []
-
-    def new() -> set[str]:
-        return {path.relative_to(folder).as_posix() for path in written if folder in path.parents}
-
-    try:
-        with listing_writes(written):
-            yield
-        stale = _recorded(folder) - new()
+    """Once the block has written a run's outputs, remove those of earlier runs that it has not replaced."""
+    _remove(folder, _recorded(folder).keys() & {"metrics.json", "error.txt"})  # they say how a run ended
+    with recording_outputs(folder) as written:
+        yield
+    if stale := _recorded(folder).keys() - written - {"dry_run.png"}:
         _remove(folder, stale)
-        others = set(_stamps(folder)) - new()
-        _say("removed what an earlier run left", stale - others)
-        _say("not from this run, and left in place", others)
-    finally:
-        ours = _recorded(folder) | new()
-        write_text(
-            folder / _RECORD, json.dumps({name: stamp for name, stamp in _stamps(folder).items() if name in ours})
-        )
+        names = sorted({name.split("/")[0] for name in stale})
+        print(f"note: removed what an earlier run left: {listing(names)}", flush=True)

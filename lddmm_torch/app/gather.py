@@ -8,6 +8,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from lddmm_torch.app.errors import one_line_errors
+from lddmm_torch.app.folder import recording_outputs
 from lddmm_torch.app.tables import write_table
 from lddmm_torch.io.names import in_order
 
@@ -35,7 +36,8 @@ def gather(sweep: Path) -> list[dict[str, Any]]:
     if not runs:
         raise FileNotFoundError(f"{sweep} holds no runs; give the folder of a sweep, such as multirun/<date>")
     rows = [_row(run, sweep) for run in in_order(runs)]
-    print(write_table(sweep / "sweep", rows), f"Table: {sweep / 'sweep.csv'}", sep="\n")
+    with recording_outputs(sweep):
+        print(write_table(sweep / "sweep", rows), f"Table: {sweep / 'sweep.csv'}", sep="\n")
     return rows
 
 

@@ -8,9 +8,10 @@ import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.dry_run import dry_run
-from lddmm_torch.app.folder import make_folder, replacing_outputs
+from lddmm_torch.app.errors import collect_warnings
+from lddmm_torch.app.folder import make_folder, recording_outputs, replacing_outputs
 from lddmm_torch.app.metrics import heading, report
-from lddmm_torch.app.outputs import collect_warnings, write_outputs
+from lddmm_torch.app.outputs import write_outputs
 from lddmm_torch.app.problem import Problem, load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.outputs import write_series_outputs
@@ -33,7 +34,8 @@ def _one_scan(config: Config, folder: Path) -> lt.Result | None:
         problem = load_problem(config)
         _announce(problem, choose_extras(config, problem.case.template.shape), warned)
         if config.dry_run:
-            print(dry_run(problem, folder))
+            with recording_outputs(folder):
+                print(dry_run(problem, folder))
             return None
         checkpoints = Checkpoints(config, problem.case, folder)
         solution = solve(config, problem.case, checkpoints)
@@ -54,7 +56,8 @@ def _series(config: Config, folder: Path) -> lt.Series | None:
         extras = choose_extras(config, case.template.shape, len(problem.counts))
         _announce(problem.whole, extras, warned)
         if config.dry_run:
-            print(dry_run(problem.whole, folder))
+            with recording_outputs(folder):
+                print(dry_run(problem.whole, folder))
             return None
         checkpoints = Checkpoints(config, case, folder, (problem.counts, problem.times, problem.signal))
         solution = solve_series(config, problem, extras.refine, checkpoints)

@@ -2,15 +2,18 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
 import lddmm_torch as lt
+from lddmm_torch.app.errors import collect_warnings, dispensable
+from lddmm_torch.app.inputs import without_paths
 from lddmm_torch.app.patient.outputs import patient_lines
 from lddmm_torch.app.report import Preview, write_page
+from lddmm_torch.app.schema import Config
 from lddmm_torch.app.tables import write_text
 from lddmm_torch.kernels import describe_kernels
 
@@ -73,16 +76,16 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def mark_unfinished(folder: Path) -> None:
-    """Take away what an earlier run left to say how it ended."""
-    for name in ("metrics.json", "error.txt"):
-        (folder / name).unlink(missing_ok=True)
+def write_reports(folder: Path, config: Config, metrics: Mapping[str, Any], preview: Callable[[], Preview]) -> None:
+    """`metrics.json` comes last, and so marks a whole folder. None of the three names an input."""
 
+    def to_pass_on() -> dict[str, Any]:
+        return {**metrics, **{name: without_paths(metrics[name], config) for name in ("notes", "warnings")}}
 
-def write_reports(folder: Path, metrics: Mapping[str, Any], preview: Preview) -> None:
-    """`metrics.json` comes last, and so marks a whole folder."""
     couch = [metrics["couch_shift"]] if "couch_shift" in metrics else []
     tables = {"Couch shift": couch, "Structures": metrics.get("structures", [])}
-    write_page(folder / "report.html", metrics, _outcome(metrics), preview, tables)
-    write_text(folder / "report.txt", f"{heading(metrics['description'], metrics['notes'])}\n{report(metrics)}")
-    write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2))
+    with collect_warnings(metrics["warnings"]), dispensable("report.html"):
+        write_page(folder / "report.html", to_pass_on(), _outcome(metrics), preview(), tables)
+    public = to_pass_on()
+    write_text(folder / "report.txt", f"{heading(public['description'], public['notes'])}\n{report(public)}")
+    write_text(folder / "metrics.json", json.dumps(_finite(public), indent=2))

@@ -1,9 +1,7 @@
 """The files of a run folder."""
 
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +12,9 @@ from torch import Tensor
 import lddmm_torch as lt
 from lddmm_torch import io
 from lddmm_torch.app.companions import write_moved
+from lddmm_torch.app.errors import collect_warnings, dispensable
 from lddmm_torch.app.mending import with_options
-from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
+from lddmm_torch.app.metrics import solve_metrics, write_reports
 from lddmm_torch.app.patient.outputs import write_patient
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import best_factor, quality
@@ -27,23 +26,6 @@ from lddmm_torch.app.summary import draw_summary
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.displacement import displacement_suffix
 from lddmm_torch.tensors import to_tensor
-
-
-@contextmanager
-def collect_warnings(texts: list[str]) -> Iterator[None]:
-    """Add the warnings that are meant for users to `texts`, each once, in place of showing them."""
-    show = warnings.showwarning
-
-    def collect(message: Warning | str, category: type[Warning], *place: Any) -> None:
-        if not issubclass(category, UserWarning):
-            show(message, category, *place)
-        elif str(message) not in texts:
-            texts.append(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = collect  # type: ignore[assignment]
-        yield
 
 
 def save_array(path: Path, array: np.ndarray) -> None:
@@ -162,7 +144,6 @@ def write_outputs(
     like = frame_to_write_in(problem, solution.projector.pixel_size)
     extras, uncertainty, trust = choose_extras(config, case.template.shape), None, math.nan
     of_patient: dict[str, Any] = {}
-    mark_unfinished(folder)
     with collect_warnings(texts):
         written = _write_images(folder, problem, solution, like)
         if problem.patient is not None:
@@ -188,6 +169,7 @@ def write_outputs(
         "notes": [*problem.notes, *extras.notes],
         "warnings": texts,
     }
-    draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, uncertainty)
-    write_reports(folder, metrics, _preview(problem, solution, uncertainty))
+    with collect_warnings(texts), dispensable("summary.png"):
+        draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, uncertainty)
+    write_reports(folder, config, metrics, lambda: _preview(problem, solution, uncertainty))
     return metrics

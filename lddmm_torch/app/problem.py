@@ -81,7 +81,7 @@ def _rehearsal(config: Config, path: str) -> Problem:
         raise ValueError("data=full_scan needs data.views, the number or the indices of the views to keep.")
     scan = read_scan(config, path, None, None)
     case = _from_all_views(config.data, scan, config.data.views)
-    return Problem(replace(case, description=f"{Path(path).name}: {case.description}"), notes=scan.notes)
+    return Problem(case, notes=scan.notes)
 
 
 def _template_from_scan(config: Config, path: str) -> io.Image:
@@ -105,13 +105,10 @@ def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
     if data.template_scan is not None:
         only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
         scan = reader(config, path, None, data.views)
-        template, origin = (
-            _template_from_scan(config, data.template_scan),
-            f"all views of {Path(data.template_scan).name}",
-        )
+        template, origin = _template_from_scan(config, data.template_scan), "a full scan"
     elif data.template is not None:
         only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
-        template, origin = _template_from_file(data, data.template), Path(data.template).name
+        template, origin = _template_from_file(data, data.template), "an image"
         scan = reader(config, path, template, data.views)
     else:
         raise ValueError("The template is missing; set data.template=IMAGE, data.template_scan=SCAN or data=full_scan.")
@@ -124,7 +121,7 @@ def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
     if max(width / seen, seen / width) > LARGEST_FIELD_RATIO:
         message = f"The template is {width:.4g} wide and the detector sees {seen:.4g}"
         warnings.warn(f"{message}; are data.pixel_size and the geometry in the same unit?", stacklevel=1)
-    description = f"{len(scan.sinogram)} views of {Path(path).name}; template from {origin}"
+    description = f"{len(scan.sinogram)} measured views; template from {origin}"
     case = io.Case(template.array, scan.sinogram, geometry, pixel_size, None, scan.weights, description)
     case, patient = load_patient(config.patient, case, template, scan.frame == "gantry")
     case = around_patient(case, scan, template)
@@ -138,6 +135,7 @@ def _ready_made(config: Config) -> Problem:
     if data.file is not None:
         only(given(data), (*_ALWAYS, "file"), "data", "a case file")
         case = _with_noise(io.read_case(data.file), data)
+        case = replace(case, description=case.description.replace(Path(data.file).name, "a case file"))
     elif data.case is not None:
         only(given(data), (*_ALWAYS, *_ANGLES, "size"), "data", "a preset without data.sinogram")
         case = datasets.load_case(data.case, data.source, data.size, read_angles(data), data.noise, data.seed)

@@ -1,6 +1,8 @@
 """The program's text files, and its tables as Markdown and CSV."""
 
 import csv
+import html
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -41,11 +43,18 @@ def write_csv(path: Path, rows: Table) -> None:
             writer.writerow({name: as_text(cell) if isinstance(cell, str) else cell for name, cell in row.items()})
 
 
+def _as_markdown(text: str) -> str:
+    """Text on one line that shows as it was typed. Within a word, an underscore means nothing."""
+    text = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\|`*~$\[\]]|\b_+|_+\b", lambda marks: "\\" + "\\".join(marks[0]), text)
+
+
 def write_table(stem: Path, rows: Table) -> str:
     """Write `stem.csv` in full precision and `stem.md` rounded; return the Markdown."""
     write_csv(stem.with_suffix(".csv"), rows)
     columns = columns_of(rows)
-    lines = [columns, *([rounded(column, row.get(column)).replace("|", "\\|") for column in columns] for row in rows)]
+    cells = [columns, *([rounded(column, row.get(column)) for column in columns] for row in rows)]
+    lines = [list(map(_as_markdown, line)) for line in cells]
     widths = [max(3, *map(len, texts)) for texts in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     markdown = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

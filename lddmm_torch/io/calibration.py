@@ -48,13 +48,12 @@ def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slic
         return Calibration(FlatField(np.ones(()), np.zeros(())))
     sample = _lines(stored, indices[:: -(-len(indices) // _SAMPLED_VIEWS)], rows)
     flat = None if flats is None else _lines(flats, np.zeros(1, int), rows)
-    # Air that was scaled to the top of the range is no marker.
-    has_markers = _is_marker(sample[..., [0, -1]] if flat is None else flat).mean() < 0.5
+    air = float(np.median(np.nan_to_num(edges_of(sample) if flat is None else flat)))
 
     def unmarked(frame: np.ndarray) -> np.ndarray:
-        return np.where(has_markers & _is_marker(frame), np.nan, frame)
+        return np.where(_is_marker(frame, air), np.nan, frame)
 
-    markers = has_markers & _is_marker(sample)
+    markers = _is_marker(sample, air)
     stuck = markers | np.all(sample == sample[0], axis=0)  # the jump at such a pixel is no sign of wrapping
     cut = _wrapping(_filled(sample, stuck), flat) if np.array_equal(sample, np.rint(sample)) else None
     sample = _filled(sample, markers)
@@ -62,7 +61,7 @@ def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slic
     if kind == "line_integrals":
         return Calibration()
     if kind == "transmission":
-        return _transmission(stored.frame.path.name, float(np.nanmedian(edges_of(sample))))
+        return _transmission(stored.frame.path.name, air)
     if flats is None and recording.values != "counts":
         raise ValueError(
             f"{stored.frame.path} seems to hold raw counts{', wrapped to signed integers' * (cut == 0)}, and has no "
@@ -111,10 +110,10 @@ def _lines(stored: Stored, indices: np.ndarray, rows: slice) -> np.ndarray:
     return np.stack([np.array(frame[:: -(-len(frame) // _SAMPLED_LINES)]) for frame in frames])
 
 
-def _is_marker(frame: np.ndarray) -> np.ndarray:
-    """Where a detector wrote its largest number: in a gap between modules, or for a stuck or saturated pixel."""
+def _is_marker(frame: np.ndarray, air: float) -> np.ndarray:
+    """Where a detector wrote its largest number, as in a gap between modules; unless the air is scaled to that."""
     largest = np.iinfo(frame.dtype).max if frame.dtype.kind in "iu" else _PERIOD - 1
-    return (frame == largest) | (frame >= _NO_COUNT)
+    return ((frame == largest) | (frame >= _NO_COUNT)) & (frame > air)
 
 
 def _filled(sample: np.ndarray, faulty: np.ndarray) -> np.ndarray:

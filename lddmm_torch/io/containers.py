@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from lddmm_torch.io.files import check_fits, damaged, parsing, require
-from lddmm_torch.io.heaps import check_heaps
+from lddmm_torch.io.hdf5_trial import fatal_file
 from lddmm_torch.io.stored import Frame, Stored
 
 _MATLAB_CLASSES = {"float64": "double", "float32": "single"}
@@ -62,6 +62,14 @@ def npz_arrays(path: Path) -> dict[str, Stored]:
     return arrays
 
 
+def open_hdf5(path: Path) -> Any:
+    h5py = require("h5py", "reading HDF5")
+    if fatal := fatal_file(path.resolve()):
+        raise damaged(fatal, "its strings are broken")
+    with parsing(path):
+        return h5py.File(path, "r")
+
+
 def hdf5_array(path: Path, name: str, dataset: Any) -> Stored:
     """An open h5py dataset as a value that outlives its file handle."""
     h5py = require("h5py", "reading HDF5")
@@ -105,14 +113,13 @@ def _readable(dataset: Any) -> Any:
 def hdf5_arrays(path: Path) -> dict[str, Stored]:
     """Every dataset of an HDF5 file by its path, and those of other files that it links to."""
     h5py = require("h5py", "reading HDF5")
-    check_heaps(path)
     arrays, missing = {}, []
 
     def add(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
             arrays[name] = hdf5_array(path, name, item)
 
-    with parsing(path), h5py.File(path, "r") as file:
+    with open_hdf5(path) as file, parsing(path):
         file.visititems(add)
         groups = [("", file)]
         file.visititems(lambda name, item: groups.append((f"{name}/", item)) if isinstance(item, h5py.Group) else None)

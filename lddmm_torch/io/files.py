@@ -4,14 +4,12 @@ import importlib
 import math
 import os
 import re
-import shutil
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from lddmm_torch.atomic import note_written
+from lddmm_torch.atomic import atomic_path
 from lddmm_torch.memory import available_memory
 
 StrPath = str | os.PathLike[str]
@@ -93,14 +91,6 @@ def atomic_slices(folder: Path, count: int, suffix: str) -> Iterator[list[Path]]
     ours = re.compile(r"slice_\d+\.\w+")
     if folder.exists() and not (folder.is_dir() and all(ours.fullmatch(file.name) for file in folder.iterdir())):
         raise ValueError(f"{folder} exists and holds something other than an earlier result; choose another name")
-    scratch, earlier = (folder.with_name(f".{uuid.uuid4().hex[:8]}.{folder.name}") for _ in range(2))
-    scratch.mkdir(parents=True)
-    try:
+    with atomic_path(folder) as scratch:
+        scratch.mkdir()
         yield [scratch / f"slice_{index:04d}{suffix}" for index in range(count)]
-        if folder.exists():
-            folder.rename(earlier)
-        scratch.rename(folder)
-        note_written(*folder.iterdir())
-        shutil.rmtree(earlier, ignore_errors=True)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)

@@ -23,18 +23,15 @@ def matching(path: Path) -> list[Path]:
 def _values(words: Sequence[str]) -> list[tuple[float, ...]]:
     """The numbers at one place of several names. They are decimals, unless they count on after a dot: 1.9, 1.10."""
     groups = [re.split("[.,p]", word) for word in words]
-    fractions = [group[1] for group in groups if len(group) > 1]
-    counts = any(len(group) > 2 for group in groups)
-    counts |= any(len(digits) > min(map(len, fractions)) and digits.endswith("0") for digits in set(fractions))
+    fractions = {group[1] for group in groups if len(group) > 1}
+    counts = any(len(group) > 2 for group in groups) or ("10" in fractions and min(map(len, fractions)) == 1)
     return [tuple(map(float, group)) if counts else (float(".".join(group)),) for group in groups]
 
 
 def _keys(paths: Sequence[Path]) -> list[tuple]:
     """Each path as words and numbers in turn."""
-    columns = zip_longest(*(NUMBER_IN_NAME.split(str(path).lower()) for path in paths))
-    read = [
-        _values([w or "0" for w in words]) if i % 2 else [w or "" for w in words] for i, words in enumerate(columns)
-    ]
+    columns = zip_longest(*(NUMBER_IN_NAME.split(str(path).lower()) for path in paths), fillvalue="")
+    read = [_values([word or "0" for word in words]) if index % 2 else words for index, words in enumerate(columns)]
     return list(zip(*read, strict=True))
 
 

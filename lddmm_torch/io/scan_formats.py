@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.containers import hdf5_arrays, matlab_arrays
+from lddmm_torch.io.containers import hdf5_arrays, matlab_arrays, open_hdf5
 from lddmm_torch.io.files import listing, parsing, require, suffix_of
 from lddmm_torch.io.formats import HDF5_SUFFIXES, open_array
-from lddmm_torch.io.heaps import check_heaps
 from lddmm_torch.io.scanners import nxtomo
 from lddmm_torch.io.scanners.cil import is_cil, read_cil
 from lddmm_torch.io.scanners.dicom import holds_dicom, read_dicom_projections
@@ -87,10 +86,7 @@ def _folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) -> Rec
 
 def _hdf5(path: Path, key: str | None) -> Recording:
     h5py = require("h5py", "reading HDF5")
-    check_heaps(path)
-    with parsing(path):
-        file = h5py.File(path, "r")
-    with file:
+    with open_hdf5(path) as file:
         with parsing(path):
             is_from_cil = is_cil(file)
             groups = [name for name in file if isinstance(file.get(name), h5py.Group)]

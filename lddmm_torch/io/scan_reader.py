@@ -174,7 +174,7 @@ def _read_views(
     when = " after the logarithm" if flat_field else ""
     counts = (
         (np.count_nonzero(dead), "dead or saturated detector pixels were masked in every view"),
-        (invalid, f"of {total} values were NaN, infinite or saturated{when}, and were masked"),
+        (invalid, f"of {total} values were NaN or infinite{when}, or saturated, and were masked"),
         (masked, f"of {total} values are left out by the mask"),
     )
     return tuple(f"{count} {what}" for count, what in counts if count)

@@ -1,6 +1,5 @@
 """Tables of numbers in text files, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -8,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+import chardet
 import numpy as np
 
 from lddmm_torch.io.files import check_fits, parsing
@@ -16,7 +16,8 @@ NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _SUMMARY = re.compile(r"totals?|sum|mean|average", re.IGNORECASE)
 SHEET_ERROR = r"#(?:[A-Z/0]+[!?]|N/A)"
 _LABELLED = re.compile(rf"([^\W\d][\w °]{{0,40}}?)(?: ?[:=] *| +)({NUMBER.pattern})(?: ?[^\W\d]{{1,6}})?")
-_ENCODED_TWICE = re.compile("^(?:\ufeff|ï»¿|Ã¯Â»Â¿|Ôªø|п»ї)+")  # a byte order mark, read in a code page and saved again
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = re.compile(r"(?<=[\d.]) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b)", re.IGNORECASE)
 _PLAIN = str.maketrans("−–º˚“”", '--°°""', "\x1a\ufeff\u200b")
 _COMMENT = re.compile(rf"(?!{SHEET_ERROR})#|%|//")
@@ -35,30 +36,21 @@ class Table:
     text_names: tuple[str, ...] = ()  # their headers, in lower case
 
 
+def to_text(raw: bytes) -> str:
+    """Unicode in any of its encodings, or Windows-1252; digits are the same in every other code page."""
+    found = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)
+    return raw.decode(found["encoding"] or "cp1252", errors="replace")
+
+
 def decode(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
-    return _ENCODED_TWICE.sub("", _decode(path))
+    check_fits(path, (path.stat().st_size,), 50, "check that it is the table that you meant")
+    with parsing(path):
+        return to_text(path.read_bytes())
 
 
 def plain(text: str) -> str:
-    """Text with the usual characters in place of typographic ones."""
-    return unicodedata.normalize("NFKC", text.translate(_PLAIN))
-
-
-def _decode(path: Path) -> str:
-    check_fits(path, (path.stat().st_size,), 50, "check that it is the table that you meant")
-    with parsing(path):
-        raw = path.read_bytes()
-        if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            return raw.decode("utf-32")
-        if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return raw.decode("utf-16")
-        if raw.count(0) > len(raw) / 4:
-            return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:  # digits are the same in every legacy code page
-        return raw.decode("cp1252", errors="replace")
+    """Text with the usual characters in place of typographic ones, and without a byte order mark that became text."""
+    return unicodedata.normalize("NFKC", text.translate(_PLAIN).removeprefix("ï»¿"))
 
 
 def _separator(path: Path, lines: list[str], one_column: bool) -> str:
@@ -216,13 +208,13 @@ def read_table(path: Path, one_column: bool = False, heading: str | None = None)
     data = {number: row for number, row in rows.items() if number >= start and (row != header or any(_kind(row)))}
 
     if one_column and all(all(_kind(row)) for row in data.values()) and _is_wrapped(list(data.values()), text):
-        return Table(to_numbers(path, [[cell] for row in data.values() for cell in row]), (), title)
+        return Table(to_numbers(path, [[cell] for row in data.values() for cell in row], separator), (), title)
     if len(data) == 1 and not is_named:  # no other line shows which cells are labels, so only the first may be one
         usual = (_looks_like_data(data[start][:1], 1) and data[start][0] != "", *[True] * (len(usual) - 1))
     for number, row in data.items():
         _check_row(path, number, row, usual)
     columns = [column for column, is_number in enumerate(usual) if is_number]
-    values = to_numbers(path, [[row[column] for column in columns] for row in data.values()])
+    values = to_numbers(path, [[row[column] for column in columns] for row in data.values()], separator)
     names = _names(header if is_named else [], labels, list(data.values()), columns)
     others = [column for column in range(max(map(len, data.values()))) if column not in columns]
     as_typed = numbered_lines(original) if others else {}
@@ -254,9 +246,17 @@ def _is_wrapped(rows: list[list[str]], text: str) -> bool:
     return in_brackets or (len({len(row) for row in rows[:-1]}) == 1 and len(rows[0]) > max(3, len(rows[-1])))
 
 
-def to_numbers(path: Path, rows: list[list[str]]) -> np.ndarray:
-    """Cells that match `NUMBER`, all with a decimal point or all with a comma."""
+def to_numbers(path: Path, rows: list[list[str]], separator: str) -> np.ndarray:
+    """Cells that match `NUMBER`, all with a decimal point or all with a comma, and none that may mark thousands."""
     point, comma = (next((cell for row in rows for cell in row if mark in cell), None) for mark in ".,")
     if point and comma:
         raise ValueError(f"{path} has both {point!r} and {comma!r}; use one decimal mark, and none for thousands")
+    # Semicolons go with either mark, and there only whole numbers in the same column raise the doubt.
+    marked = [cell for row in rows for cell in row if "," in cell or "." in cell]
+    is_mixed = any(len({cell.lstrip("+-").isdecimal() for cell in column}) > 1 for column in zip(*rows, strict=True))
+    if (is_mixed if separator == ";" else comma) and marked and all(map(_THOUSANDS.fullmatch, marked)):
+        raise ValueError(
+            f"{path}: {marked[0]!r} may have a decimal mark, or one for thousands; save it without the latter, "
+            "or with a decimal point and commas between the numbers"
+        )
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])

@@ -21,14 +21,12 @@ _CURVES = {
 }
 
 
-def ome_pixels(file: Any) -> list[dict[str, str]]:
-    """The attributes of each image in the OME description. It is refused if it declares entities."""
-    from defusedxml import ElementTree
+def ome_pixels(file: Any) -> list[dict[str, Any]]:
+    """The attributes of each image in the OME description."""
+    import tifffile
 
-    if not file.is_ome:
-        return []
-    root = ElementTree.fromstring(file.ome_metadata)
-    return [element.attrib for element in root.iter() if element.tag.rpartition("}")[2] == "Pixels"]
+    images = (tifffile.xml2dict(file.ome_metadata)["OME"] or {}).get("Image", []) if file.is_ome else []
+    return [image["Pixels"] for image in np.atleast_1d(images)]
 
 
 def tiff_spacing(path: Path, file: Any, ome: dict[str, str]) -> tuple[Spacing | None, tuple[str, ...]]:

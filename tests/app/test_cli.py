@@ -5,7 +5,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
+import torch
 from hydra import compose, initialize_config_dir
 
 import lddmm_torch as lt
@@ -14,6 +16,7 @@ from lddmm_torch.app import Config, load_config
 from lddmm_torch.app.config import CONFIG_DIR
 from lddmm_torch.app.settings import model_arguments
 from lddmm_torch.io import write_case
+from lddmm_torch.memory import available_memory
 
 SMALL = "+exp=hands data.size=24 regularizer.weight=100"
 
@@ -126,3 +129,21 @@ def test_the_configuration_page_is_complete_and_runs(program, checkout, document
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     assert names["result"].weight == 50
+
+
+def test_a_limit_on_the_address_space_counts():
+    if not hasattr(psutil, "RLIMIT_AS"):
+        pytest.skip("this system has no such limit")
+    process = psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 2**27, before[1]))
+    try:
+        free = available_memory("cpu")
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)
+    assert free == pytest.approx(2**27, rel=0.1)
+
+
+def test_a_failed_allocation_is_one_line(program, monkeypatch):
+    monkeypatch.setattr(lt, "reconstruct", lambda *_, **__: torch.empty(2**58))
+    assert "memory" in program("+exp=hands data.size=16").error

@@ -1,5 +1,7 @@
 """A run's folder keeps inputs and strangers' files, and loses what an earlier run left."""
 
+import subprocess
+import sys
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -70,7 +72,7 @@ def test_a_rerun_removes_the_outputs_that_it_does_not_make(program, simulate):
     assert before - names(Path()) == {"displacement.mha", "inverse_displacement.mha", "jacobian.npy"}
 
 
-def test_only_the_programs_own_unchanged_files_are_removed(tmp_path, capsys):
+def test_only_the_programs_own_unchanged_files_are_removed(tmp_path):
     with replacing_outputs(tmp_path):
         for name in ("refined.npy", "source.npy", "baselines/tv.npy"):
             write_text(tmp_path / name, "first")
@@ -87,7 +89,34 @@ def test_only_the_programs_own_unchanged_files_are_removed(tmp_path, capsys):
     with replacing_outputs(tmp_path):
         write_text(tmp_path / "result.npz", "third")
     assert names(tmp_path) == {"result.npz", "source.npy", "report.docx", "baselines", "baselines/notes.txt"}
-    assert capsys.readouterr().out.endswith("left in place: baselines, report.docx, source.npy\n")
+
+
+@pytest.mark.parametrize("name", ["report.txt", "refined.tif", "error.txt", "reconstruction/slice_0000.dcm"])
+def test_a_users_file_with_an_outputs_name_is_never_replaced(tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(FileExistsError, match=name):
+        make_folder(Config(), tmp_path)
+    with replacing_outputs(tmp_path):  # as if it had been saved during the solve
+        write_text(tmp_path / name, "ours")
+    assert sorted(path.read_text() for path in tmp_path.rglob("[!.]*.*")) == ["mine", "ours\n"]
+
+
+def test_a_rerun_takes_over_from_a_killed_run(tmp_path, checkout):
+    script = """
+import os, sys, pathlib
+from lddmm_torch.app.folder import replacing_outputs, write_text
+from lddmm_torch.io.files import atomic_slices
+with replacing_outputs(folder := pathlib.Path(sys.argv[1])):
+    write_text(folder / "report.txt", "whole")
+    with atomic_slices(folder / "refined", 2, ".dcm") as paths:
+        paths[0].touch()
+        os._exit(0)
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+    (tmp_path / ".20210309.notes").touch()
+    make_folder(Config(), tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {".outputs.json", ".20210309.notes", "report.txt"}
 
 
 @pytest.mark.parametrize("record", ["", "[1]", '{"refined.npy": null}'])

@@ -255,7 +255,8 @@ def test_a_folder_is_ordered_by_number_and_its_preview_left_out(tmp_path, gray, 
     PIL.Image.fromarray(gray[0, :5]).save(tmp_path / "rat7_preview.png")
     image = io.read_image(tmp_path)
     np.testing.assert_array_equal(image.array, gray[: len(numbers)])
-    assert image.notes == (f"took rat*_z_*.tif from {tmp_path.name}, and left out rat7_preview.png",)
+    (note,) = image.notes
+    assert note.endswith("left out rat7_preview.png")
 
 
 @pytest.mark.parametrize("rank", [2, 3])

@@ -159,3 +159,11 @@ def test_names_without_a_header_follow_their_tracks(tmp_path, saved):
     rows = rows_of(write_tracks(tmp_path / "out.csv", points, np.array([points.indices, points.indices + 1]), [0, 0.5]))
     assert rows[0] == ["point", "frame", "time", "row", "column", "name"]
     assert rows[2] == ["0", "1", "0.5", "4.0", "11.0", "tip (left)"]
+
+
+def test_the_output_of_transformix(saved, nifti, hu, affine):
+    line = "Point\t{}\t; InputIndex = [ 1 1 1 ]\t; InputPoint = [ 0.0 0.0 0.0 ]\t; OutputIndexFixed = [ 9 9 9 ]\t; "
+    line += "OutputPoint = [ {} ]\t; Deformation = [ 1.0 2.0 3.0 ]\n"
+    text = line.format(0, "-29.0 16.0 142.0") + line.format(1, "-27.0 20.0 146.0")
+    template = io.read_image(nifti("template.nii", hu, affine))
+    np.testing.assert_allclose(io.read_points(saved(text), like=template), [[1, 5, 4], [3, 10, 8]], atol=1e-5)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lddmm_torch.app.errors import dispensable
 from lddmm_torch.app.patient.contours import move_structure
 from lddmm_torch.app.patient.couch import couch_shift
 from lddmm_torch.app.patient.figure import ContourSheet
@@ -37,8 +38,8 @@ def _write_contours(
 ) -> list[dict[str, Any]]:
     placement = patient.placement
     focus = placement.to_indices(patient.room.isocenter if patient.room else placement.center)
-    sheet = ContourSheet(shown, placement, focus.round().clip(0, np.array(shown.shape) - 1).astype(int).tolist())
-    structures, rows = [], []
+    point = focus.round().clip(0, np.array(shown.shape) - 1).astype(int).tolist()
+    structures, rows, sheet = [], [], ContourSheet(shown.shape, placement, point)
     for structure in drawn.structures:
         moved = move_structure(structure, drawn, placement, motion, solution)
         sheet.add(moved)
@@ -46,7 +47,8 @@ def _write_contours(
         rows.append(moved.row)
     write_structures(folder / "warped_structures.dcm", structures, placement, images, "Moved")
     write_table(folder / "structures", rows)
-    sheet.save(folder / "contours.png")
+    with dispensable("contours.png"):
+        sheet.draw(folder / "contours.png", shown)
 
     if cut := [structure.name for structure in drawn.structures if drawn.sticks_out(structure)]:
         warnings.warn(f"These structures reach beyond the template, and are cut to it: {listing(cut)}.", stacklevel=1)

@@ -9,30 +9,49 @@ import numpy as np
 
 from lddmm_torch.app.data_options import DataConfig
 from lddmm_torch.app.scans import read_angles
+from lddmm_torch.io.clock import read_clock
 from lddmm_torch.io.files import existing, listing, suffix_of
 from lddmm_torch.io.formats import CONTAINER_SUFFIXES
-from lddmm_torch.io.tables import open_table
-from lddmm_torch.io.text import is_numbering
+from lddmm_torch.io.tables import SPREADSHEET_SUFFIXES, open_table
+from lddmm_torch.io.text import Table, is_numbering
 
-_TIME = re.compile(r"(t|times?|timestamps?|seconds?|minutes?|hours?)([\W_].*)?")
+_TIME = re.compile(r"(t|times?|timestamps?|elapsed|seconds?|minutes?|hours?)([\W_].*)?")
 _COUNTER = re.compile(r"(frames?|views?|index|images?|n[or]\.?|)")
 
 
-def _from_file(path: Path, key: str | None, option: str) -> np.ndarray:
-    """(rows, columns): the column that `key` names, or else those that can be meant by `option`."""
-    table = open_table(path, key, one_column=True)
+def _times_from_file(path: Path, key: str | None) -> np.ndarray:
+    """The column of numbers that is headed as the time, else the clock times, else the only column there is."""
+    is_text = path.is_file() and suffix_of(path) not in (*CONTAINER_SUFFIXES, *SPREADSHEET_SUFFIXES)
+    clock = read_clock(path) if is_text else None
+    try:
+        table = open_table(path, key, one_column=True)
+    except ValueError:
+        if clock is None:
+            raise
+        table = Table(np.zeros((0, 0)))
+    timed = [name for name in table.names if _TIME.fullmatch(name)]
+    if clock is not None and not (key.lower() in table.names if key else timed):
+        return clock[:, None]
+    if key is None and len(timed) == 1:
+        return _columns(path, table, timed[0], "times")
+    if key is None and (table.texts or len(table.names) > 1):
+        names = listing([*table.names, *table.text_names]) or "there is no header"
+        raise ValueError(f"Which column of {path} holds the times? Head it `time`, or set series.times_key: {names}")
+    return _columns(path, table, key, "times")
+
+
+def _columns(path: Path, table: Table, key: str | None, option: str) -> np.ndarray:
+    """(rows, columns): the column that `key` names, or else those that neither time nor count the rows."""
     values, names = table.values, table.names
     if key is not None and suffix_of(path) not in CONTAINER_SUFFIXES:
         if key.lower() not in names:
             raise ValueError(f"{path} has no column {key!r}; set series.{option}_key to one of: {listing(names)}")
         return values[:, [names.index(key.lower())]]
     if names:
-        timed = [index for index, name in enumerate(names) if _TIME.fullmatch(name)]
-        others = [index for index, name in enumerate(names) if index not in timed and not _COUNTER.fullmatch(name)]
-        columns = timed if timed and option == "times" else others
-        if len(columns) != 1:
+        others = [index for index, name in enumerate(names) if not (_TIME.fullmatch(name) or _COUNTER.fullmatch(name))]
+        if len(others) != 1:
             raise ValueError(f"Which column of {path} holds the {option}? Set series.{option}_key: {listing(names)}")
-        return values[:, columns]
+        return values[:, others]
     if 1 in values.shape:
         return values.reshape(-1, 1)
     return values[:, 1:] if is_numbering(values[:, 0]) else values
@@ -42,7 +61,10 @@ def _numbers(value: Any, key: str | None, option: str) -> np.ndarray:
     """(rows, columns), from a list, from "first:last:count" or from a file."""
     is_range = isinstance(value, str) and value.count(":") == 2
     if isinstance(value, str) and not is_range:
-        return _from_file(existing(value), key, option)
+        path = existing(value)
+        if option == "times":
+            return _times_from_file(path, key)
+        return _columns(path, open_table(path, key, one_column=True), key, option)
     try:
         if is_range:
             first, last, count = value.split(":")

@@ -11,10 +11,10 @@ import numpy as np
 import lddmm_torch as lt
 from lddmm_torch import io
 from lddmm_torch.app.companions import moved_labels, write_tracks
-from lddmm_torch.app.metrics import mark_unfinished, solve_metrics, write_reports
+from lddmm_torch.app.errors import collect_warnings, dispensable
+from lddmm_torch.app.metrics import solve_metrics, write_reports
 from lddmm_torch.app.outputs import (
     best_image,
-    collect_warnings,
     frame_to_write_in,
     images_to_show,
     length_unit,
@@ -78,9 +78,10 @@ def _write_frames(
                     writers[stem] = files.enter_context(_writer(folder / stem, array, times, own or like))
                 writers[stem](array)
             if index in preview.shown:
-                preview.add(images_to_show(frame, target), frame.deformation, index, frame.time)
-                views = solution.sinograms[index], solution.weights[index], solution.projectors[index]
-                preview.add_views(*views, float(frame.intensity_scale))
+                with dispensable("A frame of report.html"):
+                    preview.add(images_to_show(frame, target), frame.deformation, index, frame.time)
+                    views = solution.sinograms[index], solution.weights[index], solution.projectors[index]
+                    preview.add_views(*views, float(frame.intensity_scale))
             scores.append(scores_of(frame, problem.whole.case.template, target))
     return preview, scores
 
@@ -116,7 +117,6 @@ def write_series_outputs(
     """Write the run folder and return its metrics."""
     series, whole, texts = solution.series, problem.whole, list(earlier_warnings)
     like, sharp_time = frame_to_write_in(whole, solution.pixel_size), _sharp_time(config, series.times)
-    mark_unfinished(folder)
     with collect_warnings(texts):
         series.save(folder / "series.npz")
         if sharp_time is not None:
@@ -146,7 +146,10 @@ def write_series_outputs(
     for title, values in plotted.items():
         preview.add_curve(title, series.times, values)
     extent = np.multiply(series.template.shape, solution.pixel_size).tolist()
-    draw_summary(folder / "summary.png", whole.case.description, preview, extent, series.times, plotted)
-    draw_animation(folder / "animation.gif", preview, series, problem.counts, extent)
-    write_reports(folder, metrics, preview)
+    with collect_warnings(texts):
+        with dispensable("summary.png"):
+            draw_summary(folder / "summary.png", whole.case.description, preview, extent, series.times, plotted)
+        with dispensable("animation.gif"):
+            draw_animation(folder / "animation.gif", preview, series, problem.counts, extent)
+    write_reports(folder, config, metrics, lambda: preview)
     return metrics

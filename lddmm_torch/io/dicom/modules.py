@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.dicom.identity import Identity, new_uid, valid_uid
 from lddmm_torch.io.files import require
+from lddmm_torch.io.text import to_text
 
 _PRODUCT = "lddmm_torch"
 _ALWAYS = (
@@ -89,11 +90,9 @@ def text_of(header: Any, keyword: str) -> str:
         warnings.simplefilter("ignore")
         raw = header.get_item(keyword).value
         raw = getattr(raw, "original_string", raw)
-        if isinstance(raw, bytes) and not raw.isascii():
-            with suppress(UnicodeDecodeError):  # text in a legacy code page is hardly ever valid UTF-8
-                return raw.decode("utf-8")
-            if header.get("SpecificCharacterSet") == "ISO_IR 192":
-                return raw.decode("cp1252", errors="replace")
+        is_western = header.original_character_set in (["iso8859"], ["latin_1"], ["UTF8"], "iso8859", "")
+        if isinstance(raw, bytes) and not raw.isascii() and is_western:
+            return to_text(raw).rstrip("\0 ")
         try:
             element = header[keyword]
         except (ValueError, NotImplementedError):

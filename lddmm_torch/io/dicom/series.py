@@ -212,6 +212,5 @@ def _stack(path: Path, slices: list[Slice], notes: list[str]) -> Stored:
     if first.get("PhotometricInterpretation") == "MONOCHROME1" and not is_ct:
         top = 2 ** (first.number("BitsStored", 16) - first.number("PixelRepresentation", 0)) - 1
         black = top * first.number("RescaleSlope", 1) + first.number("RescaleIntercept", 0)
-    return replace(
-        Stored.of_parts(frame, parts), notes=tuple(notes), slice_origins=origins, black=black, has_ct_numbers=is_ct
-    )
+    stored = Stored.of_parts(frame, parts)
+    return replace(stored, notes=tuple(notes), slice_origins=origins, black=black, has_ct_numbers=is_ct)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.dicom.identity import CT_IMAGE, Identity, new_uid
+from lddmm_torch.io.dicom.identity import CT_IMAGE, Identity
 from lddmm_torch.io.dicom.modules import decimals, new_dataset
 from lddmm_torch.io.placement import Placement
 
@@ -32,13 +32,10 @@ def write_ct_series(
     dataset.Laterality = dataset.KVP = dataset.AcquisitionNumber = None
     dataset.ImageOrientationPatient = decimals((placement.steps / spacing[:, None])[:0:-1])
     dataset.SliceThickness, *dataset.PixelSpacing = decimals(spacing)
-    dataset.Rows, dataset.Columns = array.shape[1:]
-    dataset.SamplesPerPixel, dataset.PhotometricInterpretation = 1, "MONOCHROME2"
-    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit, dataset.PixelRepresentation = 16, 16, 15, 1
     dataset.RescaleSlope, dataset.RescaleIntercept = decimals([slope, 0])
     dataset.RescaleType = re.sub(r"[^ -~]|\\", "", source.rescale_type)[:64] or "US"
     for index, (path, values) in enumerate(zip(paths, array, strict=True)):
-        dataset.SOPInstanceUID, dataset.InstanceNumber = new_uid(), index + 1
+        dataset.InstanceNumber = index + 1
         dataset.ImagePositionPatient = decimals(placement.to_physical([index, 0, 0]))
-        dataset.add_new("PixelData", "OW", np.rint(values / np.float64(slope)).astype("<i2").tobytes())
+        dataset.set_pixel_data(np.rint(values / np.float64(slope)).astype("<i2"), "MONOCHROME2", 16)
         dataset.save_as(path, enforce_file_format=True)

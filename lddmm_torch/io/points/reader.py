@@ -1,4 +1,4 @@
-"""Points from a table, a list of elastix or an array file."""
+"""Points from a table, a list of elastix or transformix, or an array file."""
 
 import csv
 import re
@@ -39,11 +39,22 @@ def read_point_table(path: Path, key: str | None = None) -> PointTable:
     text = decode(path)
     if text.lstrip().startswith("{") and suffix_of(path) == ".json":
         return read_markups(path, text)
-    table = _elastix(path, text) or _headed(path, text) or _bare(path, key)
+    table = _elastix(path, text) or _transformix(path, text) or _headed(path, text) or _bare(path, key)
     if table.cells and not text.isascii() and text == path.read_bytes().decode("cp1252", errors="replace"):
         note = f"{path.name} is not in UTF-8, so its names are read as Windows-1252"
         return replace(table, notes=(*table.notes, note))
     return table
+
+
+def _transformix(path: Path, text: str) -> PointTable | None:
+    """Where transformix has moved each point to, in ITK's coordinates."""
+    if not (found := re.findall(r"\bOutputPoint *= *\[([^]]*)]", text)):
+        return None
+    with parsing(path):
+        coordinates = np.array([numbers.split() for numbers in found], dtype=float)
+        if len(found) != len(re.findall(r"^\W*Point\b", text, re.MULTILINE)) or coordinates.shape[1] not in (2, 3):
+            raise ValueError("a line lacks its OutputPoint")
+    return PointTable(coordinates, "LPS", notes=(f"the points of {path.name} are its OutputPoints",))
 
 
 def _elastix(path: Path, text: str) -> PointTable | None:
@@ -138,7 +149,8 @@ def _headed(path: Path, text: str) -> PointTable | None:
     for number, row in rows.items():
         _check_row(path, number, row, coordinates.columns, width)
 
-    values = to_numbers(path, [[_number(row[column]) or "" for column in coordinates.columns] for row in rows.values()])
+    numbers = [[_number(row[column]) or "" for column in coordinates.columns] for row in rows.values()]
+    values = to_numbers(path, numbers, separator)
     table = [row + [""] * (width - len(row)) for row in (header, *rows.values())]
     others = [c for c in range(width) if c not in coordinates.columns and any(row[c] for row in table)]
     names, *cells = (tuple(row[column] for column in others) for row in table)

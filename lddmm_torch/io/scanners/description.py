@@ -30,7 +30,7 @@ class Description:
     @classmethod
     def read(cls, path: Path) -> "Description":
         section, entries = "", dict[str, str]()
-        for line in decode(path).replace("\ufeff", "").splitlines():
+        for line in decode(path).splitlines():
             name, is_entry, value = line.partition("=")
             if is_entry:
                 entries.setdefault(_plain(f"{section}/{name}"), value.strip())

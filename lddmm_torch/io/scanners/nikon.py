@@ -12,9 +12,7 @@ from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.tables import read_angles
 
 _UNEVEN = 0.25  # of a step; a logged angle that is off by less is the encoder's rounding
-_AXIS = tuple(
-    f"xtekct/{name}" for name in ("objectoffsetx", "objectroll", "centreofrotationtop", "centreofrotationbottom")
-)
+_AXIS = ("xtekct/objectoffsetx", "xtekct/objectroll", "xtekct/centreofrotationtop", "xtekct/centreofrotationbottom")
 
 
 def fitted_copy(path: Path) -> Path:

@@ -19,15 +19,9 @@ if TYPE_CHECKING:
     from lddmm_torch.app.schema import DataConfig
 
 
-def _template(problem: "Problem") -> io.Image:
-    case = problem.case
-    pixel_size = tuple(np.broadcast_to(case.pixel_size, case.template.ndim).tolist())
-    return problem.template_file or io.Image(case.template, pixel_size)
-
-
 def with_companions(problem: "Problem", data: "DataConfig") -> "Problem":
     """Add the truth, the labels and the points that the options name, each on the template's grid."""
-    template, slice_axis, notes = _template(problem), data.slice_axis or 0, problem.notes
+    template, slice_axis, notes = problem.template, data.slice_axis or 0, problem.notes
     if data.target is not None:
         hounsfield: Any = "auto" if data.hounsfield is None else data.hounsfield
         target = on_grid_of(template, io.read_image(data.target, None, hounsfield, slice_axis=slice_axis), False)

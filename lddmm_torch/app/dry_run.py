@@ -8,9 +8,10 @@ import numpy as np
 from lddmm_torch import io
 from lddmm_torch.app.drawing import Sheet, value_range
 from lddmm_torch.app.problem import Problem
-from lddmm_torch.app.raw_counts import project_template, some_views
+from lddmm_torch.app.raw_counts import project_template
 from lddmm_torch.app.scanner import field_of_view
 from lddmm_torch.io.scanners.orbit import poses
+from lddmm_torch.io.selection import view_indices
 from lddmm_torch.tomography import VectorBeam
 
 _SHOWN_VIEWS = 4
@@ -21,7 +22,8 @@ _LISTED_ANGLES = 12
 def dry_run(problem: Problem, folder: Path) -> str:
     """Write `dry_run.png` into `folder`, and return the account."""
     case = problem.case
-    views = some_views(case, _SINOGRAM_VIEWS if case.template.ndim == 2 else _SHOWN_VIEWS)
+    count = len(case.sinogram)
+    views = view_indices(min(count, _SINOGRAM_VIEWS if case.template.ndim == 2 else _SHOWN_VIEWS), count, None)
     measured, expected = case.sinogram[views].astype(float), project_template(case, views).astype(float)
     if case.weights is not None:
         measured[case.weights[views] == 0] = np.nan

@@ -29,17 +29,14 @@ INTERRUPTED = 130  # the shell's code for SIGINT
 
 # Hydra and OmegaConf end their messages with internals, and advise a "+" that would only hide a typing mistake.
 _NOISE = re.compile(r"Config search path:.*|To append to your config use[^\n]*|(reference|object)_type=[^\n]*", re.S)
+_NO_MEMORY = re.compile("DefaultCPUAllocator|bad_alloc")
 _READER_ARGUMENT = re.compile(r"(?<= )(key|transpose|values|flats|darks|weights|flip|normalize)=")
 _GEOMETRY_FIELD = re.compile(r"(?:(?<=see )|(?<=; ))(detector_spacing|detector_offset|source_distance)\b")
 
 
-def _is_out_of_memory(error: BaseException) -> bool:
-    """PyTorch has no class of its own for a failed allocation on the CPU."""
-    return isinstance(error, RuntimeError) and bool(re.search("DefaultCPUAllocator|bad_alloc", str(error)))
-
-
 def is_users(error: BaseException) -> bool:
-    return isinstance(error, _USER_ERRORS) or _is_out_of_memory(error)
+    """PyTorch has no class of its own for a failed allocation on the CPU."""
+    return isinstance(error, _USER_ERRORS) or bool(_NO_MEMORY.search(str(error)))
 
 
 def one_line(error: BaseException) -> str:
@@ -47,7 +44,7 @@ def one_line(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         cure = "write option=value, and quote a name with accents, commas or brackets twice: 'option=\"name\"'"
         return f"Cannot read {error.override}; {cure}."
-    if _is_out_of_memory(error):
+    if _NO_MEMORY.search(str(error)):
         return "The memory ran out; bin the template and the detector, or give the job more."
     text = _NOISE.sub("", str(error))
     if isinstance(error, HydraException):
@@ -65,11 +62,16 @@ def as_options(text: str, key: str = "key") -> str:
 
 @contextmanager
 def naming_options(key: str) -> Iterator[None]:
-    """Apply `as_options` to what a reader raises."""
+    """Apply `as_options` to a reader's errors and warnings."""
+    texts: list[str] = []
     try:
-        yield
+        with collect_warnings(texts):
+            yield
     except ValueError as error:
         raise ValueError(as_options(str(error), key)) from error
+    finally:
+        for text in texts:
+            warnings.warn(as_options(text, key), stacklevel=1)
 
 
 @contextmanager

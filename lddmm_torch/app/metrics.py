@@ -67,15 +67,6 @@ def report(metrics: Mapping[str, Any]) -> str:
     return "\n".join([*_outcome(metrics), *patient_lines(dict(metrics)), *findings, *warned])
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, which is the PSNR of a perfect image, and no NaN."""
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def write_reports(folder: Path, config: Config, metrics: Mapping[str, Any], preview: Callable[[], Preview]) -> None:
     """`metrics.json` comes last, and so marks a whole folder. None of the three names an input."""
 
@@ -88,4 +79,6 @@ def write_reports(folder: Path, config: Config, metrics: Mapping[str, Any], prev
         write_page(folder / "report.html", to_pass_on(), _outcome(metrics), preview(), tables)
     public = to_pass_on()
     write_text(folder / "report.txt", f"{heading(public['description'], public['notes'])}\n{report(public)}")
-    write_text(folder / "metrics.json", json.dumps(_finite(public), indent=2))
+    # JSON has no infinity, which is the PSNR of a perfect image, and no NaN.
+    finite = json.loads(json.dumps(public), parse_constant=lambda _: None)
+    write_text(folder / "metrics.json", json.dumps(finite, indent=2))

@@ -33,18 +33,10 @@ def save_array(path: Path, array: np.ndarray) -> None:
         np.save(scratch, array)
 
 
-def frame_to_write_in(problem: Problem, pixel_size: tuple[float, ...]) -> io.Image:
-    return problem.template_file or io.Image(problem.case.template, pixel_size)
-
-
 def length_unit(problem: Problem) -> str:
-    if np.all(np.equal(problem.case.pixel_size, 1)) and not _has_unit(problem.template_file):
-        return "pixels"
-    return "mm" if _has_unit(problem.template_file) else "the unit of the pixel size"
-
-
-def _has_unit(image: io.Image | None) -> bool:
-    return image is not None and image.frame is not None and image.frame.spacing is not None
+    if problem.template_file and problem.template_file.frame and problem.template_file.frame.spacing is not None:
+        return "mm"
+    return "pixels" if np.all(np.equal(problem.case.pixel_size, 1)) else "the unit of the pixel size"
 
 
 def write_result_image(stem: Path, image: Tensor, like: io.Image) -> Path:
@@ -141,7 +133,7 @@ def write_outputs(
 ) -> dict[str, Any]:
     """Write the run folder and return its metrics."""
     case, result, texts = problem.case, solution.result, list(earlier_warnings)
-    like = frame_to_write_in(problem, solution.projector.pixel_size)
+    like = problem.template
     extras, uncertainty, trust = choose_extras(config, case.template.shape), None, math.nan
     of_patient: dict[str, Any] = {}
     with collect_warnings(texts):

@@ -42,6 +42,11 @@ class Problem:
     point_file: Points | None = None
     patient: Patient | None = None
 
+    @property
+    def template(self) -> io.Image:
+        pixel_size = tuple(np.broadcast_to(self.case.pixel_size, self.case.template.ndim).tolist())
+        return self.template_file or io.Image(self.case.template, pixel_size)
+
 
 def _per_axis(value: Any, ndim: int, option: str) -> tuple[float, ...]:
     numbers = value if isinstance(value, list) else [value] * ndim

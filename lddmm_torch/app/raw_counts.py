@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from lddmm_torch import io
-from lddmm_torch.io.selection import geometry_of_views
+from lddmm_torch.io.selection import geometry_of_views, view_indices
 from lddmm_torch.tomography import Projector
 
 _VIEWS = 4
@@ -19,10 +19,6 @@ def project_template(case: io.Case, views: np.ndarray) -> np.ndarray:
     return projector(torch.tensor(np.ascontiguousarray(case.template), dtype=torch.float32)).numpy()
 
 
-def some_views(case: io.Case, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, len(case.sinogram), most, endpoint=False).astype(int))
-
-
 def _lit(brightest: np.ndarray, high: float) -> np.ndarray:
     """In each detector row, the pixels between the first and the last that are nearer to `high` than to the darkest."""
     is_bright = brightest > (brightest.min() + high) / 2
@@ -34,7 +30,7 @@ def _lit(brightest: np.ndarray, high: float) -> np.ndarray:
 
 def refuse_raw_counts(case: io.Case, name: str) -> None:
     """Raise if, within the lit part of the detector, the data are darkest where the template is thickest."""
-    views = some_views(case, _VIEWS)
+    views = view_indices(min(_VIEWS, len(case.sinogram)), len(case.sinogram), None)
     data = case.sinogram[views]
     low, high = np.percentile(data, [0.5, 99.5])
     if low < -0.05 * high:

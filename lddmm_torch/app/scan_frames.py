@@ -50,17 +50,14 @@ def rtk_beam(config: Config, path: Path, stack: Frame, template: io.Image | None
         steps = Placement.upright(template.array.shape).steps[list(template.frame.axes if template.frame else range(3))]
         note = "the template has no origin, so its middle is taken as RTK's isocenter, and its stored axes as z, y, x"
         return along_axes(beam, steps), note
-    if np.any(
-        np.abs(placement.to_indices(np.zeros(3)) - (np.array(placement.shape) - 1) / 2)
-        > np.array(placement.shape) / 2 - 1
-    ):
+    isocenter = placement.to_indices(np.zeros(3))
+    if np.any((isocenter < 0.5) | (isocenter > np.array(placement.shape) - 1.5)):
         raise ValueError(
             "RTK's isocenter, the point (0, 0, 0), lies outside the template or at its edge; "
             "correct the template's origin, or set patient.isocenter if it is in patient coordinates."
         )
-    return along_axes(
-        beam, placement.steps, placement.center
-    ), f"the rays of {path.name} are placed by the template's origin and direction"
+    note = f"the rays of {path.name} are placed by the template's origin and direction"
+    return along_axes(beam, placement.steps, placement.center), note
 
 
 def unused_placement(frame: Frame) -> tuple[str, ...]:

@@ -1,10 +1,7 @@
 """Reading the user's scan, with the angles and the geometry that the options give it."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,7 +20,7 @@ READER_OPTIONS = ("transpose", "flip", "values", "flats", "darks", "normalize", 
 
 def read_angles(data: DataConfig) -> np.ndarray | None:
     """`data.angles` in degrees, from a list, from "start:stop:count" or from a file."""
-    angles, unit = data.angles, data.angles_unit
+    angles, unit = data.angles, cast(Any, data.angles_unit)
     if angles is None:
         return None
     if unit not in (None, "deg", "rad"):
@@ -31,9 +28,7 @@ def read_angles(data: DataConfig) -> np.ndarray | None:
     is_range = isinstance(angles, str) and angles.count(":") == 2
     if isinstance(angles, str) and not is_range:
         with naming_options("angles_key"):
-            return io.read_angles(
-                angles, "auto" if unit is None else "rad" if unit == "rad" else "deg", data.angles_key
-            )
+            return io.read_angles(angles, unit or "auto", data.angles_key)
     try:
         values = np.array(angles.split(":") if is_range else angles, dtype=float, ndmin=1)
     except (TypeError, ValueError) as error:
@@ -43,20 +38,7 @@ def read_angles(data: DataConfig) -> np.ndarray | None:
     return np.rad2deg(values) if unit == "rad" else values
 
 
-@contextmanager
-def _warnings_with_options() -> Iterator[None]:
-    """Name the reader's arguments in its warnings as the command line does."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield
-    finally:
-        for warning in caught:
-            warnings.warn(as_options(str(warning.message), "sinogram_key"), warning.category, stacklevel=1)
-
-
 @naming_options("sinogram_key")
-@_warnings_with_options()
 def read_scan(
     config: Config,
     path: str,

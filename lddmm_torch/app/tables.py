@@ -1,6 +1,5 @@
 """The program's text files, and its tables as Markdown and CSV."""
 
-import csv
 import html
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lddmm_torch.atomic import atomic_path
-from lddmm_torch.io.points.writer import as_text
+from lddmm_torch.io.points.writer import write_rows
 
 Table = Sequence[Mapping[str, Any]]
 
@@ -35,12 +34,8 @@ def rounded(column: str, value: Any) -> str:
 
 
 def write_csv(path: Path, rows: Table) -> None:
-    """No cell can run as a formula in a spreadsheet."""
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        writer = csv.DictWriter(file, columns_of(rows))
-        writer.writeheader()
-        for row in rows:
-            writer.writerow({name: as_text(cell) if isinstance(cell, str) else cell for name, cell in row.items()})
+    columns = columns_of(rows)
+    write_rows(path, columns, (map(row.get, columns) for row in rows))
 
 
 def _as_markdown(text: str) -> str:

@@ -11,16 +11,19 @@ from lddmm_torch.atomic import atomic_path
 from lddmm_torch.datasets import thorax
 from lddmm_torch.datasets.cases import load_case
 from lddmm_torch.io import Case
-from lddmm_torch.io.dicom import new_uid, write_ct_series
+from lddmm_torch.io.dicom.identity import Identity, new_uid
+from lddmm_torch.io.dicom.modules import decimals, new_dataset, save_dataset
+from lddmm_torch.io.dicom.writer import write_ct_series
 from lddmm_torch.io.files import StrPath, atomic_slices, require
 from lddmm_torch.io.formats import open_array
 from lddmm_torch.io.placement import Placement
-from lddmm_torch.io.radiotherapy.objects import item, without_images
-from lddmm_torch.io.radiotherapy.plan import Plan, write_plan
+from lddmm_torch.io.radiotherapy.objects import item, reference, without_images
+from lddmm_torch.io.radiotherapy.plan import Plan
 from lddmm_torch.io.radiotherapy.regions import Region, trace
 from lddmm_torch.io.radiotherapy.structure_writer import write_structures
 from lddmm_torch.io.radiotherapy.structures import Structure
 
+_RT_PLAN = "1.2.840.10008.5.1.4.1.1.481.5"
 _CENTER = np.array([0.0, -150.0, 40.0])  # of the CT in patient coordinates; off zero, as a scanner's is
 
 
@@ -47,6 +50,43 @@ def seen_from_gantry(case: Case) -> Case:
     return replace(case, sinogram=case.sinogram[:, ::-1, ::-1].copy(), geometry=turned)
 
 
+def _write_plan(path: Path, plan: Plan, images: Identity, structures: Any) -> None:
+    """Write a plan with one setup beam and no dose, on the dataset of a structure set."""
+    dataset = new_dataset(images, _RT_PLAN, "RTPLAN", "lddmm_torch setup")
+    start = item(ControlPointIndex=0, CumulativeMetersetWeight=None, IsocenterPosition=decimals(plan.isocenter))
+    for part in ("Gantry", "BeamLimitingDevice", "PatientSupport", "TableTopEccentric"):
+        start.update({f"{part}Angle": 0, f"{part}RotationDirection": "NONE"})
+    start.update({f"TableTop{axis}Position": None for axis in ("Vertical", "Longitudinal", "Lateral")})
+    start.BeamLimitingDevicePositionSequence = [
+        item(RTBeamLimitingDeviceType=jaw, LeafJawPositions=[-50, 50]) for jaw in "XY"
+    ]
+    beam = item(
+        BeamNumber=1,
+        BeamName="CBCT",
+        BeamType="STATIC",
+        RadiationType="PHOTON",
+        TreatmentDeliveryType="SETUP",
+        TreatmentMachineName=None,
+        ReferencedPatientSetupNumber=1,
+        BeamLimitingDeviceSequence=[item(RTBeamLimitingDeviceType=jaw, NumberOfLeafJawPairs=1) for jaw in "XY"],
+        NumberOfControlPoints=2,
+        ControlPointSequence=[start, item(ControlPointIndex=1, CumulativeMetersetWeight=None)],
+        **{f"NumberOf{part}": 0 for part in ("Wedges", "Compensators", "Boli", "Blocks")},
+    )
+    save_dataset(
+        path,
+        dataset,
+        OperatorsName=None,
+        RTPlanLabel="Setup",
+        RTPlanDate=dataset.SeriesDate,
+        RTPlanTime=dataset.SeriesTime,
+        RTPlanGeometry="PATIENT",
+        ReferencedStructureSetSequence=[reference(structures.SOPClassUID, structures.SOPInstanceUID)],
+        PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=plan.position)],
+        BeamSequence=[beam],
+    )
+
+
 def write_patient_files(folder: Path, case: Case, structures: Sequence[Structure]) -> None:
     """Write a cone-beam case as a patient who lies head first and supine, with slices ascending to the head."""
     require("pydicom", "writing a drawn patient as DICOM")
@@ -59,7 +99,7 @@ def write_patient_files(folder: Path, case: Case, structures: Sequence[Structure
         write_ct_series(paths, numbers, placement, patient, "simulated planning CT")
     images: Any = open_array(folder / "ct").frame.dicom
     drawn = write_structures(folder / "structures.dcm", structures, placement, images, "Planning")
-    write_plan(folder / "plan.dcm", Plan(_CENTER + np.flip(case.isocenter or 0.0), "HFS"), images, drawn)
+    _write_plan(folder / "plan.dcm", Plan(_CENTER + np.flip(case.isocenter or 0.0), "HFS"), images, drawn)
 
     measured: Any = seen_from_gantry(case)
     with atomic_path(folder / "views.npy") as scratch:

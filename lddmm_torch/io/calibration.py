@@ -82,13 +82,11 @@ def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slic
         note = f"there are no flats, so the open beam is taken from the brightest pixels, {beam:.5g}; flats= sets it"
         return Calibration(FlatField(np.array(beam), dark), counts, (note,), guesses_beam=True)
     levels = _levels(flats, rows, counts)
-    unlit = levels < _UNLIT * np.median(levels[levels >= np.median(levels)])
-    if unlit.all() or levels.max() <= 0:
-        unlit[:] = False
-    _report(flats, unlit, "flat", "had little or no beam")
+    unlit = (levels < _UNLIT * np.median(levels[levels >= np.median(levels)])) & (levels.max() > 0)
+    mean = _mean(flats, unlit, rows, counts, "flat", "had little or no beam")
     dark = np.zeros(()) if darks is None else _mean_dark(darks, rows, unmarked, levels.max(), sample)
     note = f"took the logarithm, with {flats.shape[0]} flat and {darks.shape[0] if darks else 0} dark frames"
-    return Calibration(FlatField(_mean(flats, ~unlit, rows, counts), dark), counts, (note,))
+    return Calibration(FlatField(mean, dark), counts, (note,))
 
 
 def _transmission(name: str, air: float) -> Calibration:
@@ -156,24 +154,21 @@ def _levels(frames: Stored, rows: slice, mend: Mend) -> np.ndarray:
     return np.array([np.nan_to_num(mend(frame), posinf=0, neginf=0).mean(dtype=float) for frame in each])
 
 
-def _mean(frames: Stored, kept: np.ndarray, rows: slice, mend: Mend) -> np.ndarray:
-    each = frames.each(np.flatnonzero(kept), rows)
-    return sum((mend(frame).astype(float) for frame in each), np.zeros(())) / np.count_nonzero(kept)
-
-
-def _report(frames: Stored, faulty: np.ndarray, kind: str, fault: str) -> None:
+def _mean(frames: Stored, faulty: np.ndarray, rows: slice, mend: Mend, kind: str, fault: str) -> np.ndarray:
+    """Of the frames that are not faulty."""
     if faulty.any():
         which = ", ".join(map(str, np.flatnonzero(faulty)[:8]))
         message = f"Of the {len(faulty)} {kind} frames in {frames.frame.path.name}, number {which} (from 0) {fault}"
         warnings.warn(f"{message}, and was left out; {kind}s= takes other frames.", stacklevel=4)
+    each = frames.each(np.flatnonzero(~faulty), rows)
+    return sum((mend(frame).astype(float) for frame in each), np.zeros(())) / np.count_nonzero(~faulty)
 
 
 def _mean_dark(darks: Stored, rows: slice, mend: Mend, beam: float, sample: np.ndarray) -> np.ndarray:
     """The mean of the frames that had no beam."""
     levels = _levels(darks, rows, mend)
     lit = (levels - levels.min() > _LIT * (beam - levels.min())) & (beam > levels.min())
-    _report(darks, lit, "dark", "had the beam on")
-    dark = _mean(darks, ~lit, rows, mend)
+    dark = _mean(darks, lit, rows, mend, "dark", "had the beam on")
     # No other frame shows that all were lit, but the object's shadow is then darker than they are.
     level = levels[~lit].mean()
     below = np.mean(sample < np.nanpercentile(dark, 1) - _LIT * abs(beam - level))

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -11,57 +11,34 @@ from dateutil import parser
 from lddmm_torch.io.text import bad_line, decode, numbered_lines, plain
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    r"(?<![\d.])(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d))(?![\d.])"
-    rf"|\b\d\d?[ -]{_MONTH}[ -]\d\d+(?![\d:])|\b{_MONTH} +\d\d?\b(?:,? \d{{4}})?",
-    re.IGNORECASE,
-)
-_CLOCK = re.compile(r"(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))? ?([AP]M\b)?(?:([+-]\d\d):?(\d\d)?)?", re.IGNORECASE)
-_DAY = 86_400
-
-
-def _time_of_day(first: str, second: str, third: str, half: str, zone: str, zone_minutes: str) -> float:
-    """In seconds of UTC. Two numbers are hours and minutes, unless the second has decimals."""
-    hours, minutes, seconds = map(float, ("0", first, second) if "." in second else (first, second, third or "0"))
-    hours = hours % 12 + 12 * (half.upper() == "PM") if half else hours
-    ahead = float(zone or 0) * 60 + float(f"{zone[:1]}{zone_minutes or 0}")
-    return 3600 * hours + 60 * (minutes - ahead) + seconds
-
-
-def _day(date: str, is_day_first: bool) -> int:
-    if short := re.fullmatch(r"(\d\d?)\D(\d\d?)\D(\d+)", date):  # dateutil would swap the two, date by date
-        day, month = short.groups()[:2] if is_day_first or "." in date else short.groups()[1::-1]
-        return datetime(2000 + int(short[3]) % 100, int(month), int(day)).toordinal()
-    return parser.parse(date, default=datetime(2000, 1, 1)).toordinal()
-
-
-def _days(path: Path, dates: list[str]) -> np.ndarray:
-    readings = set()
-    for is_day_first in True, False:
-        with suppress(ValueError, OverflowError):
-            days = np.array([_day(date, is_day_first) for date in dates])
-            readings.add(tuple(days - days[0]))
-    if len(readings) != 1:
-        raise ValueError(f"{path}: the dates from {dates[0]} to {dates[-1]} are unclear; write them as 2021-03-09")
-    return np.array(readings.pop())
+_DATE = rf"\d+[-/.]\d\d?[-/.]\d+|\d\d?[ -]{_MONTH}[ -]\d\d+(?![\d:])|{_MONTH} +\d\d?\b(?:,? \d{{4}})?"
+_CLOCK = r"\d+(?::\d\d){1,2}(?:\.\d+)?(?: ?[AP]M\b)?(?:Z|[+-]\d\d:?\d\d)?"
+_STAMP = re.compile(rf"(?<![\w.])(?:{_DATE})(?![\d.])|{_CLOCK}", re.IGNORECASE)
+_NO_DATE, _DAY = datetime(2000, 1, 1, tzinfo=UTC), 86_400
 
 
 def read_clock(path: Path) -> np.ndarray | None:
     """The seconds from the first line below any header to each; None unless those lines have a date or a clock time."""
-    every = {n: line.split("#")[0] for n, line in numbered_lines(plain(decode(path))).items()}
-    every = {number: line for number, line in every.items() if re.search(r"\w", line)}
-    start = max((number for number, line in every.items() if not re.search(r"\d", line)), default=0)
-    lines = {number: line for number, line in every.items() if number > start}
-    if any("," not in line for number, line in every.items() if number == start) or ";" in "".join(lines.values()):
+    lines = {n: line for n, line in numbered_lines(plain(decode(path))).items() if re.match(r"[^#\w]*\w", line)}
+    header = max((number for number, line in lines.items() if not re.search(r"\d", line)), default=0)
+    if "," not in lines.get(header, ",") or all(";" in line for number, line in lines.items() if number > header):
         lines = {number: re.sub(r"(:\d\d),(?=\d)", r"\1.", line) for number, line in lines.items()}
-    found = {n: ([date[0] for date in _DATE.finditer(line)], _CLOCK.findall(line)) for n, line in lines.items()}
-    counts = [tuple(map(len, stamps)) for stamps in found.values()]
-    if not counts or not any(usual := max(set(counts), key=counts.count)):
+    found = {number: " ".join(_STAMP.findall(line)) for number, line in lines.items() if number > header}
+    if sum(map(bool, found.values())) <= len(found) / 2:
         return None
-    for number, count in zip(found, counts, strict=True):
-        if count != usual or max(count) > 1:
-            raise bad_line(path, number, "not one date or clock time, written as on the other lines")
-    seconds = np.array([_time_of_day(*clocks[0]) if clocks else 0.0 for _, clocks in found.values()])
-    if usual[0]:
-        return seconds - seconds[0] + _DAY * _days(path, [dates[0] for dates, _ in found.values()])
-    return seconds - seconds[0] + _DAY * np.cumsum(np.diff(seconds, prepend=0) < -_DAY / 2)  # past midnight
+    for number, stamp in found.items():
+        if not stamp or len(re.findall(_CLOCK, stamp)) > 1:
+            raise bad_line(path, number, "it needs one date or clock time")
+    stamps = [re.sub(r"^(?=\d+:\d\d\.)", "0:", stamp) for stamp in found.values()]  # minutes and seconds
+    day_or_month = re.search(r"\b\d\d?([-/.])\d\d?\1", stamps[0])
+    readings = []
+    for is_day_first in [False] if not day_or_month else [True] if day_or_month[1] == "." else [True, False]:
+        with suppress(ValueError, OverflowError):
+            moments = [parser.parse(stamp, default=_NO_DATE, dayfirst=is_day_first) for stamp in stamps]
+            seconds = np.array([(moment - moments[0]).total_seconds() for moment in moments])
+            if all(moment.date() == _NO_DATE.date() for moment in moments):
+                seconds += _DAY * np.cumsum(np.diff(seconds, prepend=0) < -_DAY / 2)  # past midnight
+            readings.append(tuple(seconds))
+    if len(rising := {seconds for seconds in readings if list(seconds) == sorted(seconds)} or set(readings)) != 1:
+        raise ValueError(f"{path}: the dates or times from {stamps[0]} on are unclear; write 2021-03-09 14:56:30")
+    return np.array(rising.pop())

@@ -28,9 +28,9 @@ def npy_arrays(path: Path) -> dict[str, Stored]:
     with parsing(path), path.open("rb") as file:
         shape, dtype = _npy_header(file)
 
+    @parsing(path)
     def load() -> np.ndarray:
-        with parsing(path):
-            return np.load(path, allow_pickle=False)
+        return np.load(path, allow_pickle=False)
 
     def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
         with parsing(path):
@@ -113,26 +113,19 @@ def _readable(dataset: Any) -> Any:
 def hdf5_arrays(path: Path) -> dict[str, Stored]:
     """Every dataset of an HDF5 file by its path, and those of other files that it links to."""
     h5py = require("h5py", "reading HDF5")
-    arrays, missing = {}, []
+    arrays, missing, seen = dict[str, Stored](), list[str](), set[Any]()
 
-    def add(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset):
+    def add(name: str, link: Any) -> None:
+        if (item := file.get(name)) is None:
+            missing.extend([link.filename] if isinstance(link, h5py.ExternalLink) else [])
+        elif isinstance(item, h5py.Dataset) and not isinstance(link, h5py.SoftLink) and item.id not in seen:
+            seen.add(item.id)
             arrays[name] = hdf5_array(path, name, item)
+        elif isinstance(item, h5py.Group) and isinstance(link, h5py.ExternalLink):
+            item.visit(lambda inner: add(f"{name}/{inner}", None))
 
     with open_hdf5(path) as file, parsing(path):
-        file.visititems(add)
-        groups = [("", file)]
-        file.visititems(lambda name, item: groups.append((f"{name}/", item)) if isinstance(item, h5py.Group) else None)
-        for prefix, group in groups:
-            for name in group:
-                if not isinstance(link := group.get(name, getlink=True), h5py.ExternalLink):
-                    continue
-                if (target := group.get(name)) is None:
-                    missing.append(link.filename)
-                elif isinstance(target, h5py.Group):
-                    target.visititems(lambda inner, item, outer=prefix + name: add(f"{outer}/{inner}", item))
-                else:
-                    add(prefix + name, target)
+        file.visititems_links(add)
     if missing and not any(len(stored.shape) > 1 for stored in arrays.values()):
         raise ValueError(f"{path} links to a missing file, {missing[0]}; put the linked file beside it")
     return arrays

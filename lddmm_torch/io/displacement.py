@@ -61,20 +61,11 @@ def _write_metaimage(
     path: Path, field: np.ndarray, spacing: np.ndarray, origin: np.ndarray, direction: np.ndarray
 ) -> None:
     """MetaImage is a text header and raw values, so every install can write it."""
-    header = {
-        "ObjectType": "Image",
-        "NDims": len(spacing),
-        "BinaryData": True,
-        "BinaryDataByteOrderMSB": False,
-        "TransformMatrix": direction.T,
-        "Offset": origin,
-        "ElementSpacing": spacing,
-        "DimSize": field.shape[-2::-1],
-        "ElementNumberOfChannels": field.shape[-1],
-        "ElementType": "MET_FLOAT" if field.dtype == np.float32 else "MET_DOUBLE",
-        "ElementDataFile": "LOCAL",
-    }
+    header = f"ObjectType = Image\nNDims = {len(spacing)}\nBinaryData = True\nBinaryDataByteOrderMSB = False\n"
+    grid = {"TransformMatrix": direction.T, "Offset": origin, "ElementSpacing": spacing, "DimSize": field.shape[-2::-1]}
+    header += "".join(f"{name} = {' '.join(map(str, np.array(value).flat))}\n" for name, value in grid.items())
+    header += f"ElementNumberOfChannels = {field.shape[-1]}\n"
+    header += f"ElementType = MET_{'FLOAT' if field.dtype == np.float32 else 'DOUBLE'}\nElementDataFile = LOCAL\n"
     with path.open("wb") as file:
-        for name, value in header.items():
-            file.write(f"{name} = {' '.join(map(str, np.array(value).ravel().tolist()))}\n".encode())
+        file.write(header.encode())
         field.astype(field.dtype.newbyteorder("<"), copy=False).tofile(file)

@@ -4,10 +4,12 @@ import importlib
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.memory import available_memory
@@ -60,6 +62,14 @@ def parsing(path: Path) -> Iterator[None]:
         if "imagecodecs" in str(error):
             raise ImportError(f"the compression of {path} needs `pip install imagecodecs`") from error
         raise damaged(path, error) from error
+
+
+@contextmanager
+def parsing_with(module: str, path: Path) -> Iterator[Any]:
+    """`parsing` with an optional reader, and without its remarks on headers that bend their standard."""
+    reader = require(module, f"reading {path}")
+    with parsing(path), warnings.catch_warnings(action="ignore"):
+        yield reader
 
 
 def check_fits(path: Path, shape: Sequence[int], bytes_per_value: int, cure: str) -> None:

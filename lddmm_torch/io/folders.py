@@ -1,7 +1,7 @@
 """Numbered folders of TIFF, PNG or JPEG pictures."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,18 +18,21 @@ def is_picture(path: Path) -> bool:
     return suffix_of(path) in TIFF_SUFFIXES + PICTURE_SUFFIXES and not path.name.startswith(".") and path.is_file()
 
 
-def picture_files(folder: Path, pattern: str | None = None) -> tuple[list[Path], tuple[str, ...]]:
-    """The one numbered series of a folder, or the pictures that match `pattern`, in order; and notes."""
-    files = in_order(filter(is_picture, folder.glob(pattern or "*")))
-    if not files:
-        raise ValueError(f"{folder} has no TIFF, PNG, JPEG or DICOM files named {pattern or '*'}; check the path")
+def picture_series(folder: Path, pattern: str | None = None) -> dict[str, list[Path]]:
+    """The pictures of a folder, in order, by their names without the numbers; or those that match `pattern`, as one."""
     series = defaultdict(list)
-    for file in files:
-        series[NUMBER_IN_NAME.sub("*", file.name)].append(file)
-    notes: tuple[str, ...] = ()
-    if pattern is None and len(series) > 1:
+    for file in in_order(filter(is_picture, folder.glob(pattern or "*"))):
+        series[pattern or NUMBER_IN_NAME.sub("*", file.name)].append(file)
+    if not series:
+        raise ValueError(f"{folder} has no TIFF, PNG, JPEG or DICOM files named {pattern or '*'}; check the path")
+    return series
+
+
+def one_series(folder: Path, series: Mapping[str, list[Path]]) -> tuple[list[Path], tuple[str, ...]]:
+    """The only series that is no preview, and notes on what is left out or missing."""
+    files, notes = max(series.values(), key=len), tuple[str, ...]()
+    if len(series) > 1:
         # A preview has no number, or only those that the series has in every name.
-        files = max(series.values(), key=len)
         others = [file for other in series.values() if other is not files for file in other]
         shared = set.intersection(*(set(NUMBER_IN_NAME.findall(file.name)) for file in files))
         if len(files) == 1 or any(set(NUMBER_IN_NAME.findall(file.name)) - shared for file in others):
@@ -75,6 +78,6 @@ def stack_of(folder: Path, files: Sequence[Path], is_labels: bool = False) -> St
 
 def folder_array(folder: Path, pattern: str | None = None, is_labels: bool = False) -> Stored:
     """The pictures of a folder as a stack, ordered by their numbers; `pattern` such as `proj_*` picks some of them."""
-    files, notes = picture_files(folder, pattern)
+    files, notes = one_series(folder, picture_series(folder, pattern))
     stack = stack_of(folder, files, is_labels)
     return replace(stack, notes=stack.notes + notes)

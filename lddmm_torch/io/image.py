@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from lddmm_torch.io.dicom import Identity
+from lddmm_torch.io.dicom.identity import Identity
 from lddmm_torch.io.files import StrPath
 from lddmm_torch.io.formats import open_array
 from lddmm_torch.io.placement import Placement

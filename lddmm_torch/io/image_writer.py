@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.containers import write_container
-from lddmm_torch.io.dicom import write_ct_series
+from lddmm_torch.io.dicom.writer import write_ct_series
 from lddmm_torch.io.files import StrPath, atomic_slices, suffix_of
 from lddmm_torch.io.image import WATER, Image
 from lddmm_torch.io.medical import write_itk

@@ -30,15 +30,14 @@ def on_grid_of(template: Image, image: Image, is_labels: bool) -> Image:
     matrix, offset = (wanted.steps @ np.linalg.pinv(given.steps)).T, given.to_indices(wanted.origin)
     if wanted.shape == given.shape and wanted.distance_to(given) < _SAME * min(wanted.spacing):
         return image
-    array = _turned(image.array, matrix, offset, wanted.shape)
-    done = "reordered" if array is not None else "resampled"
-    if array is None:
-        array = _resampled(image.array, matrix, offset, wanted.shape, is_labels)
+    is_reordered = (np.abs(matrix - matrix.round()) @ wanted.shape + np.abs(offset - offset.round())).max() < _SAME
+    matrix, offset = (matrix.round(), offset.round()) if is_reordered else (matrix, offset)
+    array = _resampled(image.array, matrix, offset, wanted.shape, is_labels)
     if is_labels:
         _check_labels(path, image.array, array, wanted, given)
     else:
         _check_coverage(path, wanted, given)
-    image = replace(image, notes=(*image.notes, f"{path.name} was {done} to lie on the template's grid"))
+    image = replace(image, notes=(*image.notes, f"{path.name} was resampled to lie on the template's grid"))
     return _moved_to(template, image, array)
 
 
@@ -139,18 +138,6 @@ def _check_labels(path: Path, before: np.ndarray, after: np.ndarray, wanted: Pla
         warnings.warn(message, stacklevel=1)
     elif lost := np.setdiff1d(before.ravel()[labelled], after[after != 0]).astype(int).tolist():
         warnings.warn(f"The labels {lost[:8]} of {path} are lost on the template's grid.", stacklevel=1)
-
-
-def _turned(array: np.ndarray, matrix: np.ndarray, offset: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    """The array flipped and transposed, if `matrix @ index + offset` does no more than that."""
-    signs, source = np.rint(matrix), np.abs(matrix).argmax(axis=0)
-    if sorted(source) != list(range(array.ndim)) or tuple(np.take(array.shape, source)) != shape:
-        return None
-    is_flipped = signs.sum(axis=1) < 0
-    error = np.abs(matrix - signs) @ shape + np.abs(offset - is_flipped * (np.array(array.shape) - 1))
-    if error.max() > _SAME or np.abs(signs).sum() != array.ndim:
-        return None
-    return np.ascontiguousarray(np.flip(array, tuple(np.flatnonzero(is_flipped))).transpose(source))
 
 
 def _resampled(

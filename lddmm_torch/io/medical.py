@@ -1,7 +1,6 @@
 """NRRD and MetaImage, through SimpleITK, and the header fields that ITK passes over."""
 
 import re
-import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import numpy as np
 from lddmm_torch.io.files import damaged, listing, millimeters, parsing, require, suffix_of
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.stored import Frame, Stored
+from lddmm_torch.io.text import to_text
 
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
 _LONGEST_HEADER = 2**20
@@ -43,7 +43,7 @@ def _fields(path: Path) -> dict[str, str]:
 def _units(path: Path, fields: dict[str, str], rank: int, notes: list[str]) -> np.ndarray:
     """The length in mm of the unit of x, y and z."""
     stated = fields.get("spaceunits") or fields.get("units") or fields.get("distanceunits", "")
-    stated = stated.encode("latin-1").decode(errors="replace").replace("\ufffd", "µ")
+    stated = to_text(stated.encode("latin-1"))
     names = re.findall(r'"([^"]*)"', stated) or stated.split() or ["mm"]
     names = (names * 3 if len(names) == 1 else [*names, *names[-1:] * 3])[:3]
     lengths = [millimeters(name) for name in names]
@@ -135,13 +135,5 @@ def _state_unit(path: Path, name: str, rank: int) -> None:
     """Add the unit, which ITK cannot write, near the end of the header."""
     is_nrrd = suffix_of(path) == ".nrrd"
     added = "space units:" + f' "{name}"' * rank if is_nrrd else f"DistanceUnits = {name}"
-    longer = path.with_name(f"{path.name}.part")
-    try:
-        with path.open("rb") as source, longer.open("wb") as result:
-            while not (line := source.readline()).startswith(b"\n" if is_nrrd else b"ElementDataFile") and line:
-                result.write(line)
-            result.write(f"{added}\n".encode() + line)
-            shutil.copyfileobj(source, result)
-        longer.replace(path)
-    finally:
-        longer.unlink(missing_ok=True)
+    content, end = path.read_bytes(), b"\n\n" if is_nrrd else b"\nElementDataFile"
+    path.write_bytes(content.replace(end, f"\n{added}".encode() + end, 1))

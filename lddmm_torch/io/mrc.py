@@ -1,15 +1,12 @@
 """MRC volumes and stacks, through mrcfile."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import damaged, parsing, require
+from lddmm_torch.io.files import damaged, parsing, parsing_with, require
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.stored import Frame, Stored
 
@@ -19,18 +16,9 @@ _IMOD_STAMP, _IMOD_WORDS = 1146047817, 152  # IMOD's mark, and the byte at which
 _IMOD_SIGNED_BYTES, _IMOD_STANDARD_ORIGIN = 1, 4
 
 
-@contextmanager
-def _mrcfile(path: Path) -> Iterator[Any]:
-    """mrcfile, without its remarks on headers that are older than the standard of 2014."""
-    mrcfile = require("mrcfile", "reading MRC files")
-    with parsing(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield mrcfile
-
-
 def mrc_array(path: Path) -> Stored:
     """An MRC file, with its axes in the order (z, y, x). A voxel of 0 or 1 Å means that none was set."""
-    with _mrcfile(path) as mrcfile, mrcfile.open(path, permissive=True, header_only=True) as file:
+    with parsing_with("mrcfile", path) as mrcfile, mrcfile.open(path, permissive=True, header_only=True) as file:
         header = file.header
         dtype = mrcfile.utils.data_dtype_from_header(header)
         voxel = np.array(file.voxel_size.item(), dtype=float)

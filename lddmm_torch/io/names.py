@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-# A hyphen is a minus only where no word stands before it. Names write a decimal point as a comma or a p too.
-NUMBER_IN_NAME = re.compile(r"((?:(?<![^_=/\\])-)?\d+(?:[.,p]\d+)*)")
+NUMBER_IN_NAME = re.compile(r"(-?\d+(?:[.,p]\d+)*)")  # names write a decimal point as a comma or a p too
 
 
 def matching(path: Path) -> list[Path]:
@@ -20,8 +19,13 @@ def matching(path: Path) -> list[Path]:
     return in_order(map(Path, glob.glob(str(pattern))))  # noqa: PTH207, as Path.glob takes no absolute pattern
 
 
-def _values(words: Sequence[str]) -> list[tuple[float, ...]]:
-    """The numbers at one place of several names. They are decimals, unless they count on after a dot: 1.9, 1.10."""
+def _values(before: Sequence[str], words: Sequence[str]) -> list[tuple[float, ...]]:
+    """The numbers at one place of several names. They are decimals, unless they count on after a dot: 1.9, 1.10.
+
+    A hyphen after a word is a minus only if another name has none there.
+    """
+    signed = {text for text, word in zip(before, words, strict=True) if word[:1] != "-" or text[-1:] in "_=/\\"}
+    words = [(word if text in signed else word[1:]) or "0" for text, word in zip(before, words, strict=True)]
     groups = [re.split("[.,p]", word) for word in words]
     fractions = {group[1] for group in groups if len(group) > 1}
     counts = any(len(group) > 2 for group in groups) or ("10" in fractions and min(map(len, fractions)) == 1)
@@ -30,8 +34,8 @@ def _values(words: Sequence[str]) -> list[tuple[float, ...]]:
 
 def _keys(paths: Sequence[Path]) -> list[tuple]:
     """Each path as words and numbers in turn."""
-    columns = zip_longest(*(NUMBER_IN_NAME.split(str(path).lower()) for path in paths), fillvalue="")
-    read = [_values([word or "0" for word in words]) if index % 2 else words for index, words in enumerate(columns)]
+    columns = list(zip_longest(*(NUMBER_IN_NAME.split(str(path).lower()) for path in paths), fillvalue=""))
+    read = [_values(columns[index - 1], words) if index % 2 else words for index, words in enumerate(columns)]
     return list(zip(*read, strict=True))
 
 

@@ -3,7 +3,6 @@
 import gzip
 import logging
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import damaged, parsing, require, suffix_of
+from lddmm_torch.io.files import damaged, parsing_with, require, suffix_of
 from lddmm_torch.io.placement import RAS, Placement
 from lddmm_torch.io.stored import Frame, Stored
 
@@ -24,11 +23,10 @@ _LONGEST_NIFTI_1_AXIS = 2**15 - 1
 @contextmanager
 def _nibabel(path: Path) -> Iterator[Any]:
     """nibabel, without its log of the header fields that it repairs."""
-    nibabel, logger = require("nibabel", "reading NIfTI files"), logging.getLogger("nibabel.global")
+    logger = logging.getLogger("nibabel.global")
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        with parsing(path), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with parsing_with("nibabel", path) as nibabel:
             yield nibabel
     finally:
         logger.disabled = was_disabled

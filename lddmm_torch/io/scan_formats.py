@@ -79,9 +79,7 @@ def _folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) -> Rec
         return open_recording(described[0], None).noting(f"the scan is read as {names} describes it")
     recording = read_folder(folder, key, angles_deg)
     recording = replace(recording, spacing=_bare(recording.projections).spacing)
-    return (
-        recording.noting(f"{names} is not used; give its path to take the geometry from it") if described else recording
-    )
+    return recording.noting(*[f"{names} is not used; give its path to take the geometry from it"] * bool(described))
 
 
 def _hdf5(path: Path, key: str | None) -> Recording:
@@ -96,9 +94,7 @@ def _hdf5(path: Path, key: str | None) -> Recording:
             exchange = [f"{group}/data" for group in groups if group.startswith("exchange") and "data" in file[group]]
             # An entry may be linked under a second name, and a subentry is its entry's own account of the scan.
             distinct = {file[entry].id: entry for entry in reversed(nexus.values())}.values()
-            scans = [
-                entry for entry in sorted(distinct) if not any(other.startswith(f"{entry}/") for other in distinct)
-            ]
+            scans = [one for one in sorted(distinct) if not any(other.startswith(f"{one}/") for other in distinct)]
         if is_from_cil:
             return read_cil(path, file, key)
         name = key.strip("/") if key and key.strip("/") in nexus else one_scan(path, [*scans, *exchange], key)

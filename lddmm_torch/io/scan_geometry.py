@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch.io.scanners.orbit import departed, poses, simplest
+from lddmm_torch.io.scanners.orbit import poses, simplest, turned, with_poses
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.scanners.translations import stage_departures
 from lddmm_torch.io.selection import Window, check_matches, check_views, geometry_of_views
@@ -46,7 +46,7 @@ def reduced_geometry(
     recording: Recording, whole: Geometry, indices: np.ndarray, window: Window, sinogram: np.ndarray
 ) -> tuple[Geometry, tuple[str, ...]]:
     """The geometry of the reduced `sinogram`, and notes. It has free vectors if the file's rays leave the circle."""
-    chosen = geometry_of_views(whole, indices)
+    chosen: Any = geometry_of_views(whole, indices)
     circle = window.apply(chosen)
     if recording.departures is None and not recording.translations:
         return circle, ()
@@ -62,7 +62,7 @@ def reduced_geometry(
         translations = {motor: positions * unit for motor, positions in recording.translations.items()}
         moved, notes = stage_departures(translations, recording.motors, indices, sinogram, circle)
         departures += moved
-    exact: Any = window.apply(departed(chosen, departures))
+    exact: Any = window.apply(with_poses(chosen, poses(chosen) + turned(departures, chosen.angles_deg)))
     if circle.ndim < exact.ndim:
         table = poses(exact)
         rise = np.ptp(table[:, 1, 2]) + np.abs(table[:, 2, 2]).max() * sinogram.shape[-1]

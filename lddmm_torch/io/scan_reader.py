@@ -102,7 +102,8 @@ def read_scan(
         if source is None:
             return None
         stacks = [_as_frames(stored, name, as_stored.shape, axes) for stored in _opened(source, name)]
-        return orientation.apply(stacks[0].sliceable() if len(stacks) == 1 else Stored.joined(stacks))
+        stacks = stacks if stacks[1:] else [stacks[0].sliceable()]  # one that serves every view is read once
+        return orientation.apply(Stored.of_items([(own, index) for own in stacks for index in range(own.shape[0])]))
 
     oriented = replace(
         recording,
@@ -211,6 +212,7 @@ def _opened(source: Stored | Frames, name: str) -> list[Stored]:
 
 def _as_frames(stored: Stored, name: str, scan: tuple[int, ...], axes: tuple[int, ...]) -> Stored:
     """An array as frames in the shape of a view."""
+    stored.check_real()
     if len(stored.shape) == len(scan):
         if axes != tuple(sorted(axes)) and stored.transposed(axes).shape[1:] == scan[1:]:
             return stored.transposed(axes)

@@ -12,7 +12,7 @@ from lddmm_torch.io.files import check_fits, listing
 from lddmm_torch.io.placement import Placement
 
 if TYPE_CHECKING:
-    from lddmm_torch.io.dicom import Identity
+    from lddmm_torch.io.dicom.identity import Identity
 
 Parts = Callable[[Iterable[int], slice], Iterator[np.ndarray]]
 
@@ -73,16 +73,15 @@ class Stored:
         return cls(frame, load, parts)
 
     @classmethod
-    def joined(cls, stacks: Sequence["Stored"]) -> "Stored":
-        """Stacks of like items, one after the other."""
-        places = [(stack, index) for stack in stacks for index in range(stack.shape[0])]
+    def of_items(cls, places: Sequence[tuple["Stored", int]]) -> "Stored":
+        """The stack of some items, each given by its own stack and its index there."""
 
         def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
             for stack, run in groupby((places[index] for index in indices), key=lambda place: place[0]):
                 yield from stack.each([index for _, index in run], rows)
 
-        dtype = np.result_type(*(stack.frame.dtype for stack in stacks))
-        return cls.of_parts(replace(stacks[0].frame, shape=(len(places), *stacks[0].shape[1:]), dtype=dtype), parts)
+        first, dtype = places[0][0], np.result_type(*{stack.frame.dtype for stack, _ in places})
+        return cls.of_parts(replace(first.frame, shape=(len(places), *first.shape[1:]), dtype=dtype), parts)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -121,11 +120,6 @@ class Stored:
         """The array with its axes in another order."""
         frame = replace(self.frame, shape=tuple(self.shape[axis] for axis in axes))
         return Stored(frame, lambda: self.load().transpose(axes), notes=self.notes)
-
-    def subset(self, indices: np.ndarray) -> "Stored":
-        """Some items of the first axis."""
-        frame = replace(self.frame, shape=(len(indices), *self.shape[1:]))
-        return Stored.of_parts(frame, lambda chosen, rows: self.each([indices[i] for i in chosen], rows))
 
 
 def choose(path: Path, arrays: Mapping[str, Stored], key: str | None, rank: int = 2) -> Stored:

@@ -37,11 +37,6 @@ def open_table(path: Path, key: str | None = None, one_column: bool = False) -> 
     return table
 
 
-def _without_numbering(table: Table) -> np.ndarray:
-    values = table.values
-    return values[:, 1:] if is_numbering(values[:, 0]) else values
-
-
 def read_angles(path: StrPath, unit: Literal["auto", "deg", "rad"] = "auto", key: str | None = None) -> np.ndarray:
     """Read `(views,)` angles and return them in degrees.
 
@@ -122,7 +117,7 @@ def read_vectors(path: StrPath, key: str | None = None) -> np.ndarray:
     """Read per-view vectors in ASTRA's layout, `(views, 6)` or `(views, 12)`, for a `VectorBeam`."""
     path = existing(path)
     table = open_table(path, key)
-    values = _without_numbering(table) if table.values.shape[1] in (7, 13) else table.values
+    values = table.values[:, int(table.values.shape[1] in (7, 13) and is_numbering(table.values[:, 0])) :]
     if values.shape[1] not in (6, 12):
         raise ValueError(f"{path} has {values.shape[1]} columns; save one view a row, of 6 numbers in 2D or 12 in 3D")
     components = "".join(name[-1:] for name in table.names[-values.shape[1] :])

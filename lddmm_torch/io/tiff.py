@@ -180,8 +180,7 @@ def hyperstack_writer(
     options = _imagej_options("T" + "ZYX"[-len(frame.shape) :], frame.spacing)
     if interval:
         options["metadata"]["finterval"] = interval
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*truncating ImageJ")  # ImageJ's own way to pass 4 GB
+    with warnings.catch_warnings(action="ignore"):  # it would remark on ImageJ's own way to pass 4 GB
         space: Any = tifffile.imwrite(path, shape=(count, *frame.shape), dtype=dtype, returnoffset=True, **options)
     with path.open("r+b") as file:
         file.seek(space[0])

@@ -140,6 +140,7 @@ GOLDEN = np.arange(9) * 111.246 % 180
         ([f"tilt_{angle:.0f}" for angle in GOLDEN - 90], GOLDEN - 90),
         ([f"p-{angle:.3g}" for angle in np.deg2rad(GOLDEN)], GOLDEN),
         ([f"p_{angle:g}" for angle in (0.05, 0.25, 0.375, 0.5, 0.7, 1.025, 1.35, 1.7, 2.125)], ANGLES),
+        ([f"tilt{number}" for number in range(-4, 5)], ANGLES),
         ([f"p_{index}" for index in range(9)], np.array([0, 4, 8, 3, 7, 2, 6, 1, 5.0])),
         ([f"{index}_angle{angle:g}" for index, angle in enumerate(ANGLES)], None),
     ],

@@ -15,7 +15,7 @@ from lddmm_torch.app.patient.motion import Motion
 from lddmm_torch.app.patient.reading import Patient
 from lddmm_torch.app.solve import Solution
 from lddmm_torch.app.tables import write_table
-from lddmm_torch.io.dicom import Identity
+from lddmm_torch.io.dicom.identity import Identity
 from lddmm_torch.io.files import listing
 from lddmm_torch.io.formats import open_array
 from lddmm_torch.io.placement import Placement

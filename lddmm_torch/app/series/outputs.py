@@ -15,7 +15,6 @@ from lddmm_torch.app.errors import collect_warnings, dispensable
 from lddmm_torch.app.metrics import solve_metrics, write_reports
 from lddmm_torch.app.outputs import (
     best_image,
-    frame_to_write_in,
     images_to_show,
     length_unit,
     scores_of,
@@ -116,7 +115,7 @@ def write_series_outputs(
 ) -> dict[str, Any]:
     """Write the run folder and return its metrics."""
     series, whole, texts = solution.series, problem.whole, list(earlier_warnings)
-    like, sharp_time = frame_to_write_in(whole, solution.pixel_size), _sharp_time(config, series.times)
+    like, sharp_time = whole.template, _sharp_time(config, series.times)
     with collect_warnings(texts):
         series.save(folder / "series.npz")
         if sharp_time is not None:

@@ -56,9 +56,8 @@ def check_series_settings(config: Config) -> None:
     only(options, _OPTIONS[name], "series", f"series={name}")
     only(given(config.pde), (), "pde", "a series")
     unused = [option for option in _FOR_ONE_SCAN if getattr(config, option) != getattr(Config(), option)]
-    unused += ["baselines.enabled"] * config.baselines.enabled + ["data=full_scan"] * (
-        config.data.source == "full_scan"
-    )
+    unused += ["baselines.enabled"] * config.baselines.enabled
+    unused += ["data=full_scan"] * (config.data.source == "full_scan")
     if unused:
         raise ValueError(f"{unused[0]} does not apply to a series; leave it out.")
     if options.get("every", 1) < 1:

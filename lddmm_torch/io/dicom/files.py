@@ -1,17 +1,17 @@
 """Finding and opening DICOM files."""
 
-import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lddmm_torch.io.files import existing, parsing, require, suffix_of
+from lddmm_torch.io.files import existing, parsing, parsing_with, suffix_of
 from lddmm_torch.io.names import in_order
 
 _MOST_NESTED_FILES = 20_000  # a few studies; more means that the folder is not the one that was meant
 _DEFERRED_BYTES = 4096
+
+reading = partial(parsing_with, "pydicom")
 
 
 def is_dicom(path: Path) -> bool:
@@ -29,22 +29,11 @@ def dicom_files(folder: Path, nested: bool = False) -> list[Path]:
     """The DICOM files of a folder in order; with `nested`, those of its sub-folders too."""
     if not nested:
         return in_order(filter(is_dicom, folder.iterdir()))
-    files: list[Path] = []
-    for parent, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        files += (Path(parent, name) for name in names)
-        if len(files) > _MOST_NESTED_FILES:
-            raise ValueError(f"{folder} holds over {_MOST_NESTED_FILES} files; give the folder of one series")
+    files = list(islice(folder.rglob("*"), _MOST_NESTED_FILES + 1))
+    if len(files) > _MOST_NESTED_FILES:
+        raise ValueError(f"{folder} holds over {_MOST_NESTED_FILES} files; give the folder of one series")
+    files = [file for file in files if not any(part[0] == "." for part in file.relative_to(folder).parts)]
     return in_order(filter(is_dicom, files))
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[Any]:
-    """pydicom, with its errors as one line and without its remarks on values that bend the standard."""
-    pydicom = require("pydicom", "reading DICOM files")
-    with parsing(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield pydicom
 
 
 def read_dataset(path: Path, defer: bool = False) -> Any:

@@ -61,11 +61,11 @@ def new_dataset(source: Identity | None, sop_class: str, modality: str, descript
     return dataset
 
 
-def save_dataset(path: Path, dataset: Any) -> Path:
-    """Write a dataset as a DICOM file that is whole or absent."""
+def save_dataset(path: Path, dataset: Any, **attributes: Any) -> None:
+    """Write a dataset, with further attributes, as a DICOM file that is whole or absent."""
+    dataset.update(attributes)
     with atomic_path(path) as scratch:
         dataset.save_as(scratch, enforce_file_format=True)
-    return path
 
 
 def _uids(source: Identity) -> tuple[str, str]:
@@ -86,8 +86,7 @@ def text_of(header: Any, keyword: str) -> str:
     """An attribute as its writer meant it, even where the file names no character set or the wrong one."""
     if keyword not in header:
         return ""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         raw = header.get_item(keyword).value
         raw = getattr(raw, "original_string", raw)
         is_western = header.original_character_set in (["iso8859"], ["latin_1"], ["UTF8"], "iso8859", "")

@@ -39,27 +39,18 @@ def read_point_table(path: Path, key: str | None = None) -> PointTable:
     text = decode(path)
     if text.lstrip().startswith("{") and suffix_of(path) == ".json":
         return read_markups(path, text)
-    table = _elastix(path, text) or _transformix(path, text) or _headed(path, text) or _bare(path, key)
+    table = _elastix(path, text) or _headed(path, text) or _bare(path, key)
     if table.cells and not text.isascii() and text == path.read_bytes().decode("cp1252", errors="replace"):
         note = f"{path.name} is not in UTF-8, so its names are read as Windows-1252"
         return replace(table, notes=(*table.notes, note))
     return table
 
 
-def _transformix(path: Path, text: str) -> PointTable | None:
-    """Where transformix has moved each point to, in ITK's coordinates."""
-    if not (found := re.findall(r"\bOutputPoint *= *\[([^]]*)]", text)):
-        return None
-    with parsing(path):
-        coordinates = np.array([numbers.split() for numbers in found], dtype=float)
-        if len(found) != len(re.findall(r"^\W*Point\b", text, re.MULTILINE)) or coordinates.shape[1] not in (2, 3):
-            raise ValueError("a line lacks its OutputPoint")
-    return PointTable(coordinates, "LPS", notes=(f"the points of {path.name} are its OutputPoints",))
-
-
 def _elastix(path: Path, text: str) -> PointTable | None:
-    """`point` or `index`, the count, and then x y z on each line."""
+    """`point` or `index`, the count, and then x y z on each line; or the points that transformix has moved."""
     lines = [line.split() for line in text.lower().splitlines() if line.strip()]
+    if moved := re.findall(r"\bOutputPoint *= *\[([^]]*)]", text):
+        lines = [["point"], [str(sum(line[0] == "point" for line in lines))], *map(str.split, moved)]
     if len(lines) < 3 or lines[0] not in (["point"], ["index"]) or len(lines[1]) != 1:
         return None
     with parsing(path):

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -19,26 +20,25 @@ from lddmm_torch.io.text import NUMBER
 _FORMULA = re.compile(r"""(^|[;\t])(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
-def as_text(cell: str) -> str:
+def _as_text(cell: str) -> str:
     """A cell on one line, with an apostrophe before whatever a spreadsheet would run."""
     cell = " ".join(cell.replace("\0", "").splitlines())
     return cell if NUMBER.fullmatch(cell) else _FORMULA.sub(r"\1'", cell)
 
 
-def _write(path: StrPath, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Path:
+def write_rows(path: StrPath, header: Iterable[str], rows: Iterable[Iterable[object]]) -> Path:
+    """As CSV in which no cell can run as a formula."""
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+        lines = ([_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in chain([header], rows))
+        csv.writer(file, lineterminator="\n").writerows(lines)
     return Path(path)
 
 
-def _other_columns(points: Points, taken: Sequence[str] = ()) -> tuple[list[str], list[list[str]]]:
+def _other_columns(points: Points, taken: Sequence[str] = ()) -> tuple[list[str], Sequence[Sequence[str]]]:
     """Their names and each point's cells. A second set of coordinates is not moved, and its names say so."""
     is_stale = [is_coordinate_name(name) or name.lower() in taken for name in points.table.names]
     names = [f"template_{name}" if stale else name for name, stale in zip(points.table.names, is_stale, strict=True)]
-    cells = points.table.cells or [()] * len(points.indices)
-    return [as_text(name) for name in names], [[as_text(cell) for cell in row] for row in cells]
+    return names, points.table.cells or [()] * len(points.indices)
 
 
 def write_points(path: StrPath, points: ArrayLike) -> Path:
@@ -57,7 +57,7 @@ def write_moved_points(path: StrPath, points: Points, moved: np.ndarray) -> Path
     (axes, values), (names, cells) = points.as_given(moved), _other_columns(points)
     if points.table.source == "slicer":
         write_markups(Path(path).with_suffix(".mrk.json"), values, points.table.system, points.table)
-    return _write(path, [*axes, *names], ([*point, *own] for point, own in zip(values.tolist(), cells, strict=True)))
+    return write_rows(path, [*axes, *names], ([*xyz, *own] for xyz, own in zip(values.tolist(), cells, strict=True)))
 
 
 def write_tracks(path: StrPath, points: Points, tracks: np.ndarray, times: ArrayLike) -> Path:
@@ -70,4 +70,4 @@ def write_tracks(path: StrPath, points: Points, tracks: np.ndarray, times: Array
         for number in range(len(cells))
         for frame, (time, point) in enumerate(zip(instants, values[:, number].tolist(), strict=True))
     )
-    return _write(path, [*counters, *axes, *names], rows)
+    return write_rows(path, [*counters, *axes, *names], rows)

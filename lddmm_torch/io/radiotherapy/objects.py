@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lddmm_torch.io.dicom import Identity, dicom_files, is_dicom, read_dataset, valid_uid
-from lddmm_torch.io.dicom.files import reading
+from lddmm_torch.io.dicom.files import dicom_files, is_dicom, read_dataset, reading
+from lddmm_torch.io.dicom.identity import Identity, valid_uid
 from lddmm_torch.io.files import StrPath, existing, listing
 from lddmm_torch.io.image import Image
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.dicom import Identity, decimals, new_dataset, save_dataset, valid_uid
+from lddmm_torch.io.dicom.identity import Identity, valid_uid
+from lddmm_torch.io.dicom.modules import decimals, new_dataset, save_dataset
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.radiotherapy.objects import item, references
 
@@ -42,16 +43,15 @@ def write_registration(path: Path, vectors: np.ndarray, grid: Placement, source:
         dataset.ReferencedSeriesSequence = [
             item(SeriesInstanceUID=valid_uid(source.series_uid), ReferencedInstanceSequence=references(source))
         ]
-    dataset.update(
-        item(
-            ContentDate=dataset.SeriesDate,
-            ContentTime=dataset.SeriesTime,
-            InstanceNumber=1,
-            Laterality=None,
-            ContentLabel="DEFORMATION",
-            ContentDescription="From the reconstruction to the template",
-            ContentCreatorName=None,
-            DeformableRegistrationSequence=[registration],
-        )
+    save_dataset(
+        path,
+        dataset,
+        ContentDate=dataset.SeriesDate,
+        ContentTime=dataset.SeriesTime,
+        InstanceNumber=1,
+        Laterality=None,
+        ContentLabel="DEFORMATION",
+        ContentDescription="From the reconstruction to the template",
+        ContentCreatorName=None,
+        DeformableRegistrationSequence=[registration],
     )
-    save_dataset(path, dataset)

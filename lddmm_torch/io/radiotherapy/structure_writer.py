@@ -7,65 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.dicom import Identity, new_dataset, save_dataset
-from lddmm_torch.io.dicom.modules import repaired
+from lddmm_torch.io.dicom.identity import Identity
+from lddmm_torch.io.dicom.modules import new_dataset, repaired, save_dataset
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.radiotherapy.objects import item, reference, references
 from lddmm_torch.io.radiotherapy.structures import Structure
 
 _RT_STRUCTURE_SET = "1.2.840.10008.5.1.4.1.1.481.3"
 _STUDY = "1.2.840.10008.3.1.2.3.1"  # the class by which planning systems expect a study to be referenced
-_IMAGES, _TYPE, _COUNT, _DATA = 0x30060016, 0x30060042, 0x30060046, 0x30060050  # the tags of a contour
+_CONTOUR_DATA = 0x30060050
 
 
-class _Contours:
-    """Makes the items of a Contour Sequence.
+def _contours(structure: Structure, placement: Placement, images: Identity) -> Any:
+    """A structure's item of the ROI Contour Sequence."""
+    from pydicom.dataelem import RawDataElement
+    from pydicom.tag import Tag
 
-    Their values go to pydicom as bytes, since it would make and check an object for each of a million numbers.
-    """
-
-    def __init__(self, placement: Placement, images: Identity) -> None:
-        self._placement, self._normal = placement, images.normal
-        self._heights = np.array([image.position @ images.normal for image in images.slices])
-        self._references = [_encoded(reference(image.class_uid, image.uid, image.frame)) for image in images.slices]
-
-    def of(self, structure: Structure) -> Any:
-        """The item of the ROI Contour Sequence."""
-        kinds = [(b"CLOSED_PLANAR", outline) for outline in structure.outlines]
-        kinds += [(b"POINT" if len(mark) == 1 else b"OPEN_NONPLANAR", mark) for mark in structure.marks]
-        entry = item(ReferencedROINumber=structure.number)
-        if structure.color is not None:
-            entry.ROIDisplayColor = list(structure.color)
-        if kinds:
-            entry.ContourSequence = [self._item(kind, self._placement.to_physical(points)) for kind, points in kinds]
-        return entry
-
-    def _item(self, kind: bytes, points: np.ndarray) -> Any:
-        from pydicom.dataelem import RawDataElement
-        from pydicom.dataset import Dataset
-        from pydicom.tag import Tag
-
-        numbers = (b"%.3f\\" * points.size % tuple(points.ravel().tolist()))[:-1]
-        values = {_TYPE: ("CS", kind), _COUNT: ("IS", b"%d" % len(points)), _DATA: ("DS", numbers)}
-        if self._references and kind != b"OPEN_NONPLANAR":
-            values[_IMAGES] = "SQ", self._references[np.abs(self._heights - points[0] @ self._normal).argmin()]
-        contour = Dataset()
-        for tag, (form, value) in values.items():
-            even = value + b" " * (len(value) % 2)
-            contour[tag] = RawDataElement(Tag(tag), form, len(even), even, 0, True, True)
+    heights, contours = np.array([image.position @ images.normal for image in images.slices]), []
+    kinds = [("CLOSED_PLANAR", outline) for outline in structure.outlines]
+    for kind, indices in kinds + [("POINT" if len(mark) == 1 else "OPEN_NONPLANAR", mark) for mark in structure.marks]:
+        points = placement.to_physical(indices)
+        contours.append(contour := item(ContourGeometricType=kind, NumberOfContourPoints=len(points)))
+        if images.slices and kind != "OPEN_NONPLANAR":
+            image = images.slices[np.abs(heights - points[0] @ images.normal).argmin()]
+            contour.ContourImageSequence = [reference(image.class_uid, image.uid, image.frame)]
+        # As bytes, since pydicom would make and check an object for each of a million numbers.
+        text = (b"%.3f\\" * points.size % tuple(points.ravel().tolist()))[:-1]
+        text += b" " * (len(text) % 2)
+        contour[_CONTOUR_DATA] = RawDataElement(Tag(_CONTOUR_DATA), "DS", len(text), text, 0, True, True)
         contour.set_original_encoding(True, True, "iso8859")
-        return contour
-
-
-def _encoded(entry: Any) -> bytes:
-    """The value of a sequence of one item."""
-    from pydicom.filebase import DicomBytesIO
-    from pydicom.filewriter import write_sequence_item
-
-    buffer = DicomBytesIO()
-    buffer.is_little_endian = buffer.is_implicit_VR = True
-    write_sequence_item(buffer, entry, ["iso8859"])
-    return buffer.getvalue()
+    optional = {"ROIDisplayColor": list(structure.color or ()), "ContourSequence": contours}
+    return item(ReferencedROINumber=structure.number, **{name: value for name, value in optional.items() if value})
 
 
 def _frame(dataset: Any, images: Identity) -> Any:
@@ -108,18 +80,17 @@ def write_structures(
         )
         for structure in structures
     ]
-    dataset.update(
-        item(
-            OperatorsName=None,
-            StructureSetLabel=label,
-            StructureSetDate=dataset.SeriesDate,
-            StructureSetTime=dataset.SeriesTime,
-            ApprovalStatus="UNAPPROVED",
-            ReferencedFrameOfReferenceSequence=[_frame(dataset, images)],
-            StructureSetROISequence=rois,
-            ROIContourSequence=list(map(_Contours(placement, images).of, structures)),
-            RTROIObservationsSequence=observations,
-        )
+    save_dataset(
+        path,
+        dataset,
+        OperatorsName=None,
+        StructureSetLabel=label,
+        StructureSetDate=dataset.SeriesDate,
+        StructureSetTime=dataset.SeriesTime,
+        ApprovalStatus="UNAPPROVED",
+        ReferencedFrameOfReferenceSequence=[_frame(dataset, images)],
+        StructureSetROISequence=rois,
+        ROIContourSequence=[_contours(structure, placement, images) for structure in structures],
+        RTROIObservationsSequence=observations,
     )
-    save_dataset(path, dataset)
     return dataset

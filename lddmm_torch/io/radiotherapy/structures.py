@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.dicom import valid_uid
 from lddmm_torch.io.dicom.files import reading
+from lddmm_torch.io.dicom.identity import valid_uid
 from lddmm_torch.io.dicom.modules import text_of
 from lddmm_torch.io.files import StrPath, listing
 from lddmm_torch.io.image import Image

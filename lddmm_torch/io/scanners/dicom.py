@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.dicom import Slice, dicom_files, is_dicom, read_slices, slice_values
-from lddmm_torch.io.dicom.files import reading
+from lddmm_torch.io.dicom.files import dicom_files, is_dicom, reading
+from lddmm_torch.io.dicom.pixels import slice_values
+from lddmm_torch.io.dicom.slices import Slice, read_slices
 from lddmm_torch.io.files import listing
 from lddmm_torch.io.preprocess import guess_values
 from lddmm_torch.io.scanners.orbit import poses

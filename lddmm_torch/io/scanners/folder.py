@@ -2,17 +2,14 @@
 
 import re
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from lddmm_torch.io.files import listing
-from lddmm_torch.io.folders import is_picture, picture_files, stack_of
+from lddmm_torch.io.folders import one_series, picture_series, stack_of
 from lddmm_torch.io.formats import open_array
-from lddmm_torch.io.names import in_order
 from lddmm_torch.io.scanners.recording import Recording
-from lddmm_torch.io.stored import Stored
 
 _ROLES = {
     "flats": re.compile(
@@ -27,45 +24,22 @@ _ROUNDING = 1e-3  # of an angle in a list, in the unit of the names
 
 def read_folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) -> Recording:
     """`key` is a pattern of names. The projections come in the order of `angles_deg` if their names hold those."""
-    recording, files = _sorted_out(folder) if key is None else (None, [])
-    gaps: tuple[str, ...] = ()
-    if recording is None:
-        files, gaps = picture_files(folder, key)
-        recording = Recording(stack_of(folder, files))
+    series, roles, notes = picture_series(folder, key), defaultdict[str, list[Path]](list), []
+    named = {name: [role for role, words in _ROLES.items() if words.search(name.lower())] for name in series}
+    if any(len(files) > 1 and len(named[name]) != 1 for name, files in series.items()):  # else the word is the sample's
+        for name in [name for name in series if len(named[name]) == 1]:
+            roles[named[name][0]] += series.pop(name)
+    stacks = {name: files for name, files in series.items() if len(files) > 1} or series
+    if singles := [files[0].name for name, files in series.items() if name not in stacks]:
+        notes.append(f"left out: {listing(singles)}")
+    notes += [f"the {role} are {listing([file.name for file in own], 1)}" for role, own in roles.items()]
+    files, gaps = one_series(folder, stacks)
     order, angles, note = _by_angle([file.stem for file in files], angles_deg)
-    if order is None:
-        return recording.noting(*gaps)
-    stack = stack_of(folder, [files[index] for index in order])
-    return replace(recording, projections=stack, angles_deg=angles).noting(note)
-
-
-def _sorted_out(folder: Path) -> tuple[Recording | None, list[Path]]:
-    """The recording and its projections' files, if the names show one series of those among the other pictures."""
-    roles, series = defaultdict[str, list[Path]](list), defaultdict[str, list[Path]](list)
-    for file in in_order(filter(is_picture, folder.iterdir())):
-        series[re.sub(r"-?\d+([.,p]\d+)*", "*", file.name).replace("-*", "*")].append(file)
-    for name in list(series) if len(series) > 1 else ():
-        if len(found := [role for role, words in _ROLES.items() if words.search(name.lower())]) == 1:
-            roles[found[0]] += series.pop(name)
-    stacks = [name for name, files in series.items() if len(files) > 1]
-    if len(stacks) != 1:
-        return None, []
-    files = series.pop(stacks[0])
-    if not (roles or series) and not any(re.search(r"(?<![a-z\d])-\d", file.stem, re.I) for file in files):
-        return None, []
-    notes = [f"the projections are the series of {files[0].name}"]
-    notes += [f"the {role} are {listing([file.name for file in found], 1)}" for role, found in roles.items()]
-    notes += [f"left out: {', '.join(others[0].name for others in series.values())}"] * bool(series)
-    frames = {role: _frames(folder, found) for role, found in roles.items()}
-    projections = stack_of(folder, files)
-    return Recording(
-        projections, flats=frames.get("flats"), darks=frames.get("darks"), notes=("; ".join(notes),)
-    ), files
-
-
-def _frames(folder: Path, files: list[Path]) -> Stored:
-    """Single pictures, or one file that may hold a stack."""
-    return open_array(files[0]) if len(files) == 1 else stack_of(folder, files)
+    stack = stack_of(folder, files if order is None else [files[index] for index in order])
+    # One file may hold a stack.
+    frames = {role: stack_of(folder, own) if own[1:] else open_array(own[0]) for role, own in roles.items()}
+    notes += gaps if order is None else [note]
+    return Recording(stack, angles, flats=frames.get("flats"), darks=frames.get("darks"), notes=tuple(notes))
 
 
 def _fields(names: list[str]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -96,13 +70,9 @@ def _by_angle(names: list[str], angles_deg: np.ndarray | None) -> tuple[np.ndarr
                 # Names are rounded, or cut off.
                 if np.all(np.abs(values[order] - listed) < digit + _ROUNDING) and len(set(values)) > len(names) / 2:
                     return order, None, f"each projection goes with the angle in its name, such as {names[order[0]]}"
-    if not measures:
-        return None, None, ""
-    values, digit = measures[-1] if says_angle else measures[0]
-    if angles_deg is None and (says_angle or digit.min() < 1):
-        order = np.argsort(values, kind="stable")
-        return order, values[order], f"the angles are read from the names, such as {names[order[-1]]}, as degrees"
-    if values is fields[0][0] and (digit.min() < 1 or values.min() < 0):
-        note = "the numbers in the names are not the angles; the projections are taken in their rising order"
-        return np.argsort(values, kind="stable"), None, note
+    if measures and angles_deg is None:
+        values, digit = measures[-1] if says_angle else measures[0]
+        if says_angle or digit.min() < 1:
+            order = np.argsort(values, kind="stable")
+            return order, values[order], f"the angles are read from the names, such as {names[order[-1]]}, as degrees"
     return None, None, ""

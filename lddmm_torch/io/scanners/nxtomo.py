@@ -1,5 +1,6 @@
 """NXtomo, the NeXus layout of the ESRF, Diamond and many other beamlines."""
 
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
         raise ValueError(f"{path} lacks an image_key or a rotation_angle for some of its frames; export it again")
 
     def frames(kind: int) -> Stored | None:
-        return stack.subset(np.flatnonzero(kinds == kind)) if kind in kinds else None
+        return Stored.of_items([(stack, i) for i in np.flatnonzero(kinds == kind).tolist()]) if kind in kinds else None
 
     def pixel(axis: str) -> Any:
         return linked(path, group, f"sample/{axis}_pixel_size", f"instrument/detector/{axis}_pixel_size")
@@ -95,24 +96,16 @@ def _detector_rotation(path: Path, group: Any, axes: list[int]) -> tuple[np.ndar
     matrix, notes = np.eye(3), tuple[str, ...]()
     with parsing(path):
         steps = {name.lower(): item for name, item in (group or {}).items() if "transformation_type" in item.attrs}
-        parents = {name: text(item.attrs.get("depends_on", ".")).split("/")[-1] for name, item in steps.items()}
-
-    def depth(name: str) -> int:
-        chain = [name]
-        while parents[chain[-1]] in parents and len(chain) <= len(parents):
-            chain.append(parents[chain[-1]])
-        return len(chain)
-
-    for name in sorted(steps, key=depth):
+        parents = {name: text(item.attrs.get("depends_on", ".")).split("/")[-1:] for name, item in steps.items()}
+        order = [name for name in TopologicalSorter(parents).static_order() if name in steps]
+    for name in order:
         with parsing(path):
             kind, axis = text(steps[name].attrs["transformation_type"]), steps[name].attrs.get("vector", (0, 0, 0))
             axis = np.reshape(axis, 3).astype(float)[axes]
         if kind == "rotation" and axis.any():
             angle: Any = degrees(path, steps[name])
             with parsing(path):
-                matrix = (
-                    matrix @ Rotation.from_rotvec(np.ravel(angle)[0] * axis / np.linalg.norm(axis), True).as_matrix()
-                )
+                matrix @= Rotation.from_rotvec(np.ravel(angle)[0] * axis / np.linalg.norm(axis), True).as_matrix()
         elif kind == "translation" and axis[:2].any() and numbers(path, steps[name]).any():
             notes += (f"{path.name} shifts its detector by `{name}`, which is not applied; see detector_offset",)
     return matrix, notes

@@ -42,10 +42,6 @@ def turned(table: np.ndarray, angles_deg: Any) -> np.ndarray:
     return np.stack(np.broadcast_arrays(x * cos + y * sin, y * cos - x * sin, z), axis=-1)
 
 
-def departed(circle: Any, departures: np.ndarray) -> VectorBeam:
-    return with_poses(circle, poses(circle) + turned(departures, circle.angles_deg))
-
-
 def simplest(circle: Geometry, exact: VectorBeam) -> Geometry:
     """The circle if its rays are as good as the exact ones; else those, in as many dimensions as the circle has."""
     exact = with_poses(circle, poses(exact))

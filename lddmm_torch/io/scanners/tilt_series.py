@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import parsing, require
+from lddmm_torch.io.files import parsing, parsing_with
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.tables import read_angles
 from lddmm_torch.io.text import decode
@@ -18,8 +18,7 @@ _UPRIGHT_DEG = 0.5  # a tilt axis this near to y needs no remark
 
 def with_tilts(path: Path, recording: Recording, has_angles: bool) -> Recording:
     """Add the angles from the files beside `path`, or else from its extended header."""
-    mrcfile = require("mrcfile", "reading MRC")
-    with parsing(path), mrcfile.open(path, header_only=True, permissive=True) as file:
+    with parsing_with("mrcfile", path) as mrcfile, mrcfile.open(path, header_only=True, permissive=True) as file:
         labels = b" ".join(file.header.label).decode(errors="replace")
         in_header = None if has_angles else _header_tilts(file, recording.projections.shape[0])
     axis = re.search(r"Tilt axis (?:rotation )?angle *= *(-?\d+\.?\d*)", labels)

@@ -1,5 +1,6 @@
 """Zeiss's `.txrm`. The streams are those that dxchange reads, and the directions those of CIL's `ZEISSDataReader`."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import damaged, parsing, require
+from lddmm_torch.io.files import damaged, parsing_with
 from lddmm_torch.io.scanners.orbit import on_turntable
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.stored import Frame, Stored
@@ -19,8 +20,7 @@ _IMAGES_A_GROUP = 100
 
 @contextmanager
 def _streams(path: Path) -> Iterator[Any]:
-    olefile = require("olefile", "reading .txrm files")
-    with parsing(path), olefile.OleFileIO(str(path)) as file:
+    with parsing_with("olefile", path) as olefile, olefile.OleFileIO(str(path)) as file:
         yield file
 
 
@@ -64,10 +64,8 @@ def read_zeiss(path: Path) -> Recording:
         is_cone = source > 0 and _values(file, "ImageInfo/XrayGeometry", "<i4", 1, 1)[0] == 1
         center_shift = float(_values(file, "ReconSettings/CenterShift", "<f4", 1, 0.0)[0])
         group = "ReferenceData" if file.exists("ReferenceData/Image") else "MultiReferenceData"
-        references = [
-            "/".join(entry) for entry in file.listdir() if len(entry) == 2 and entry[0].lower() == group.lower()
-        ]
-        references = [name for name in references if name.lower().rstrip("0123456789").endswith("/image")]
+        streams = ("/".join(entry) for entry in file.listdir())
+        references = [name for name in streams if re.fullmatch(rf"{group}/Image\d*", name, re.IGNORECASE)]
         reference_code = int(_values(file, f"{group}/DataType", "<u4", 1, code)[0])
         if not np.isfinite([angles, *shifts]).all():
             raise ValueError("an angle or a shift is no number")
@@ -76,13 +74,10 @@ def read_zeiss(path: Path) -> Recording:
     if len(names) < planned:
         notes += (f"{path.name} holds {len(names)} of the {planned} projections that were planned",)
     if center_shift:
-        notes += (
-            f"{path.name} has a center shift of {center_shift:g}, which is not applied; detector_offset=auto finds it",
-        )
+        notes += (f"{path.name} has a center shift of {center_shift:g}, which is not applied; see detector_offset",)
     flats = _pictures(path, references, (height, width), reference_code) if references else None
-    recording = Recording(
-        _pictures(path, names, (height, width), code), angles, flats=flats, values="counts", notes=notes
-    )
+    projections = _pictures(path, names, (height, width), code)
+    recording = Recording(projections, angles, flats=flats, values="counts", notes=notes)
     spacing = voxel * (source + detector) / source if is_cone else voxel
     pose = ((0, -source if is_cone else -1, 0), (0, detector if is_cone else 0, 0), (spacing, 0, 0), (0, 0, spacing))
     recording = on_turntable(recording, pose, "cone" if is_cone else "parallel")

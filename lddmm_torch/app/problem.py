@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import datasets, io
-from lddmm_torch.app.companions import with_companions
 from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.patient.preset import drawn_patient
 from lddmm_torch.app.patient.reading import Patient, load_patient, with_labels_as_structures
@@ -19,7 +18,9 @@ from lddmm_torch.app.scanner import CIRCULAR, LARGEST_FIELD_RATIO, field_of_view
 from lddmm_torch.app.scans import READER_OPTIONS, read_angles, read_scan
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
-from lddmm_torch.io.points import Points
+from lddmm_torch.io.image import read_labels
+from lddmm_torch.io.matching import on_grid_of
+from lddmm_torch.io.points import Points, open_points
 from lddmm_torch.io.selection import view_indices
 
 _ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
@@ -159,6 +160,23 @@ def _ready_made(config: Config) -> Problem:
 
 def _with_noise(case: io.Case, data: DataConfig) -> io.Case:
     return replace(case, sinogram=datasets.add_noise(case.sinogram, data.noise, data.seed)) if data.noise else case
+
+
+def with_companions(problem: Problem, data: DataConfig) -> Problem:
+    """Add the truth, the labels and the points that the options name, each on the template's grid."""
+    template, slice_axis, notes = problem.template, data.slice_axis or 0, problem.notes
+    if data.target is not None:
+        hounsfield: Any = "auto" if data.hounsfield is None else data.hounsfield
+        target = on_grid_of(template, io.read_image(data.target, None, hounsfield, slice_axis=slice_axis), False)
+        problem = replace(problem, case=replace(problem.case, target=target.array))
+        notes += tuple(f"target: {note}" for note in target.notes)
+    if data.labels is not None:
+        labels = on_grid_of(template, read_labels(data.labels, slice_axis=slice_axis), True)
+        problem, notes = replace(problem, labels=labels), notes + labels.notes
+    if data.points is not None:
+        found = open_points(data.points, like=template)
+        problem, notes = replace(problem, points=found.indices, point_file=found), notes + found.table.notes
+    return replace(problem, notes=notes)
 
 
 def load_problem(config: Config, reader: ScanReader = read_scan) -> Problem:

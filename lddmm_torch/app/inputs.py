@@ -38,7 +38,7 @@ def without_paths(texts: list[str], config: Config) -> list[str]:
     folders = {path.parent: option for path, option in inputs.items()}
     found = {path: f"the folder of {option}" for path, option in folders.items()}
     for folder, option in folders.items():
-        found |= dict.fromkeys(folder.glob("*.*"), f"a file beside {option}")
+        found |= dict.fromkeys(folder.glob("*[!a-z]*"), f"a file beside {option}")  # a plain word may be ours
     for folder, option in inputs.items():
         found |= dict.fromkeys(folder.rglob("*"), f"a file of {option}")
     found |= inputs

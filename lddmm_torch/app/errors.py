@@ -56,7 +56,7 @@ def one_line(error: BaseException) -> str:
 
 def as_options(text: str, key: str = "key") -> str:
     """Name the readers' arguments in `text` as the command line does; `key` is the option for this file's key."""
-    text = _GEOMETRY_FIELD.sub(r"geometry.\1", text)
+    text = _GEOMETRY_FIELD.sub(r"geometry.\1", text).replace("set beam=", "set patient.beam=")
     return _READER_ARGUMENT.sub(lambda found: f"data.{key if found[1] == 'key' else found[1]}=", text)
 
 

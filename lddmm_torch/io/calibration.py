@@ -48,7 +48,7 @@ def calibrate(recording: Recording, values: str, indices: np.ndarray, rows: slic
         return Calibration(FlatField(np.ones(()), np.zeros(())))
     sample = _lines(stored, indices[:: -(-len(indices) // _SAMPLED_VIEWS)], rows)
     flat = None if flats is None else _lines(flats, np.zeros(1, int), rows)
-    air = float(np.median(np.nan_to_num(edges_of(sample) if flat is None else flat)))
+    air = float(np.median(edges_of(_filled(sample, ~np.isfinite(sample))) if flat is None else np.nan_to_num(flat)))
 
     def unmarked(frame: np.ndarray) -> np.ndarray:
         return np.where(_is_marker(frame, air), np.nan, frame)
@@ -111,7 +111,7 @@ def _lines(stored: Stored, indices: np.ndarray, rows: slice) -> np.ndarray:
 def _is_marker(frame: np.ndarray, air: float) -> np.ndarray:
     """Where a detector wrote its largest number, as in a gap between modules; unless the air is scaled to that."""
     largest = np.iinfo(frame.dtype).max if frame.dtype.kind in "iu" else _PERIOD - 1
-    return ((frame == largest) | (frame >= _NO_COUNT)) & (frame > air)
+    return ((frame == np.float64(largest)) | (frame >= np.float64(_NO_COUNT))) & (frame > np.float64(air))
 
 
 def _filled(sample: np.ndarray, faulty: np.ndarray) -> np.ndarray:

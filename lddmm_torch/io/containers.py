@@ -44,8 +44,8 @@ def npz_arrays(path: Path) -> dict[str, Stored]:
     """The arrays of an `.npz` file; an entry `pixel_size` gives their spacing."""
 
     def load(name: str) -> np.ndarray:
-        with parsing(path), zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+        with parsing(path), np.load(path, allow_pickle=False) as archive:
+            return archive[name]
 
     arrays = {}
     with parsing(path), zipfile.ZipFile(path) as archive:

@@ -218,8 +218,10 @@ def test_air_at_the_top_of_the_range_is_kept(read):
 
 @pytest.mark.parametrize("air", [0.3, 0.94, 1.3, 12])
 def test_transmission_whose_air_is_not_1(read, air):
-    with pytest.warns(UserWarning, match="transmission"):
-        np.testing.assert_allclose(read(air * np.exp(-TRUTH)).sinogram, TRUTH, atol=1e-9)
+    values = air * np.exp(-TRUTH)
+    values[..., 0] = np.nan
+    with pytest.warns(UserWarning, match=f"transmission.* {air};"):
+        np.testing.assert_allclose(read(values).sinogram, TRUTH, atol=1e-9)
 
 
 def test_a_mask_of_either_sense(read):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import io
+from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.patient.options import PatientConfig
 from lddmm_torch.app.patient.room import Room, as_text
 from lddmm_torch.app.schema import Config
@@ -52,10 +53,8 @@ def _plan(options: PatientConfig, template: io.Image, placement: Placement) -> P
     if options.plan is None:
         note = "the isocenter is taken to be the template's center; patient.plan or patient.isocenter changes that"
         return Plan(placement.center, "", (note,))
-    try:
+    with naming_options("key"):
         return read_plan(options.plan, template, options.beam)
-    except ValueError as error:
-        raise ValueError(str(error).replace("set beam=", "set patient.beam=")) from error
 
 
 def _room(options: PatientConfig, template: io.Image, placement: Placement) -> tuple[Room, list[str]]:

@@ -4,7 +4,6 @@ import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -72,8 +71,3 @@ class Identity:
         )
         is_stated, lying = bool(first.get("FrameOfReferenceUID")), str(first.get("PatientPosition", "")).upper()
         return cls(reference, is_stated, study, series, lying, rescale_type, normal, instances, first.header)
-
-    @classmethod
-    def of_header(cls, header: Any) -> "Identity":
-        """That of an axial CT which is in no file yet, from a dataset with its patient, study and position."""
-        return cls.of([Slice(Path(), header, None, ())], np.zeros((1, 3)), np.eye(3)[2], "HU")

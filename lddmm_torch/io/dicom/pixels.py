@@ -1,16 +1,24 @@
 """From stored DICOM pixels to the values that they stand for."""
 
+import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lddmm_torch.io.dicom.files import read_dataset, reading
+from lddmm_torch.io.dicom.identity import new_uid
 from lddmm_torch.io.dicom.slices import Slice
+from lddmm_torch.io.files import require
 from lddmm_torch.io.pictures import to_gray
 
 _AIR = -1000.0
+_LAYOUT = (
+    *("SamplesPerPixel", "PlanarConfiguration", "PhotometricInterpretation", "Rows", "Columns"),
+    *("BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation"),
+)
 
 
 def has_ct_numbers(item: Slice) -> bool:
@@ -37,10 +45,30 @@ def slice_values(slices: Iterable[Slice]) -> Iterator[np.ndarray]:
 
 def _stored(item: Slice, dataset: Any) -> np.ndarray:
     with reading(item.path) as pydicom:
-        pixels = pydicom.pixels.pixel_array(dataset, index=item.frame or 0)
+        try:
+            pixels = pydicom.pixels.pixel_array(dataset, index=item.frame or 0)
+        except RuntimeError:  # pydicom has no decoder of its own for lossless JPEG, the usual compression of CT
+            pixels = _decoded_by_itk(pydicom, dataset, item.frame or 0)
         if dataset.PhotometricInterpretation == "PALETTE COLOR":
             pixels = pydicom.pixels.apply_color_lut(pixels, dataset)
     return pixels if pixels.ndim == 2 else to_gray(item.path, pixels)
+
+
+def _decoded_by_itk(pydicom: Any, dataset: Any, frame: int) -> np.ndarray:
+    """ITK would rescale and invert, so it gets a file with nothing but this frame's stored values."""
+    sitk = require("SimpleITK", f"reading DICOM compressed as {dataset.file_meta.TransferSyntaxUID.name}")
+    bare = pydicom.Dataset()
+    bare.update({keyword: dataset.get(keyword) for keyword in _LAYOUT if keyword in dataset})
+    if bare.SamplesPerPixel == 1:
+        bare.PhotometricInterpretation = "MONOCHROME2"
+    bare.SOPClassUID, bare.SOPInstanceUID = pydicom.uid.SecondaryCaptureImageStorage, new_uid()
+    bare.file_meta = pydicom.dataset.FileMetaDataset()
+    bare.file_meta.TransferSyntaxUID = dataset.file_meta.TransferSyntaxUID
+    encoded = pydicom.encaps.get_frame(dataset.PixelData, frame, number_of_frames=dataset.get("NumberOfFrames") or 1)
+    bare.add_new("PixelData", "OB", pydicom.encaps.encapsulate([encoded]))
+    with tempfile.TemporaryDirectory() as folder:
+        bare.save_as(Path(folder, "frame.dcm"), enforce_file_format=True)
+        return sitk.GetArrayFromImage(sitk.ReadImage(str(Path(folder, "frame.dcm"))))[0]
 
 
 def _rescaled(item: Slice, stored: np.ndarray) -> np.ndarray:

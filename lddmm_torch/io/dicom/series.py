@@ -77,10 +77,6 @@ def _places(slices: list[Slice]) -> list[list[Slice]] | None:
     return [[slices[index] for index in place] for place in np.split(order, breaks)]
 
 
-def _in_time(slices: list[Slice]) -> list[Slice]:
-    return sorted(slices, key=lambda item: [item.number(keyword, 0) for keyword in _ORDER])
-
-
 def _phases(slices: list[Slice]) -> list[list[Slice]]:
     """Several volumes if most positions were scanned several times, as in 4D CT; else the one."""
     places = _places(slices)
@@ -104,7 +100,7 @@ def _without_copies(place: list[Slice]) -> list[Slice]:
     """The slices of one position that differ in their values, the earliest first."""
     if len(place) == 1:
         return place
-    place = _in_time(place)
+    place = sorted(place, key=lambda item: [item.number(keyword, 0) for keyword in _ORDER])
     distinct: dict[int, Slice] = {}
     for item, values in zip(place, slice_values(place), strict=True):
         distinct.setdefault(hash(values.tobytes()), item)

@@ -5,8 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lddmm_torch.io.dicom.files import dicom_files, is_dicom, read_dataset, reading
 from lddmm_torch.io.dicom.identity import Identity, valid_uid
+from lddmm_torch.io.dicom.slices import Slice
 from lddmm_torch.io.files import StrPath, existing, listing
 from lddmm_torch.io.image import Image
 
@@ -51,7 +54,7 @@ def check_frame(path: Path, frames: Collection[str], template: Image) -> list[st
 
 def without_images(header: Any) -> Identity:
     """The patient, the study and the frame of reference of a dataset, for objects that have no images to point to."""
-    return replace(Identity.of_header(header), slices=())
+    return replace(Identity.of([Slice(Path(), header, None, ())], np.zeros((1, 3)), np.eye(3)[2], "HU"), slices=())
 
 
 def item(**attributes: Any) -> Any:

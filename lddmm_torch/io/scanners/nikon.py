@@ -72,8 +72,8 @@ def _angles(file: Description, steps: np.ndarray) -> tuple[np.ndarray, tuple[str
         logged = read_angles(log)[steps]
     except (ValueError, IndexError):
         return even, (f"{log.name} does not list an angle for each projection, and is not used",)
-    logged *= min((1, -1), key=lambda sign: np.abs(_wrapped(np.diff(sign * logged - even))).sum())
-    apart = _wrapped(logged - even - (logged[0] - even[0])) + logged[0] - even[0]
+    logged *= min((1, -1), key=lambda sign: np.abs(np.diff(np.unwrap(sign * logged - even, period=360))).sum())
+    apart = np.unwrap(logged - even, period=360)
     start = np.median(apart)
     is_even = np.abs(apart - start) <= _UNEVEN * abs(step)
     if is_even.all():
@@ -81,7 +81,3 @@ def _angles(file: Description, steps: np.ndarray) -> tuple[np.ndarray, tuple[str
     # A log that mostly keeps the even steps shows from where it counts.
     angles = even + apart - start if is_even.mean() > 0.5 else logged
     return angles, (f"the angles are those of {log.name}, which are not the even steps of {file.path.name}",)
-
-
-def _wrapped(angles_deg: np.ndarray) -> np.ndarray:
-    return (angles_deg + 180) % 360 - 180

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import datasets, io
-from lddmm_torch.app.companions import with_companions
 from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.patient.preset import drawn_patient
 from lddmm_torch.app.patient.reading import Patient, load_patient, with_labels_as_structures
@@ -19,7 +18,9 @@ from lddmm_torch.app.scanner import CIRCULAR, LARGEST_FIELD_RATIO, field_of_view
 from lddmm_torch.app.scans import READER_OPTIONS, read_angles, read_scan
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
-from lddmm_torch.io.points import Points
+from lddmm_torch.io.image import read_labels
+from lddmm_torch.io.matching import on_grid_of
+from lddmm_torch.io.points import Points, open_points
 from lddmm_torch.io.selection import view_indices
 
 _ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
@@ -41,6 +42,11 @@ class Problem:
     points: np.ndarray | None = None
     point_file: Points | None = None
     patient: Patient | None = None
+
+    @property
+    def template(self) -> io.Image:
+        pixel_size = tuple(np.broadcast_to(self.case.pixel_size, self.case.template.ndim).tolist())
+        return self.template_file or io.Image(self.case.template, pixel_size)
 
 
 def _per_axis(value: Any, ndim: int, option: str) -> tuple[float, ...]:
@@ -81,7 +87,7 @@ def _rehearsal(config: Config, path: str) -> Problem:
         raise ValueError("data=full_scan needs data.views, the number or the indices of the views to keep.")
     scan = read_scan(config, path, None, None)
     case = _from_all_views(config.data, scan, config.data.views)
-    return Problem(replace(case, description=f"{Path(path).name}: {case.description}"), notes=scan.notes)
+    return Problem(case, notes=scan.notes)
 
 
 def _template_from_scan(config: Config, path: str) -> io.Image:
@@ -105,13 +111,10 @@ def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
     if data.template_scan is not None:
         only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
         scan = reader(config, path, None, data.views)
-        template, origin = (
-            _template_from_scan(config, data.template_scan),
-            f"all views of {Path(data.template_scan).name}",
-        )
+        template, origin = _template_from_scan(config, data.template_scan), "a full scan"
     elif data.template is not None:
         only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
-        template, origin = _template_from_file(data, data.template), Path(data.template).name
+        template, origin = _template_from_file(data, data.template), "an image"
         scan = reader(config, path, template, data.views)
     else:
         raise ValueError("The template is missing; set data.template=IMAGE, data.template_scan=SCAN or data=full_scan.")
@@ -124,7 +127,7 @@ def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
     if max(width / seen, seen / width) > LARGEST_FIELD_RATIO:
         message = f"The template is {width:.4g} wide and the detector sees {seen:.4g}"
         warnings.warn(f"{message}; are data.pixel_size and the geometry in the same unit?", stacklevel=1)
-    description = f"{len(scan.sinogram)} views of {Path(path).name}; template from {origin}"
+    description = f"{len(scan.sinogram)} measured views; template from {origin}"
     case = io.Case(template.array, scan.sinogram, geometry, pixel_size, None, scan.weights, description)
     case, patient = load_patient(config.patient, case, template, scan.frame == "gantry")
     case = around_patient(case, scan, template)
@@ -138,6 +141,7 @@ def _ready_made(config: Config) -> Problem:
     if data.file is not None:
         only(given(data), (*_ALWAYS, "file"), "data", "a case file")
         case = _with_noise(io.read_case(data.file), data)
+        case = replace(case, description=case.description.replace(Path(data.file).name, "a case file"))
     elif data.case is not None:
         only(given(data), (*_ALWAYS, *_ANGLES, "size"), "data", "a preset without data.sinogram")
         case = datasets.load_case(data.case, data.source, data.size, read_angles(data), data.noise, data.seed)
@@ -156,6 +160,23 @@ def _ready_made(config: Config) -> Problem:
 
 def _with_noise(case: io.Case, data: DataConfig) -> io.Case:
     return replace(case, sinogram=datasets.add_noise(case.sinogram, data.noise, data.seed)) if data.noise else case
+
+
+def with_companions(problem: Problem, data: DataConfig) -> Problem:
+    """Add the truth, the labels and the points that the options name, each on the template's grid."""
+    template, slice_axis, notes = problem.template, data.slice_axis or 0, problem.notes
+    if data.target is not None:
+        hounsfield: Any = "auto" if data.hounsfield is None else data.hounsfield
+        target = on_grid_of(template, io.read_image(data.target, None, hounsfield, slice_axis=slice_axis), False)
+        problem = replace(problem, case=replace(problem.case, target=target.array))
+        notes += tuple(f"target: {note}" for note in target.notes)
+    if data.labels is not None:
+        labels = on_grid_of(template, read_labels(data.labels, slice_axis=slice_axis), True)
+        problem, notes = replace(problem, labels=labels), notes + labels.notes
+    if data.points is not None:
+        found = open_points(data.points, like=template)
+        problem, notes = replace(problem, points=found.indices, point_file=found), notes + found.table.notes
+    return replace(problem, notes=notes)
 
 
 def load_problem(config: Config, reader: ScanReader = read_scan) -> Problem:

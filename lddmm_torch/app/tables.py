@@ -1,12 +1,13 @@
 """The program's text files, and its tables as Markdown and CSV."""
 
-import csv
+import html
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from lddmm_torch.atomic import atomic_path
-from lddmm_torch.io.points.writer import as_text
+from lddmm_torch.io.points.writer import write_rows
 
 Table = Sequence[Mapping[str, Any]]
 
@@ -33,19 +34,22 @@ def rounded(column: str, value: Any) -> str:
 
 
 def write_csv(path: Path, rows: Table) -> None:
-    """No cell can run as a formula in a spreadsheet."""
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        writer = csv.DictWriter(file, columns_of(rows))
-        writer.writeheader()
-        for row in rows:
-            writer.writerow({name: as_text(cell) if isinstance(cell, str) else cell for name, cell in row.items()})
+    columns = columns_of(rows)
+    write_rows(path, columns, (map(row.get, columns) for row in rows))
+
+
+def _as_markdown(text: str) -> str:
+    """Text on one line that shows as it was typed. Within a word, an underscore means nothing."""
+    text = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\|`*~$\[\]]|\b_+|_+\b", lambda marks: "\\" + "\\".join(marks[0]), text)
 
 
 def write_table(stem: Path, rows: Table) -> str:
     """Write `stem.csv` in full precision and `stem.md` rounded; return the Markdown."""
     write_csv(stem.with_suffix(".csv"), rows)
     columns = columns_of(rows)
-    lines = [columns, *([rounded(column, row.get(column)).replace("|", "\\|") for column in columns] for row in rows)]
+    cells = [columns, *([rounded(column, row.get(column)) for column in columns] for row in rows)]
+    lines = [list(map(_as_markdown, line)) for line in cells]
     widths = [max(3, *map(len, texts)) for texts in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     markdown = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

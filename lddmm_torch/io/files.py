@@ -4,14 +4,14 @@ import importlib
 import math
 import os
 import re
-import shutil
-import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from lddmm_torch.atomic import note_written
+from lddmm_torch.atomic import atomic_path
 from lddmm_torch.memory import available_memory
 
 StrPath = str | os.PathLike[str]
@@ -64,6 +64,14 @@ def parsing(path: Path) -> Iterator[None]:
         raise damaged(path, error) from error
 
 
+@contextmanager
+def parsing_with(module: str, path: Path) -> Iterator[Any]:
+    """`parsing` with an optional reader, and without its remarks on headers that bend their standard."""
+    reader = require(module, f"reading {path}")
+    with parsing(path), warnings.catch_warnings(action="ignore"):
+        yield reader
+
+
 def check_fits(path: Path, shape: Sequence[int], bytes_per_value: int, cure: str) -> None:
     """Raise MemoryError if an array of this shape cannot be held."""
     needed, available = math.prod(shape) * bytes_per_value, available_memory("cpu")
@@ -72,11 +80,6 @@ def check_fits(path: Path, shape: Sequence[int], bytes_per_value: int, cure: str
             f"reading {tuple(shape)} values from {path} takes {needed / 1e9:.3g} GB of memory, "
             f"and {available / 1e9:.3g} GB are free; {cure}"
         )
-
-
-def natural_order(path: Path) -> list[int | str]:
-    """A sort key that puts `slice2` before `slice10`."""
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())]
 
 
 def listing(names: Sequence[str], limit: int = 8) -> str:
@@ -98,14 +101,6 @@ def atomic_slices(folder: Path, count: int, suffix: str) -> Iterator[list[Path]]
     ours = re.compile(r"slice_\d+\.\w+")
     if folder.exists() and not (folder.is_dir() and all(ours.fullmatch(file.name) for file in folder.iterdir())):
         raise ValueError(f"{folder} exists and holds something other than an earlier result; choose another name")
-    scratch, earlier = (folder.with_name(f".{uuid.uuid4().hex[:8]}.{folder.name}") for _ in range(2))
-    scratch.mkdir(parents=True)
-    try:
+    with atomic_path(folder) as scratch:
+        scratch.mkdir()
         yield [scratch / f"slice_{index:04d}{suffix}" for index in range(count)]
-        if folder.exists():
-            folder.rename(earlier)
-        scratch.rename(folder)
-        note_written(*folder.iterdir())
-        shutil.rmtree(earlier, ignore_errors=True)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,7 +1,7 @@
 """NRRD and MetaImage, through SimpleITK, and the header fields that ITK passes over."""
 
 import re
-import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.io.files import damaged, millimeters, parsing, require, suffix_of
+from lddmm_torch.io.files import damaged, listing, millimeters, parsing, require, suffix_of
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.stored import Frame, Stored
+from lddmm_torch.io.text import to_text
 
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
 _LONGEST_HEADER = 2**20
@@ -42,7 +43,7 @@ def _fields(path: Path) -> dict[str, str]:
 def _units(path: Path, fields: dict[str, str], rank: int, notes: list[str]) -> np.ndarray:
     """The length in mm of the unit of x, y and z."""
     stated = fields.get("spaceunits") or fields.get("units") or fields.get("distanceunits", "")
-    stated = stated.encode("latin-1").decode(errors="replace").replace("\ufffd", "µ")
+    stated = to_text(stated.encode("latin-1"))
     names = re.findall(r'"([^"]*)"', stated) or stated.split() or ["mm"]
     names = (names * 3 if len(names) == 1 else [*names, *names[-1:] * 3])[:3]
     lengths = [millimeters(name) for name in names]
@@ -73,7 +74,13 @@ def itk_array(path: Path) -> Stored:
         fields = _fields(path)
         slope = float(fields.get("elementtointensityfunctionslope", 1))
         offset = float(fields.get("elementtointensityfunctionoffset", 0))
-    if reader.GetNumberOfComponents() != 1:
+    is_layered = reader.GetNumberOfComponents() > 1 and "segment0_id" in fields
+    if is_layered:  # older files have a layer for each segment, and do not number them
+        segments = [name.removesuffix("_id") for name in fields if re.fullmatch(r"segment\d+_id", name)]
+        later = [fields.get(f"{s}_name", s) for s in segments if fields.get(f"{s}_layer", s[len("segment") :]) != "0"]
+        message = f"{path} has segments in several layers, which labels cannot hold. Those above the first are left out"
+        warnings.warn(f"{message}: {listing(later, len(later))}; export them on their own.", stacklevel=1)
+    elif reader.GetNumberOfComponents() != 1:
         raise ValueError(f"{path} has {reader.GetNumberOfComponents()} values for each pixel; export it in grayscale")
     rank, sizes, notes = reader.GetDimension(), list(reader.GetSize()), _unapplied(path, fields)
     while len(sizes) > 3 and sizes[-1] == 1:
@@ -91,7 +98,7 @@ def itk_array(path: Path) -> Stored:
 
     def load() -> np.ndarray:
         with _itk(purpose) as sitk, parsing(path):
-            values = sitk.GetArrayFromImage(reader.Execute()).reshape(shape)
+            values = sitk.GetArrayFromImage(reader.Execute()).reshape(*shape, -1)[..., 0]
         return values if (slope, offset) == (1, 0) else values * dtype.type(slope) + dtype.type(offset)
 
     spacing = (*reader.GetSpacing()[spatial : len(shape)][::-1], *placement.spacing)
@@ -128,13 +135,5 @@ def _state_unit(path: Path, name: str, rank: int) -> None:
     """Add the unit, which ITK cannot write, near the end of the header."""
     is_nrrd = suffix_of(path) == ".nrrd"
     added = "space units:" + f' "{name}"' * rank if is_nrrd else f"DistanceUnits = {name}"
-    longer = path.with_name(f"{path.name}.part")
-    try:
-        with path.open("rb") as source, longer.open("wb") as result:
-            while not (line := source.readline()).startswith(b"\n" if is_nrrd else b"ElementDataFile") and line:
-                result.write(line)
-            result.write(f"{added}\n".encode() + line)
-            shutil.copyfileobj(source, result)
-        longer.replace(path)
-    finally:
-        longer.unlink(missing_ok=True)
+    content, end = path.read_bytes(), b"\n\n" if is_nrrd else b"\nElementDataFile"
+    path.write_bytes(content.replace(end, f"\n{added}".encode() + end, 1))

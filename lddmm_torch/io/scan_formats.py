@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.containers import hdf5_arrays, matlab_arrays
+from lddmm_torch.io.containers import hdf5_arrays, matlab_arrays, open_hdf5
 from lddmm_torch.io.files import listing, parsing, require, suffix_of
 from lddmm_torch.io.formats import HDF5_SUFFIXES, open_array
-from lddmm_torch.io.heaps import check_heaps
 from lddmm_torch.io.scanners import nxtomo
 from lddmm_torch.io.scanners.cil import is_cil, read_cil
 from lddmm_torch.io.scanners.dicom import holds_dicom, read_dicom_projections
@@ -17,7 +16,7 @@ from lddmm_torch.io.scanners.exchange import read_exchange
 from lddmm_torch.io.scanners.folder import read_folder
 from lddmm_torch.io.scanners.hdf5 import linked, one_scan
 from lddmm_torch.io.scanners.helsinki import read_helsinki
-from lddmm_torch.io.scanners.nikon import read_nikon
+from lddmm_torch.io.scanners.nikon import fitted_copy, read_nikon
 from lddmm_torch.io.scanners.phoenix import read_phoenix
 from lddmm_torch.io.scanners.recording import Recording
 from lddmm_torch.io.scanners.skyscan import is_skyscan, read_skyscan
@@ -72,6 +71,7 @@ def _folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) -> Rec
     """By the scanner's description in it, unless the caller describes the scan."""
     described = [file for file in sorted(folder.iterdir()) if file.is_file() and suffix_of(file) in _DESCRIPTIONS]
     described = [file for file in described if file.name[0] != "." and (suffix_of(file) != ".log" or is_skyscan(file))]
+    described = [file for file in described if file not in map(fitted_copy, described)]
     names = listing([file.name for file in described])
     if described and key is None and angles_deg is None:
         if len(described) > 1:
@@ -79,17 +79,12 @@ def _folder(folder: Path, key: str | None, angles_deg: np.ndarray | None) -> Rec
         return open_recording(described[0], None).noting(f"the scan is read as {names} describes it")
     recording = read_folder(folder, key, angles_deg)
     recording = replace(recording, spacing=_bare(recording.projections).spacing)
-    return (
-        recording.noting(f"{names} is not used; give its path to take the geometry from it") if described else recording
-    )
+    return recording.noting(*[f"{names} is not used; give its path to take the geometry from it"] * bool(described))
 
 
 def _hdf5(path: Path, key: str | None) -> Recording:
     h5py = require("h5py", "reading HDF5")
-    check_heaps(path)
-    with parsing(path):
-        file = h5py.File(path, "r")
-    with file:
+    with open_hdf5(path) as file:
         with parsing(path):
             is_from_cil = is_cil(file)
             groups = [name for name in file if isinstance(file.get(name), h5py.Group)]
@@ -99,9 +94,7 @@ def _hdf5(path: Path, key: str | None) -> Recording:
             exchange = [f"{group}/data" for group in groups if group.startswith("exchange") and "data" in file[group]]
             # An entry may be linked under a second name, and a subentry is its entry's own account of the scan.
             distinct = {file[entry].id: entry for entry in reversed(nexus.values())}.values()
-            scans = [
-                entry for entry in sorted(distinct) if not any(other.startswith(f"{entry}/") for other in distinct)
-            ]
+            scans = [one for one in sorted(distinct) if not any(other.startswith(f"{one}/") for other in distinct)]
         if is_from_cil:
             return read_cil(path, file, key)
         name = key.strip("/") if key and key.strip("/") in nexus else one_scan(path, [*scans, *exchange], key)

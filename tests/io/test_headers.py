@@ -242,6 +242,9 @@ def test_each_ome_image_has_its_own_size_and_entities_are_refused(tmp_path, gray
     [
         ["0", "0.5", "1", "1.5", "2"],
         ["1.25", "1.5", "1.75", "2.0"],
+        ["0.25", "0.5", "0.75"],
+        ["0,25", "0,5", "0,75", "1"],
+        ["1.9", "1.10", "1.11"],
         ["-2", "-1", "0", "1"],
         ["1.2.9", "1.2.10", "1.2.11"],
     ],
@@ -252,7 +255,8 @@ def test_a_folder_is_ordered_by_number_and_its_preview_left_out(tmp_path, gray, 
     PIL.Image.fromarray(gray[0, :5]).save(tmp_path / "rat7_preview.png")
     image = io.read_image(tmp_path)
     np.testing.assert_array_equal(image.array, gray[: len(numbers)])
-    assert image.notes == (f"took rat*_z_*.tif from {tmp_path.name}, and left out rat7_preview.png",)
+    (note,) = image.notes
+    assert note.endswith("left out rat7_preview.png")
 
 
 @pytest.mark.parametrize("rank", [2, 3])

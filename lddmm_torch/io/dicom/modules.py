@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.dicom.identity import Identity, new_uid, valid_uid
 from lddmm_torch.io.files import require
+from lddmm_torch.io.text import to_text
 
 _PRODUCT = "lddmm_torch"
 _ALWAYS = (
@@ -60,11 +61,11 @@ def new_dataset(source: Identity | None, sop_class: str, modality: str, descript
     return dataset
 
 
-def save_dataset(path: Path, dataset: Any) -> Path:
-    """Write a dataset as a DICOM file that is whole or absent."""
+def save_dataset(path: Path, dataset: Any, **attributes: Any) -> None:
+    """Write a dataset, with further attributes, as a DICOM file that is whole or absent."""
+    dataset.update(attributes)
     with atomic_path(path) as scratch:
         dataset.save_as(scratch, enforce_file_format=True)
-    return path
 
 
 def _uids(source: Identity) -> tuple[str, str]:
@@ -85,15 +86,12 @@ def text_of(header: Any, keyword: str) -> str:
     """An attribute as its writer meant it, even where the file names no character set or the wrong one."""
     if keyword not in header:
         return ""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         raw = header.get_item(keyword).value
         raw = getattr(raw, "original_string", raw)
-        if isinstance(raw, bytes) and not raw.isascii():
-            with suppress(UnicodeDecodeError):  # text in a legacy code page is hardly ever valid UTF-8
-                return raw.decode("utf-8")
-            if header.get("SpecificCharacterSet") == "ISO_IR 192":
-                return raw.decode("cp1252", errors="replace")
+        is_western = header.original_character_set in (["iso8859"], ["latin_1"], ["UTF8"], "iso8859", "")
+        if isinstance(raw, bytes) and not raw.isascii() and is_western:
+            return to_text(raw).rstrip("\0 ")
         try:
             element = header[keyword]
         except (ValueError, NotImplementedError):

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -76,10 +77,6 @@ def _places(slices: list[Slice]) -> list[list[Slice]] | None:
     return [[slices[index] for index in place] for place in np.split(order, breaks)]
 
 
-def _in_time(slices: list[Slice]) -> list[Slice]:
-    return sorted(slices, key=lambda item: [item.number(keyword, 0) for keyword in _ORDER])
-
-
 def _phases(slices: list[Slice]) -> list[list[Slice]]:
     """Several volumes if most positions were scanned several times, as in 4D CT; else the one."""
     places = _places(slices)
@@ -103,7 +100,7 @@ def _without_copies(place: list[Slice]) -> list[Slice]:
     """The slices of one position that differ in their values, the earliest first."""
     if len(place) == 1:
         return place
-    place = _in_time(place)
+    place = sorted(place, key=lambda item: [item.number(keyword, 0) for keyword in _ORDER])
     distinct: dict[int, Slice] = {}
     for item, values in zip(place, slice_values(place), strict=True):
         distinct.setdefault(hash(values.tobytes()), item)
@@ -204,12 +201,6 @@ def _stack(path: Path, slices: list[Slice], notes: list[str]) -> Stored:
     def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
         return (values[rows] for values in slice_values(slices[index] for index in indices))
 
-    def load() -> np.ndarray:
-        volume = np.empty(shape, np.float32)
-        for index, values in enumerate(slice_values(slices)):
-            volume[index] = values
-        return volume
-
     identity = Identity.of(slices, origins, axes[0], "HU" if is_ct else unit)
     spacing = (float(step @ axes[0]), *placement.spacing[1:])
     frame = Frame(path, "dicom", shape, np.dtype(np.float32), None, spacing, placement, dicom=identity)
@@ -217,4 +208,5 @@ def _stack(path: Path, slices: list[Slice], notes: list[str]) -> Stored:
     if first.get("PhotometricInterpretation") == "MONOCHROME1" and not is_ct:
         top = 2 ** (first.number("BitsStored", 16) - first.number("PixelRepresentation", 0)) - 1
         black = top * first.number("RescaleSlope", 1) + first.number("RescaleIntercept", 0)
-    return Stored(frame, load, parts, tuple(notes), slice_origins=origins, black=black, has_ct_numbers=is_ct)
+    stored = Stored.of_parts(frame, parts)
+    return replace(stored, notes=tuple(notes), slice_origins=origins, black=black, has_ct_numbers=is_ct)

@@ -1,4 +1,4 @@
-"""Points from a table, a list of elastix or an array file."""
+"""Points from a table, a list of elastix or transformix, or an array file."""
 
 import csv
 import re
@@ -47,8 +47,10 @@ def read_point_table(path: Path, key: str | None = None) -> PointTable:
 
 
 def _elastix(path: Path, text: str) -> PointTable | None:
-    """`point` or `index`, the count, and then x y z on each line."""
+    """`point` or `index`, the count, and then x y z on each line; or the points that transformix has moved."""
     lines = [line.split() for line in text.lower().splitlines() if line.strip()]
+    if moved := re.findall(r"\bOutputPoint *= *\[([^]]*)]", text):
+        lines = [["point"], [str(sum(line[0] == "point" for line in lines))], *map(str.split, moved)]
     if len(lines) < 3 or lines[0] not in (["point"], ["index"]) or len(lines[1]) != 1:
         return None
     with parsing(path):
@@ -138,7 +140,8 @@ def _headed(path: Path, text: str) -> PointTable | None:
     for number, row in rows.items():
         _check_row(path, number, row, coordinates.columns, width)
 
-    values = to_numbers(path, [[_number(row[column]) or "" for column in coordinates.columns] for row in rows.values()])
+    numbers = [[_number(row[column]) or "" for column in coordinates.columns] for row in rows.values()]
+    values = to_numbers(path, numbers, separator)
     table = [row + [""] * (width - len(row)) for row in (header, *rows.values())]
     others = [c for c in range(width) if c not in coordinates.columns and any(row[c] for row in table)]
     names, *cells = (tuple(row[column] for column in others) for row in table)

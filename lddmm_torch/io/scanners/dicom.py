@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.io.dicom import Slice, dicom_files, is_dicom, read_slices, slice_values
-from lddmm_torch.io.dicom.files import reading
+from lddmm_torch.io.dicom.files import dicom_files, is_dicom, reading
+from lddmm_torch.io.dicom.pixels import slice_values
+from lddmm_torch.io.dicom.slices import Slice, read_slices
 from lddmm_torch.io.files import listing
 from lddmm_torch.io.preprocess import guess_values
 from lddmm_torch.io.scanners.orbit import poses
@@ -91,8 +92,7 @@ def _values(path: Path, views: list[Slice]) -> Recording:
     def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
         return (factor * view[rows] + offset for view in slice_values(views[index] for index in indices))
 
-    frame = Frame(path, "dicom", (len(views), *first.shape), np.dtype(np.float32))
-    stored = Stored(frame, lambda: np.stack(list(parts(range(len(views)), slice(None)))), parts)
+    stored = Stored.of_parts(Frame(path, "dicom", (len(views), *first.shape), np.dtype(np.float32)), parts)
     stated = (first.numbers(keyword, 2) for keyword in ("ImagerPixelSpacing", "ImagePlanePixelSpacing"))
     spacing = next(((float(s[0]), float(s[1])) for s in stated if s is not None and s.min() > 0), first.spacing)
     return Recording(stored, values=values, notes=notes, spacing=spacing)

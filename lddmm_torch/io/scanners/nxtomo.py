@@ -1,5 +1,6 @@
 """NXtomo, the NeXus layout of the ESRF, Diamond and many other beamlines."""
 
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
         raise ValueError(f"{path} lacks an image_key or a rotation_angle for some of its frames; export it again")
 
     def frames(kind: int) -> Stored | None:
-        return stack.subset(np.flatnonzero(kinds == kind)) if kind in kinds else None
+        return Stored.of_items([(stack, i) for i in np.flatnonzero(kinds == kind).tolist()]) if kind in kinds else None
 
     def pixel(axis: str) -> Any:
         return linked(path, group, f"sample/{axis}_pixel_size", f"instrument/detector/{axis}_pixel_size")
@@ -42,7 +43,8 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
     projections, is_view = frames(_PROJECTION), kinds == _PROJECTION
     if projections is None:
         raise ValueError(f"{path} holds no projections (no frame has image_key 0); choose the file of the sample")
-    orientation, notes = _orientation(path, group)
+    is_esrf = _has_esrf_axes(path, group)
+    orientation, notes = _orientation(path, group, [1, 2, 0] if is_esrf else [0, 1, 2])
     translations, unused = _translations(path, group, is_view)
     return Recording(
         projections,
@@ -52,13 +54,21 @@ def read_nxtomo(path: Path, file: Any, entry: str) -> Recording:
         notes=notes + unused + _unapplied(path, group, kinds),
         orientation=orientation,
         translations=translations,
+        motors=("y_translation", "z_translation") if is_esrf else Recording.motors,
         spacing=pixel_spacing(path, pixel("y"), pixel("x")),
     )
 
 
-def _orientation(path: Path, entry: Any) -> tuple[Orientation, tuple[str, ...]]:
-    """From the detector's transformations, or else from the two flags of older files."""
-    matrix, notes = _detector_rotation(path, linked(path, entry, "instrument/detector/transformations"))
+def _has_esrf_axes(path: Path, entry: Any) -> bool:
+    """Whether x runs along the beam and z up, as before version 2.0. NeXus has z along the beam and y up."""
+    with parsing(path):
+        stated, version = (text(entry.attrs.get(name, "")) for name in ("NeXus_Coordinate_System", "version"))
+    return stated == "esrf" if stated else version.split(".")[0] in ("0", "1")
+
+
+def _orientation(path: Path, entry: Any, axes: list[int]) -> tuple[Orientation, tuple[str, ...]]:
+    """From the detector's transformations, whose `axes` are NeXus's x, y and z; or else from two older flags."""
+    matrix, notes = _detector_rotation(path, linked(path, entry, "instrument/detector/transformations"), axes)
     if np.abs(matrix - matrix.round()).max() > _SQUARE or abs(matrix[2, 2]) < 0.5:
         notes += (f"{path.name} tilts its detector; only flips and quarter turns are applied",)
     # With z along the beam, x runs against the columns and y against the rows.
@@ -79,31 +89,23 @@ def _orientation(path: Path, entry: Any) -> tuple[Orientation, tuple[str, ...]]:
     return orientation, notes
 
 
-def _detector_rotation(path: Path, group: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+def _detector_rotation(path: Path, group: Any, axes: list[int]) -> tuple[np.ndarray, tuple[str, ...]]:
     """The product of the rotations in an NXtransformations group, in the order of their `depends_on`."""
     from scipy.spatial.transform import Rotation
 
     matrix, notes = np.eye(3), tuple[str, ...]()
     with parsing(path):
         steps = {name.lower(): item for name, item in (group or {}).items() if "transformation_type" in item.attrs}
-        parents = {name: text(item.attrs.get("depends_on", ".")).split("/")[-1] for name, item in steps.items()}
-
-    def depth(name: str) -> int:
-        chain = [name]
-        while parents[chain[-1]] in parents and len(chain) <= len(parents):
-            chain.append(parents[chain[-1]])
-        return len(chain)
-
-    for name in sorted(steps, key=depth):
+        parents = {name: text(item.attrs.get("depends_on", ".")).split("/")[-1:] for name, item in steps.items()}
+        order = [name for name in TopologicalSorter(parents).static_order() if name in steps]
+    for name in order:
         with parsing(path):
             kind, axis = text(steps[name].attrs["transformation_type"]), steps[name].attrs.get("vector", (0, 0, 0))
-            axis = np.reshape(axis, 3).astype(float)
+            axis = np.reshape(axis, 3).astype(float)[axes]
         if kind == "rotation" and axis.any():
             angle: Any = degrees(path, steps[name])
             with parsing(path):
-                matrix = (
-                    matrix @ Rotation.from_rotvec(np.ravel(angle)[0] * axis / np.linalg.norm(axis), True).as_matrix()
-                )
+                matrix @= Rotation.from_rotvec(np.ravel(angle)[0] * axis / np.linalg.norm(axis), True).as_matrix()
         elif kind == "translation" and axis[:2].any() and numbers(path, steps[name]).any():
             notes += (f"{path.name} shifts its detector by `{name}`, which is not applied; see detector_offset",)
     return matrix, notes

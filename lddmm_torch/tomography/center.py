@@ -21,9 +21,9 @@ def estimate_detector_offset(sinogram: Any, geometry: Geometry) -> float:
     The rotation axis then projects to column `(columns - 1) / 2 - offset / spacing`. The geometry's own offset
     along the columns is ignored.
 
-    If the scan measures some lines twice, from opposite sides, the estimate makes those values agree. That needs
-    the axis in the middle half of the detector. Otherwise it fits a sinusoid to the views' centers of mass, which
-    needs three views over 90° or more, and the whole object in every view.
+    If the scan measures some lines twice, from opposite sides, the estimate makes those values agree. The axis may
+    lie anywhere on the detector. Otherwise it fits a sinusoid to the views' centers of mass, which needs three views
+    over 90° or more, and the whole object in every view.
 
     Args:
         sinogram: line integrals of shape `geometry.sinogram_shape`, an array or a tensor. NaN marks dead pixels.
@@ -87,6 +87,8 @@ def _match_opposite_rays(profiles: Array, angles: Array, divergence: float) -> f
     (chosen,) = np.nonzero(opposites(slice(None), np.linspace(-0.5, 0.5, 33) * columns)[2].any(1))
     chosen = chosen[:: max(1, len(chosen) // _ENOUGH_VIEWS)]
 
+    spread = profiles.var()
+
     def mismatch(axis: float) -> float:
         mirrored = 2 * axis - bins
         seen = (mirrored >= 0) & (mirrored <= columns - 1)
@@ -96,10 +98,12 @@ def _match_opposite_rays(profiles: Array, angles: Array, divergence: float) -> f
         column = mirrored[seen].round().astype(int)
         theirs = (1 - share) * profiles[(after - 2) % views, column] + share * profiles[(after - 1) % views, column]
         ours, theirs = profiles[chosen][:, seen][paired], theirs[paired]
-        return float(np.mean((ours - theirs) ** 2) / max(ours.var() + theirs.var(), 1e-300))
+        # One unrelated pair is counted in, so that a narrow overlap or one of air alone proves nothing.
+        unrelated = spread / len(ours)
+        return float((np.mean((ours - theirs) ** 2) + unrelated) / (ours.var() + theirs.var() + unrelated))
 
     # At whole and half bins the mirror image needs no interpolation, which would smooth noise and bias the minimum.
-    candidates = np.arange(columns // 2 - 1, 3 * columns // 2) / 2
+    candidates = np.arange(2 * columns - 1) / 2
     stride = max(1, columns // 128)
     near = stride * int(np.argmin([mismatch(axis) for axis in candidates[::stride]]))
     candidates = candidates[max(0, near - stride - 1) : near + stride + 2]

@@ -23,6 +23,8 @@ def scan(geometry, device):
         ParallelBeam(np.arange(180), 128, 0.8, -5.1),
         ParallelBeam(np.arange(8) * 22.5, 128, 1.0, 3.4),
         ParallelBeam(np.arange(0, 360, 30), 48, 1.0, 4.2),  # the object is wider than the detector
+        ParallelBeam(np.arange(0, 360, 15), 48, 1.0, -19.3),  # a half acquisition
+        FanBeam(np.arange(0, 360, 3), 70, 150, 100, 1.3, 36.2),
         ParallelBeam(np.arange(0, 360, 45), (9, 128), 1.0, (0, -2.6)),
         FanBeam(np.arange(0, 360, 3), 140, 150, 100, 1.3, 6.1),
         FanBeam(np.arange(0, 230, 2), 140, 150, 100, 1.3, -4.4),

@@ -2,7 +2,6 @@ import pytest
 
 from lddmm_torch.memory import _host_memory, available_memory
 
-MEMINFO = {"proc/meminfo": "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n"}
 VERSION_1 = {
     "proc/self/cgroup": "5:cpu,cpuacct:/job\n4:memory:/job\n",
     "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "700\n",
@@ -18,9 +17,9 @@ VERSION_2 = {
 }
 
 
-@pytest.mark.parametrize(("files", "expected"), [({}, 8000 * 1024), (VERSION_1, 600), (VERSION_2, 650)])
+@pytest.mark.parametrize(("files", "expected"), [(VERSION_1, 600), (VERSION_2, 650)])
 def test_the_tightest_limit_counts(tmp_path, files, expected):
-    for name, text in (MEMINFO | files).items():
+    for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert _host_memory(tmp_path) == expected

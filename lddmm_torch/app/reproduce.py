@@ -21,6 +21,7 @@ from yaml import YAMLError
 from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.config import load_config
 from lddmm_torch.app.errors import one_line_errors
+from lddmm_torch.app.folder import recording_outputs
 from lddmm_torch.app.outputs import write_outputs
 from lddmm_torch.app.paper_figures import Panel, draw_figures
 from lddmm_torch.app.problem import Problem
@@ -109,4 +110,6 @@ def main() -> None:
         print(__doc__)
         return
     with one_line_errors():
-        reproduce(_parse(sys.argv[1:]))
+        options = _parse(sys.argv[1:])
+        with recording_outputs(options.out):
+            reproduce(options)

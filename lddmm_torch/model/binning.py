@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation.interpolation import upsampling_matrix
+from lddmm_torch.deformation.interpolation import lagrange_matrix
 from lddmm_torch.separable import apply_per_axis, resize
 from lddmm_torch.tomography import Projector
 
@@ -28,5 +28,8 @@ def binned(data: Tensor, weights: Tensor | None, bins: Sequence[int]) -> tuple[T
 
 def on_bins(views: Tensor, bins: Sequence[int]) -> Tensor:
     """Interpolate the last axes linearly to other `bins` on the same detector."""
-    sizes = zip(bins, views.shape[-len(bins) :], strict=True)
-    return apply_per_axis([upsampling_matrix(new, old, 1, views) for new, old in sizes], views)
+    matrices: list[Tensor | None] = []
+    for new, old in zip(bins, views.shape[-len(bins) :], strict=True):
+        centers = (torch.arange(new, dtype=views.dtype, device=views.device) + 0.5) * (old / new) - 0.5
+        matrices.append(None if new == old else lagrange_matrix(centers.clamp(0, old - 1), old, 1))
+    return apply_per_axis(matrices, views)

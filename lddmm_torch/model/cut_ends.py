@@ -99,7 +99,7 @@ class CutEnds:
         """From 1 for a ray that meets only what the deformed template holds, to 0. Has the sinogram's shape."""
         unknown = torch.stack([self._unknown(face, deformation) for face in self.open]).sum(0)
         missed = self.coarse(unknown) + sum(self.open.values())
-        weights = 0.5 ** (on_bins(missed.abs(), self.bins).clamp(min=0) / (HALF_WEIGHT_AT * self.longest))
+        weights = 0.5 ** (on_bins(missed.abs(), self.bins) / (HALF_WEIGHT_AT * self.longest))
         return weights * (weights > LEAST_WEIGHT)
 
     def share_leaving(self) -> float:

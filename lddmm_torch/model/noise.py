@@ -177,7 +177,7 @@ class ScannerNoise(Noise):
             self._modes(self._modes(residual) * self._gains, back=True).square().unflatten(1, (detector.views, -1))
         )
         means = squares.mean(2)
-        excess = means / (means.where(means > 0, math.nan).nanmedian(1, True)[0].nan_to_num() + tiny)
+        excess = means / means.where(means > 0, math.nan).nanmedian(1, True)[0].nan_to_num().clamp(min=LEAST_LOCAL)
         of_view = ((TAILS + 1) / (TAILS + excess))[..., None]
         local = blur(
             detector.unflatten((squares * of_view).flatten(1)), [WINDOW[len(detector.bins)]] * len(detector.bins)

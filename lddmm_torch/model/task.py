@@ -1,6 +1,7 @@
 """A batch's checked inputs and settings, and its model on each level."""
 
 import math
+import statistics
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -31,6 +32,7 @@ from lddmm_torch.tomography import Identity, Projector
 
 LEAST_MISFIT = 3e-4  # no projector models a scan better
 COARSE_FREEDOMS = 500  # a coarse level errs alike in all views, so more measurements than these do not average that out
+FINE_BINS = 1.5  # for each pixel; averaging fewer would blur the views more than it removes
 MOST_BINS = 4096  # along an axis of the data; the filter of a longer one would be too large a matrix
 
 
@@ -144,10 +146,16 @@ class Task:
             return ScannerNoise(smooth=parts[0], exposure=parts[1], couch=parts[2])
         return Noise() if automatic or self.all_terms() else None
 
-    def coarsened(self, shape: tuple[int, ...], rebin: bool = False) -> "Task":
-        """The same on a grid of `shape`, with the detector binned to suit it; for its own grid only with `rebin`."""
-        if shape == self.grid.shape and not (rebin and isinstance(self.operator, Projector)):
-            return self
+    def coarsened(self, shape: tuple[int, ...]) -> "Task":
+        """The same on a grid of `shape`, with the detector binned to suit it."""
+        return self if shape == self.grid.shape else self._on(shape)
+
+    def fitted(self) -> "Task":
+        """The views as the noise model takes them: without detail finer than the pixels, which a fit would imitate."""
+        fine = self.corrections.noise and 0 < FINE_BINS * self.bin_width < statistics.geometric_mean(self.grid.spacing)
+        return self._on(self.grid.shape) if fine else self
+
+    def _on(self, shape: tuple[int, ...]) -> "Task":
         shared = self.template[:1] if self.template.stride(0) == 0 else self.template
         template, operator = resize(shared, shape), self.operator.coarsen(shape)  # type: ignore[attr-defined]
         template = template.expand(len(self), *template.shape[1:])
@@ -165,15 +173,15 @@ class Task:
         exact = resize(self.unmoved, coarse.data.shape[2:])
         if self.frames:  # that error is alike in all frames, and would pass for a motion that they share
             scale = self.misfit().intensity_scale(self.unmoved)
-            coarse = replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))
+            return replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))
         return replace(coarse, coarse_error=Misfit(exact, None, SSD()).relative(coarse.unmoved).square()[:, None])
 
     def misfit(self) -> Misfit:
         return Misfit(self.data, self.weights, self.distance, self.kept)
 
     def problem(self, layout: Layout) -> Problem:
-        """One level's problem. Under a noise model, the views' detail finer than the pixels is binned away."""
-        level, terms = self.coarsened(layout.image.shape, rebin=self.corrections.noise), self.all_terms()
+        """One level's problem."""
+        level, terms = self.coarsened(layout.image.shape).fitted(), self.all_terms()
         terms = [term.on_level(level.template, level.unmoved) for term in terms]
         operators = [level.frame(k).operator if count else None for k, count in enumerate(self.frames or [1])]
         space = FlowSpace(layout, self.regularizer, self.affine, level.template)

@@ -55,8 +55,7 @@ def solve_linear(quadratics: Quadratics, rhs: Tensor, request: Request) -> Krylo
         def hessian(direction: Tensor) -> Tensor:
             return torch.addcmul(quadratics.hessian(direction), shift, direction)
 
-    stacks = recycler and recycler.preconditioner(diagonal)
-    precondition = (lambda r: stacks(r[:, None])[:, 0]) if stacks else lambda r: r / diagonal
+    precondition = recycler.preconditioner(diagonal) if recycler else lambda r: r / diagonal
     return conjugate_gradient(
         hessian, rhs, precondition, request.limits, recycler.add if recycler and request.adds else None
     )

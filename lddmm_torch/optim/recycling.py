@@ -39,9 +39,9 @@ class Recycler:
         self.added[item] = 0
 
     def preconditioner(self, diagonal: Tensor) -> Operator:
-        """The inverse of diagonal + Σ u uᵀ on stacks (B, S, n), by Woodbury's identity."""
+        """The inverse of diagonal + Σ u uᵀ on vectors (B, n) or stacks (B, S, n), by Woodbury's identity."""
         if not any(self.added):
-            return lambda residuals: residuals / diagonal[:, None]
+            return lambda residuals: residuals / (diagonal if residuals.ndim == 2 else diagonal[:, None])
         vectors = self.ring[:, : max(self.added)]
         scaled = vectors / diagonal[:, None]
         gram = scaled @ vectors.mT
@@ -50,6 +50,8 @@ class Recycler:
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False) @ scaled
 
         def precondition(residuals: Tensor) -> Tensor:
-            return torch.baddbmm(residuals / diagonal[:, None], torch.bmm(residuals, whitened.mT), whitened, alpha=-1)
+            stacks = residuals.view(len(residuals), -1, residuals.shape[-1])
+            overlaps = torch.bmm(stacks, whitened.mT)
+            return torch.baddbmm(stacks / diagonal[:, None], overlaps, whitened, alpha=-1).view_as(residuals)
 
         return precondition

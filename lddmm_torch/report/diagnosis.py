@@ -66,7 +66,7 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
         yield Diagnosis(
             "negated", "The data fit with a negative intensity factor: line integrals are MINUS the logarithm."
         )
-    clean = flaws.taken_from(task.coarsened(task.grid.shape, rebin=task.corrections.noise))
+    clean = flaws.taken_from(task.fitted())
     misfit = clean.misfit()
     residual = misfit.compare(flaws.views)
     size = float(residual.norm()) / RESIDUAL_FACTOR

@@ -46,8 +46,8 @@ def results_of(
         added = model.on_image.additions(solved, model.parts(x)[1])
         projections = measure(model.operators[0], sum(added.values(), solved), grid.ndim) if added else shown
         flaws = Flaws.of(problem, x, projections)
-    plain = flaws.taken_from(corrected.coarsened(grid.shape, rebin=corrected.corrections.noise)).misfit()
-    scales, misfits = plain.intensity_scale(shown), plain.relative(projections.detach()).tolist()
+    plain = flaws.taken_from(corrected.fitted()).misfit()
+    scales, misfits = plain.intensity_scale(shown), [plain.relative(v.detach()).tolist() for v in (shown, projections)]
     errors = (
         corrector.geometry and corrector.geometry.errors(model.unknowns.split(x)["geometry"][:, None])[:, 0].detach()
     )
@@ -61,10 +61,11 @@ def results_of(
         if refine:
             stopped = status is Status.INTERRUPTED
             refined = images[item].detach() if stopped else refined_image(own, flaws[[item]], scales[item].detach())
+        changes = list(image_findings(solved[item], {name: each[item] for name, each in added.items()}))
         findings = [
             *corrected_findings(corrector, item, flaws.views[item]),
             *flaws.findings(item),
-            *image_findings(solved[item], {name: each[item] for name, each in added.items()}),
+            *changes,
             *([] if errors is None or corrector.geometry is None else corrector.geometry.findings(errors[item])),
         ]
         results.append(
@@ -75,7 +76,7 @@ def results_of(
                 intensity_scale=scales[item],
                 weight=own.weights[0],
                 status=status,
-                misfit=misfits[item],
+                misfit=misfits[bool(changes)][item],
                 min_jacobian=least,
                 history=own.histories[0],
                 _solution=own,

@@ -39,7 +39,7 @@ def frame_fits(solution: Solution, corrector: Corrector) -> tuple[Flaws, list[fl
     problem, x = solution.problem()
     model, task = problem.model, solution.task
     flaws, flows = Flaws.of(problem, x, model.projections(x, quickly=True)), model.flows(x)
-    clean = flaws.taken_from(task.coarsened(task.grid.shape, rebin=task.corrections.noise))
+    clean = flaws.taken_from(task.fitted())
     scales, misfits = [math.nan] * flows.shape[1], [math.nan] * flows.shape[1]
     for frame, operator in model.operators.items():
         misfit, warped = clean.frame(frame).misfit(), model.warped(flows[:, frame], quickly=True)

@@ -33,7 +33,7 @@ def trust(solution: Solution, frame: int) -> float:
     with solver_mode(solution.task.template.device):
         problem, x = solution.problem()
         flaws = Flaws.of(problem, x, problem.model.projections(x, quickly=True))
-        task = flaws.taken_from(solution.task).frame(frame).coarsened(layouts[-1].image.shape, rebin=True)
+        task = flaws.taken_from(solution.task).frame(frame).coarsened(layouts[-1].image.shape).fitted()
         corrections = replace(task.corrections, cut_ends=False, geometry=False)
         task = replace(task, corrections=corrections, terms=(), motion=Motion())
         weights = torch.ones_like(task.data) if task.weights is None else task.weights

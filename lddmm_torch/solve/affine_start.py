@@ -23,9 +23,6 @@ ITERATIONS = 7  # enough to rank the candidates; the solve does the rest
 LONGEST_STEP = 0.5  # in box units or radians: beyond it a linearisation means nothing
 FIRST_DAMPING, EASING, STIFFENING = 3.0, 0.5, 10.0  # the damping is relative to the score, so poor fits move warily
 PERFECT = 1e-5  # a score that the coarse grid cannot tell from 0
-# The object was set up as its template was, unless a map lowers the score by this factor. The scanner's flaws let some
-# turn or zoom gain half of that.
-MISPLACED = 3.0
 PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns
 
 
@@ -97,11 +94,8 @@ class Search:
         return (to_host(mass @ grid.centers(mass).T / mass.sum(1, keepdim=True)) - grid.middle)[..., None]
 
 
-def search_similarity(task: Task, margin: float = 1.0) -> tuple[Tensor, list[float]]:
-    """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse.
-
-    A map that lowers the distance by less than the factor `margin` is replaced by none.
-    """
+def search_similarity(task: Task) -> tuple[Tensor, list[float]]:
+    """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse."""
     layout, ndim = plan_levels(Discretization(), task.grid, coarsens=True)[0], task.grid.ndim
     search = Search(task, layout)
     moving = np.array([axis not in layout.still_axes for axis in range(ndim + 1)])
@@ -119,6 +113,4 @@ def search_similarity(task: Task, margin: float = 1.0) -> tuple[Tensor, list[flo
     # Of fits that are about as good, as for a round object, the one that turns least is the likeliest.
     turned = np.linalg.norm(np.tensordot(generators, turns, ((2, 3), (1, 2))) / 2, axis=-1)
     best = np.arange(len(task)), ((scores + PERFECT) * (1 + PREFERENCE * turned / math.radians(15))).argmin(1)
-    as_placed = search.gram_matrices(0 * generators[:, :1], shifts[:0])[:, 0, 0, 0]
-    found = generators[best] * (as_placed > margin * scores[best])[:, None, None]
-    return from_host(found, task.template), scores[best].tolist()
+    return from_host(generators[best], task.template), scores[best].tolist()

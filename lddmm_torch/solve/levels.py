@@ -115,7 +115,7 @@ class Solver:
         return State(-1, space, blocks, self.wanted and [max(FIRST_WEIGHT * self.unit, w) for w in self.wanted])
 
     def _likelier_start(self, rigid: State) -> State:
-        """Solve the coarsest level from `rigid` and from the paper's fit, and keep what makes the data more probable.
+        """Solve the coarsest level from rest, and from the paper's fit after `rigid`, and keep the likelier.
 
         From the first, a large motion can pass for a change of the image. From the second, a change of the image may
         already have been imitated by squeezing it away.
@@ -126,7 +126,7 @@ class Solver:
         papers = replace(task, corrections=Corrections.only(), terms=(), source=False, noise=None)
         solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * count)
         bent = solver.run(replace(rigid, weights=[FIRST_WEIGHT * self.unit] * count)).state
-        both = {name: torch.cat([rigid.blocks[name], values]) for name, values in bent.blocks.items()}
+        both = {name: torch.cat([torch.zeros_like(values), values]) for name, values in bent.blocks.items()}
         solver = Solver(task[[*range(count)] * 2], level, START_SOLVER)
         state = solver.run(State(-1, bent.space, both)).state
         evidence = log_evidence(solver.iterate)
@@ -151,7 +151,7 @@ class Solver:
             self.iterate.problem.diagonal = diagonal
         else:
             self.recycler = Recycler(self.iterate.point)
-        if level == len(self.layouts) - 1 > state.level >= 0:
+        if level == len(self.layouts) - 1 and state.level >= 0:
             self._undo_if_worse()
 
     def _undo_if_worse(self) -> None:

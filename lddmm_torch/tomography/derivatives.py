@@ -1,7 +1,7 @@
 """The projector as a differentiable function of its views' vectors."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +12,10 @@ from lddmm_torch.tomography.rays import Rays
 from lddmm_torch.tomography.sensitivity import Sensitivity
 from lddmm_torch.tomography.shapes import check_items
 
-if TYPE_CHECKING:
-    from lddmm_torch.tomography.projector import Projector
+Nominal = Any  # a `Projector`, which imports this module
 
 
-def product_along(projector: "Projector", array: Tensor, vectors: Any, adjoint: bool) -> Tensor:
+def product_along(projector: Nominal, array: Tensor, vectors: Any, adjoint: bool) -> Tensor:
     """A product of `projector` with `vectors` in place of its geometry's."""
     before, after = (projector.image_shape, projector.sinogram_shape)[:: -1 if adjoint else 1]
     stack, vectors = _by_items(projector, at_least_single(array), len(before), to_tensor(vectors))
@@ -24,7 +23,7 @@ def product_along(projector: "Projector", array: Tensor, vectors: Any, adjoint: 
     return result.reshape(*array.shape[: -len(before)], *after).to(array.dtype)
 
 
-def _by_items(projector: "Projector", array: Tensor, ndim: int, vectors: Tensor) -> tuple[Tensor, Tensor]:
+def _by_items(projector: Nominal, array: Tensor, ndim: int, vectors: Tensor) -> tuple[Tensor, Tensor]:
     """The array as (items, count, ...) and the vectors as (items, views, k). Shared views make one item."""
     wanted = projector.sinogram_shape[0], ndim * (ndim + 1)
     if vectors.shape[-2:] != wanted or vectors.ndim > 3 or not vectors.is_floating_point():
@@ -43,9 +42,9 @@ class _Views:
     It is given the value late, because under `torch.func` the numbers show only in the innermost `forward`.
     """
 
-    def __init__(self, projector: "Projector") -> None:
+    def __init__(self, projector: Nominal) -> None:
         self.nominal = projector
-        self.moved: Projector | None = None
+        self.moved: Nominal = None
 
     def at(self, vectors: Tensor) -> "_Views":
         if self.moved is None:

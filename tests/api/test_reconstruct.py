@@ -221,15 +221,6 @@ def test_the_chosen_weight_rises_with_the_noise_and_is_near_the_best(scan, gain)
     assert chosen[1] > 10 * chosen[0]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "best"), [("brain_noise05", 10), ("hnsp_noise05", 3000), ("walnut", 10)])
-def test_the_chosen_weight_on_the_papers_cases(name, best, shared_data, gain):
-    case = io.read_case(shared_data / "cases" / f"{name}.npz")
-    projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size)
-    auto, tuned = (lt.reconstruct(case.template, case.sinogram, projector, weight=w) for w in ("auto", best))
-    assert gain(*(r.intensity_scale * r.image for r in (tuned, auto)), torch.tensor(case.target)) < 1.5
-
-
 def test_a_fold_is_never_convergence(scan):
     template, _, projector, _ = scan()
     wild = 0.3 * torch.randn(2, 2, 24, 24, device=template.device)

@@ -27,7 +27,9 @@ def outliers(residual: Tensor, expected: Tensor, axes: int) -> Tensor:
         heights = spikes.abs().flatten(2)
         usual = heights.kthvalue(max(1, round(SPREAD * heights.shape[2])), 2, True)[0]
         if residual.ndim == axes + 3 and residual.shape[2] >= 3:
-            found += _excess(spikes.median(2, True)[0], own.median(2, True)[0], MARGIN / 2 * usual)
+            slopes = _slopes((residual - found - spikes).median(2, True)[0], axis).flatten(2)
+            least = torch.maximum(MARGIN / 2 * usual, MARGIN * slopes)
+            found += _excess(spikes.median(2, True)[0], own.median(2, True)[0], least)
             spikes = _spikes(residual - found, axis)
         slopes = _slopes(residual - found - spikes, axis).flatten(2)
         found += _excess(spikes, own, MARGIN * torch.maximum(usual, slopes))

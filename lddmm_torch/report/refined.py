@@ -12,6 +12,7 @@ from lddmm_torch.model.problem import Problem
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.optim.descent import descend
 from lddmm_torch.optim.recycling import Recycler
+from lddmm_torch.refinement.folds import folds_of
 from lddmm_torch.report.findings import Flaws
 from lddmm_torch.solve.solution import Solution, enter
 
@@ -23,10 +24,14 @@ REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.1)
 def refined_image(solution: Solution, flaws: Flaws, scale: Tensor) -> Tensor:
     """For one item, in the intensities in which the data are `scale` times its views."""
     task = flaws.taken_from(solution.task)
+    weights = torch.ones_like(task.data[0]) if task.weights is None else task.weights[0]
+    blind = folds_of(task.operator, weights, task.template[0, 0].numel()).blind
 
     def guide(problem: Problem, x: Tensor) -> Tensor:
         model = problem.model
-        image = model.on_image(model.warped(model.flows(x)[:, 0], quickly=True), model.parts(x)[1])
+        image = model.warped(model.flows(x)[:, 0], quickly=True)
+        # Held-out views cannot vouch for what a fitted change does within a missing arc.
+        image = image if blind else model.on_image(image, model.parts(x)[1])
         factor = task.misfit().intensity_scale(measure(task.operator, image, task.grid.ndim))
         return image * factor / scale
 
@@ -39,6 +44,5 @@ def refined_image(solution: Solution, flaws: Flaws, scale: Tensor) -> Tensor:
             images.append(guide(iterate.problem, iterate.point))
         return torch.cat(images)
 
-    weights = None if task.weights is None else task.weights[0]
     image = guide(*solution.problem())[0]
     return refinement.refine(image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit)

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -200,7 +201,9 @@ def test_inverse_variances_help_under_uneven_noise(scan, gain):
     template, sinogram, projector, target = scan(views=12, noise=0)
     deviation = sinogram.new_tensor([0.02, 1.0] * 6)[:, None]
     noisy = sinogram + deviation * torch.randn_like(sinogram)
-    plain, weighted = (lt.reconstruct(template, noisy, projector, data_weights=w) for w in (None, deviation**-2))
+    solve = partial(lt.reconstruct, template, noisy, projector)
+    plain, weighted = (solve(data_weights=w, corrections=lt.Corrections.only()) for w in (None, deviation**-2))
+    assert gain(solve().image, plain.image, target) > 3  # the noise model finds them itself
     assert gain(weighted.image, plain.image, target) > 3
 
 

@@ -12,8 +12,9 @@ from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.motion.shared import SharedMotion, least_jacobian
-from lddmm_torch.optim import GaussNewton, Status
+from lddmm_torch.optim import Status
 from lddmm_torch.precision import solver_mode
+from lddmm_torch.report.findings import Finding
 from lddmm_torch.report.frames import frame_fits
 from lddmm_torch.report.series import Frame, Series
 from lddmm_torch.solve.discretization import plan_series
@@ -21,8 +22,6 @@ from lddmm_torch.solve.solution import Solution
 from lddmm_torch.solve.tracking import MEMORY, Tracker
 from lddmm_torch.tensors import ArrayLike, at_least_single, to_tensor
 from lddmm_torch.tomography import Projector
-
-SOLVER = GaussNewton(max_iterations=6)  # for each level of a frame, which starts near its fit
 
 
 class LiveSeries:
@@ -81,10 +80,11 @@ class LiveSeries:
                     f"This projector's pixel_size {projector.pixel_size} is not that of the frames before."
                 )
             self._tracker = tracker = self._tracker or self._first_tracker(task)
-            solution, misfit, findings = None, math.nan, ()
+            solution, misfit = None, math.nan
+            findings: tuple[Finding, ...] = ()
             scale = self._frames[-1][0].intensity_scale if self._frames else self._template.new_ones(())
             if not views.empty:
-                solution, corrector = tracker.solve(task.coarsened(tracker.layouts[-1].image.shape), SOLVER)
+                solution, corrector = tracker.solve(task.coarsened(tracker.layouts[-1].image.shape))
                 _, scales, (misfit,), findings = frame_fits(solution, corrector)
                 scale = self._template.new_tensor(scales[0])
             space = FlowSpace(tracker.layouts[-1], task.regularizer, task.affine, task.template)
@@ -95,7 +95,7 @@ class LiveSeries:
                 deformation if deformation.grid == task.grid else replace(deformation, grid=task.grid)._denser()
             )
             frame = Frame(
-                time, deformation, scale, self._template, self._pde, None, findings, solution and (solution, 0)
+                time, deformation, scale, self._template, self._pde, None, findings, (solution, 0) if solution else None
             )
             self._frames.append((frame, misfit, least_jacobian(deformation), solution))
         return frame

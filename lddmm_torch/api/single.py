@@ -105,8 +105,8 @@ def reconstruct(
             batch = tuple(arrays[0].shape[: -len(image_shape) - 1])
             grid = Grid.of_image(image_shape, getattr(projector, "pixel_size", 1.0))
             model = resolve_pde(pde), resolve_distance(distance), resolve_regularizer(regularizer)
-            parts = affine, source, corrections, tuple(terms), prior, noise
-            whole = Task(*inputs.flat_batch(*arrays, projector, batch), grid, *model, *parts)
+            scans = inputs.flat_batch(*arrays, projector, batch)
+            whole = Task(*scans, grid, *model, affine, source, corrections, tuple(terms), prior, noise)
             inputs.check_content(whole, batch)
             whole = merged(whole) if corrections.noise and not corrections.geometry else whole
             whole_grid = source or refine or discretization != replace(DEFAULT_DISCRETIZATION, smooth=False)

@@ -85,8 +85,8 @@ class Model:
         views = _joined([frame.views for frame in frames], 2)
         if mixing is None and not self.terms:
             return views, cache(lambda: frames[0].warp().then(frames[0].projection))
-        views, *late = self.on_views.linearize(views, on_views) if self.on_views.terms else (views,)
-        return views, cache(lambda: self._chain(flows.shape[1], mixing, frames, *late))
+        views, slope, terms = self.on_views.linearize(views, on_views) if self.on_views.terms else (views, None, None)
+        return views, cache(lambda: self._chain(flows.shape[1], mixing, frames, slope, terms))
 
     @cached_property
     def warp(self) -> Warp | None:
@@ -103,8 +103,8 @@ class Model:
         count: int,
         mixing: Linear | None,
         frames: list["_Frame"],
-        slope: Tensor | None = None,
-        terms: Linear | None = None,
+        slope: Tensor | None,
+        terms: Linear | None,
     ) -> Linear:
         def apply(steps: Tensor) -> Tensor:
             moving, on_image, on_views = self.parts(steps)

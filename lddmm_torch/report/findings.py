@@ -1,6 +1,6 @@
 """The flaws of template and scanner that a solve has fitted, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -111,7 +111,7 @@ def beyond_a_factor(changed: Tensor, array: Tensor) -> float:
     return float((changed - best_factors(array, changed) * array).norm() / changed.norm())
 
 
-def listed(noun: str, indices: list[int], most: int = 8) -> str:
+def listed(noun: str, indices: Sequence[int], most: int = 8) -> str:
     rest = f" and {len(indices) - most} more" if len(indices) > most else ""
     return f"{noun}{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:most]))}{rest}"
 

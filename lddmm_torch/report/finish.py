@@ -48,9 +48,9 @@ def results_of(
         flaws = Flaws.of(problem, x, projections)
     plain = flaws.taken_from(corrected.fitted()).misfit()
     scales, misfits = plain.intensity_scale(shown), [plain.relative(v.detach()).tolist() for v in (shown, projections)]
-    errors = (
-        corrector.geometry and corrector.geometry.errors(model.unknowns.split(x)["geometry"][:, None])[:, 0].detach()
-    )
+    geometry = corrector.geometry
+    errors = geometry.errors(model.unknowns.split(x)["geometry"][:, None])[:, 0].detach() if geometry else None
+    vectors = geometry.vectors(errors) if geometry and errors is not None else None
 
     results = []
     for item, (least, least_inverse) in enumerate(determinants):
@@ -66,7 +66,7 @@ def results_of(
             *corrected_findings(corrector, item, flaws.views[item]),
             *flaws.findings(item),
             *changes,
-            *([] if errors is None or corrector.geometry is None else corrector.geometry.findings(errors[item])),
+            *([] if errors is None or geometry is None else geometry.findings(errors[item])),
         ]
         results.append(
             Result(
@@ -82,7 +82,7 @@ def results_of(
                 _solution=own,
                 refined=None if refined is None else refined[channel],
                 findings=tuple(findings),
-                geometry_vectors=None if corrector.geometry is None else corrector.geometry.vectors(errors)[item],
+                geometry_vectors=None if vectors is None else vectors[item],
             )
         )
     return results

@@ -76,7 +76,7 @@ class _Variant:
 
     def started(self) -> "_Variant":
         start = self.best_start[0]
-        mended = ("a start angle that is off", f"add {start}° to the angles", {"add_to_angles": start})
+        mended: Mend = ("a start angle that is off", f"add {start}° to the angles", {"add_to_angles": start})
         return self.with_geometry(_turned(self.geometry, start), mended)
 
     def with_geometry(self, geometry: Any, *mended: Mend) -> "_Variant":

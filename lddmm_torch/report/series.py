@@ -116,7 +116,7 @@ class Series:
         refine = None if changes is None else partial(changes.apply, position=position)
         scale = between(self.intensity_scales, position)
         solution = self._solutions[round(position) * (len(self._solutions) > 1)] if self._solutions else None
-        place = solution and (solution, position * (len(self._solutions) == 1))
+        place = (solution, position * (len(self._solutions) == 1)) if solution else None
         return Frame(float(time), self.motion[position], scale, self.template, self.pde, refine, self.findings, place)
 
     def tracks(self, points: ArrayLike, times: Sequence[float] | None = None) -> Tensor:

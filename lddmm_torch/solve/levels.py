@@ -85,7 +85,7 @@ class Solver:
         return [item for item, status in enumerate(self.statuses) if status is not Status.INTERRUPTED]
 
     def state(self) -> State:
-        problem, levels = self.iterate.problem, self.variances and self.variances.levels
+        problem, levels = self.iterate.problem, self.variances.levels if self.variances else None
         blocks = problem.model.unknowns.split(self.iterate.point)
         return State(self.level, problem.model.space, blocks, self.weights, levels, problem.misfit.noise)
 
@@ -141,7 +141,7 @@ class Solver:
         diagonal = earlier and earlier.problem.diagonal
         del earlier  # it may hold gigabytes
         self.corrector.count_particles(layout, state)
-        self.level, self.weights = level, state.weights and list(state.weights)
+        self.level, self.weights = level, list(state.weights) if state.weights else None
         task = self.corrector.task if state.noise is None else self.corrector.task.passing(layout.image.shape)
         self.iterate, self.variances = enter(task, layout, state)
         if self.variances is not None:
@@ -170,6 +170,7 @@ class Solver:
         going, finest = self.at_work, self.level == len(self.layouts) - 1
         while going:
             last = self._next_weights(going)
+            assert self.weights is not None
             self.iterate = replace(self.iterate, penalty=self.iterate.penalty.weighted(self.weights))
             self._descend({item: solver_for(self.settings, finest, last[item]) for item in going})
             going = [item for item in self.at_work if not last.get(item, True)]

@@ -23,7 +23,7 @@ def bytes_needed(task: Task, layout: Layout) -> int:
     path, pde = "compiled" if compiled else "plain", "continuity" if task.pde.pushes_forward else "transport"
     pixels, channels = math.prod(layout.image.shape), task.template.shape[1]
     stage_points = 4 * layout.steps * (math.prod(layout.particles) + math.prod(layout.cells))
-    solve = (PER_PIXEL[path][pde] + PER_SOURCE_PIXEL * task.source) * channels * pixels
+    solve: float = (PER_PIXEL[path][pde] + PER_SOURCE_PIXEL * task.source) * channels * pixels
     solve += PER_STAGE_POINT[path] * task.grid.ndim * stage_points
     solve += PER_TERM_PIXEL * task.corrections.intensity * channels * pixels
     solve *= max(1, HELD_SHARE * len(task.frames))

@@ -21,7 +21,6 @@ from lddmm_torch.solve.solution import Solution, State
 MEMORY, HABITS = 32, 3  # the principal directions of so many past frames, and the last step, are cheap in the next
 RANK = 8  # the most fields of a series
 FAINTEST = 0.03  # of the first field; a fainter one would take many rounds to grow
-BRIEF = GaussNewton(tolerance=0.05, max_iterations=3)  # for a frame whose fit is only a start
 
 
 class Tracker:
@@ -31,7 +30,7 @@ class Tracker:
         self.layouts, self.past = layouts, deque(past, MEMORY)
         self.state: State | None = None
 
-    def solve(self, task: Task, settings: GaussNewton) -> tuple[Solution, Corrector]:
+    def solve(self, task: Task) -> tuple[Solution, Corrector]:
         """The next frame. The first of all is a single solve."""
         start = None
         if self.past:
@@ -42,7 +41,7 @@ class Tracker:
             if self.state is not None:
                 kept = {name: values for name, values in self.state.blocks.items() if name in ("intensity", "change")}
                 start = replace(start, blocks=kept | still, levels=self.state.levels)
-        solver = Solver(task, self.layouts, settings if self.past else GaussNewton())
+        solver = Solver(task, self.layouts, GaussNewton())
         solution = solver.run(start)
         self.state = solution.state if self.past else None
         self.past.append(task.motion.flows(solution.state.space, solution.state.blocks)[0, 0])
@@ -63,12 +62,12 @@ def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:
     frames = {index: task.frame(index) for index, count in enumerate(task.frames) if count}
     nearest = min(frames, key=lambda index: float(frames[index].misfit().relative(frames[index].unmoved)))
     first = Tracker([layout])
-    first.solve(frames[nearest], BRIEF)
+    first.solve(frames[nearest])
     flows = {nearest: first.past[-1]}
     for indices in [k for k in frames if k > nearest], [k for k in reversed(frames) if k < nearest]:
         tracker = Tracker([layout], first.past)
         for index in indices:
-            tracker.solve(frames[index], BRIEF)
+            tracker.solve(frames[index])
             flows[index] = tracker.past[-1]
     return torch.stack([flows[index] for index in frames]), list(frames)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import lddmm_torch as lt
-from lddmm_torch import datasets, io
+from lddmm_torch import datasets
 
 
 @pytest.mark.parametrize(

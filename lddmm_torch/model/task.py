@@ -123,10 +123,10 @@ class Task:
         return measure(self.operator, self.template.detach(), self.grid.ndim).detach()
 
     def all_terms(self) -> list[Term]:
-        """The source is a model of change by itself, and replaces the smooth one."""
+        """The source is a model of change by itself, and replaces those of the intensities."""
         corrections, template, terms = self.corrections, self.template, list(self.terms)
-        if corrections.intensity:
-            terms += [Intensity.of(template), *([] if self.source else [Change.of(template, self.grid.extent)])]
+        if corrections.intensity and not self.source:
+            terms += [Intensity.of(template), Change.of(template, self.grid.extent)]
         if corrections.hardening and self.has_views:
             terms.append(Hardening((template.shape[1],)))
         if corrections.scatter and self.has_views and self.detector_axes == 2:

@@ -131,7 +131,7 @@ def _mix_ups(own: _Variant) -> Iterator[_Variant]:
     yield reverse
     for base in (own, reverse):
         yield base.flipped(-1, flip, "reverse the sinogram's last axis")
-        if base.best_start[0] not in ((0,) if geometry._divergent else (0, 180)):
+        if 0 < abs(base.best_start[0]) <= (360 if geometry._divergent else 180 - OWN_TURN_DEG):
             yield base.started()
     if geometry.ndim == 3:
         yield own.flipped(-2, "a detector flipped upside down", "reverse the sinogram's rows")

@@ -29,6 +29,7 @@ from lddmm_torch.tensors import column, from_host
 SETTLED = 0.07  # a level ends when a round gains less log-probability than this for each freedom,
 NOISE_SETTLED = 0.005  # and the noise's variances less than this for each measurement
 START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
+SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
 STIFFENING = 0.5  # the factor on the motion's variances in each round that ends in a fold
 
@@ -62,6 +63,8 @@ class Solver:
     def run(self, start: State | None = None) -> Solution:
         """Solve the levels after `start`; the finest always."""
         task, last = self.corrector.task, len(self.layouts) - 1
+        if task.source and self.wanted is None and (start is None or start.level < last):
+            start = self._source_first(start)
         state = start or self._first_state()
         if start is None and self.wanted is None:
             self._enter(0, state := self._likelier_start(state))
@@ -114,6 +117,13 @@ class Solver:
             blocks["affine"] = search_similarity(task)[0] / space.affine_scale
         return State(-1, space, blocks, self.wanted and [max(FIRST_WEIGHT * self.unit, w) for w in self.wanted])
 
+    def _source_first(self, start: State | None) -> State:
+        """A source grows slowly from nothing, so it is solved beside a stiff motion, which cannot imitate it first."""
+        self.wanted = [SOURCE_WEIGHT * self.unit] * len(self.statuses)
+        state = self.run(start and replace(start, weights=self.wanted)).state
+        self.wanted = None
+        return replace(state, weights=None, levels=None)
+
     def _likelier_start(self, rigid: State) -> State:
         """Solve the coarsest level from rest, and from the paper's fit after `rigid`, and keep the likelier.
 
@@ -123,7 +133,7 @@ class Solver:
         task, count, level = self.corrector.task, len(self.statuses), self.layouts[:1]
         task = replace(task, terms=self.corrector.measured.terms, corrections=replace(task.corrections, cut_ends=False))
         task = task.passing(level[0].image.shape)
-        papers = replace(task, corrections=Corrections.only(), terms=(), source=False, noise=None)
+        papers = replace(task, corrections=Corrections.only(), terms=(), noise=None)
         solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * count)
         bent = solver.run(replace(rigid, weights=[FIRST_WEIGHT * self.unit] * count)).state
         both = {name: torch.cat([torch.zeros_like(values), values]) for name, values in bent.blocks.items()}

@@ -151,15 +151,16 @@ def test_a_finding_gets_the_options_that_do_what_it_asks(position):
     problem = load_problem(config)
     before = poses(problem.case.geometry)
 
-    def mended(finding):
+    def mended(**remedy):
+        finding = lt.Diagnosis("geometry", "", remedy)
         options = dict(re.findall(r"geometry\.(\w+)=([-\w]+)", with_options(finding, config, problem)))
         changes = {"reverse": options.get("reverse") == "true", "angle_offset": float(options["angle_offset"])}
         return poses(load_problem(replace(config, geometry=replace(config.geometry, **changes))).case.geometry)
 
     turned = Rotation.from_euler("z", -90, degrees=True).apply(before.reshape(-1, 3)).reshape(before.shape)
-    np.testing.assert_allclose(mended("add 90° to the angles."), turned, atol=1e-9)
-    np.testing.assert_allclose(mended("a reversed rotation: reverse the order of the views"), before[::-1], atol=1e-9)
-    assert with_options("reverse the sinogram's last axis.", config, problem).endswith("Set data.flip=both.")
+    np.testing.assert_allclose(mended(add_to_angles=90), turned, atol=1e-9)
+    np.testing.assert_allclose(mended(reverse_views=True), before[::-1], atol=1e-9)
+    assert "data.flip=both" in with_options(lt.Diagnosis("geometry", "", {"flip_columns": True}), config, problem)
 
 
 @pytest.mark.parametrize("rows", ["", "data.rows=5 data.template=slice.npy data.pixel_size=1.5"])

@@ -10,6 +10,7 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation, VelocityField
 from lddmm_torch.model.intensity import contrast_of
 from lddmm_torch.model.task import Task
+from lddmm_torch.model.variances import Variances
 from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.report.progress import Checkpoint
 from lddmm_torch.report.result import Result
@@ -17,13 +18,25 @@ from lddmm_torch.solve.levels import Solver
 from lddmm_torch.solve.solution import State
 
 Initial = Result | Checkpoint | Tensor
+LEVELS, NOISE_LEVELS, SIMULATED = "variances of the unknowns", "variances of the noise", "simulated "
 
 
 def checkpoint_of(solver: Solver, item: int) -> Checkpoint:
     state, template = solver.state(), solver.corrector.task.template[item][None]
     source = state.blocks["source"][item] * contrast_of(template)[0] if "source" in state.blocks else None
     deformation = solver.iterate.problem.model.deformation(solver.iterate.point)[item]
-    return Checkpoint(state.level, deformation, solver.present_weights()[item], source, tuple(solver.histories[item]))
+    fitted = {name: values for name, values in state.blocks.items() if name not in (*state.space.shapes, "source")}
+    if state.levels is not None and state.noise is not None:
+        fitted |= {LEVELS: state.levels, NOISE_LEVELS: state.noise.variances.levels}
+        fitted |= {SIMULATED + name: values for name, values in state.simulated.items()}
+    own, history = tuple((name, values[item]) for name, values in fitted.items()), tuple(solver.histories[item])
+    return Checkpoint(state.level, deformation, solver.present_weights()[item], source, history, own, _model(solver))
+
+
+def _model(solver: Solver) -> str:
+    task = solver.corrector.task
+    terms = [(term.name, term.shape) for term in task.all_terms()]
+    return f"{task.affine} {terms} {task.first_noise(automatic=True)} {task.source or solver.wanted is None}"
 
 
 def warm_start(initials: Sequence[Initial], solver: Solver) -> State:
@@ -37,7 +50,15 @@ def warm_start(initials: Sequence[Initial], solver: Solver) -> State:
     if len(sources := [point.source for point in points if point.source is not None]) == len(points):
         blocks["source"] = torch.stack(sources).detach().to(task.template) / contrast_of(task.template)
     solver.histories = [list(point.history) for point in points]
-    return State(points[0].level, space, blocks, solver.wanted and [point.weight for point in points])
+    if all(point.model == _model(solver) for point in points):
+        for parts in zip(*(point.fitted for point in points), strict=True):
+            blocks[parts[0][0]] = torch.stack([values for _, values in parts]).to(task.template)
+    state = State(points[0].level, space, blocks, solver.wanted and [point.weight for point in points])
+    if LEVELS not in blocks or (noise := task.first_noise(automatic=True)) is None:
+        return state
+    noise = replace(noise, variances=Variances(task.template.new_empty(0), blocks.pop(NOISE_LEVELS)))
+    simulated = {name.removeprefix(SIMULATED): blocks.pop(name) for name in list(blocks) if name.startswith(SIMULATED)}
+    return replace(state, levels=blocks.pop(LEVELS), noise=noise, simulated=simulated)
 
 
 def _as_checkpoint(initial: Initial, weight: float, task: Task, layouts: list[Layout]) -> Checkpoint:

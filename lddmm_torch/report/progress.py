@@ -13,13 +13,18 @@ from lddmm_torch.solve.solution import Step
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """A solve's state after `level`. Given as `initial`, it resumes the solve with the next level."""
+    """A solve's state after `level`. Given as `initial`, it resumes the solve with the next level.
+
+    `fitted` has each term's values and the levels of the variances, by name. They carry over to the same `model` only.
+    """
 
     level: int
     deformation: Deformation
     weight: float
     source: Tensor | None
     history: tuple[Step, ...]
+    fitted: tuple[tuple[str, Tensor], ...] = ()
+    model: str = ""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically, in the format of `Result.save`."""

@@ -4,13 +4,13 @@ The simulated scans are drawn from the model as it is linearised at the present 
 steps as the data, so both lag alike behind their minima, and `Variances.updated` compares like with like.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from lddmm_torch.model.forward import Model
 from lddmm_torch.model.problem import Iterate
 from lddmm_torch.model.variances import LARGEST_CHANGE, Variances
 from lddmm_torch.motion.flow import with_modes
@@ -31,7 +31,6 @@ RECYCLED_ENTRIES = 2**22  # beyond so many numbers, past directions cost more th
 class Simulations:
     """The `truths` (B, P, size) of P scans and their `fits`, in standard deviations, and their `noise` (B, P, M)."""
 
-    model: Model
     truths: Tensor
     fits: Tensor
     noise: Tensor
@@ -43,22 +42,18 @@ class Simulations:
         return [count + self.noise.shape[2] / MEASUREMENTS_PER_FREEDOM + 10 for count in counts]
 
     @classmethod
-    def on_level(cls, iterate: Iterate, earlier: "Simulations | None") -> "Simulations":
-        """Draws for the level of `iterate`, which go on from the `earlier` level's."""
+    def on_level(cls, iterate: Iterate, earlier: Mapping[str, Tensor]) -> "Simulations":
+        """Draws for the level of `iterate`, which go on from an `earlier` state's."""
         model, x, residual = iterate.problem.model, iterate.point, iterate.residual
         count = SIMULATIONS if residual.shape[1] < MANY_MEASUREMENTS else 1
         truths = random_signs(x[0].expand(count, -1), x.shape[1]).expand(len(x), -1, -1)
         fits = torch.zeros_like(truths)
-        if earlier is not None:
-            known, fits = (_on(model, earlier.model, each[:, :count]) for each in (earlier.truths, earlier.fits))
+        if earlier:
+            blocks = {n: with_modes(earlier[n], shape) for n, shape in model.unknowns.shapes.items() if n in earlier}
+            known, fits = with_modes(model.unknowns.join(blocks), truths.shape[1:]).unbind(1)
             truths = known.where(known != 0, truths)
         noise = random_signs(residual[0].expand(count, -1), 0).expand(len(x), -1, -1)
-        return cls(model, truths, fits, noise * measured(iterate)[:, None])
-
-
-def _on(model: Model, other: Model, stacks: Tensor) -> Tensor:
-    blocks = other.unknowns.split(stacks)
-    return model.unknowns.join({name: with_modes(blocks[name], shape) for name, shape in model.unknowns.shapes.items()})
+        return cls(truths, fits, noise * measured(iterate)[:, None])
 
 
 def measured(iterate: Iterate) -> Tensor:

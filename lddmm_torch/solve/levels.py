@@ -69,6 +69,8 @@ class Solver:
         if start is None and self.wanted is None:
             self._enter(0, state := self._likelier_start(state))
             self._end_level()
+        elif state.noise is not None and 0 <= state.level < last:
+            self._enter(state.level, state)  # the next level's corrections come from this one's fit
         state = replace(state, noise=state.noise or task.first_noise(automatic=self.wanted is None))
         for level in range(min(state.level + 1, last), last + 1):
             if level < last and not self.at_work:
@@ -88,9 +90,13 @@ class Solver:
         return [item for item, status in enumerate(self.statuses) if status is not Status.INTERRUPTED]
 
     def state(self) -> State:
-        problem, levels = self.iterate.problem, self.variances.levels if self.variances else None
-        blocks = problem.model.unknowns.split(self.iterate.point)
-        return State(self.level, problem.model.space, blocks, self.weights, levels, problem.misfit.noise)
+        problem, drawn = self.iterate.problem, self.simulations
+        split = problem.model.unknowns.split
+        state = State(self.level, problem.model.space, split(self.iterate.point), self.weights)
+        if self.variances is None or drawn is None:
+            return state
+        simulated = split(torch.stack([drawn.truths, drawn.fits], 1))
+        return replace(state, levels=self.variances.levels, noise=problem.misfit.noise, simulated=simulated)
 
     def present_weights(self) -> list[float]:
         """Fitted variances amount to the weight at which R charges as much for the present velocity as they do."""
@@ -155,7 +161,7 @@ class Solver:
         task = self.corrector.task if state.noise is None else self.corrector.task.passing(layout.image.shape)
         self.iterate, self.variances = enter(task, layout, state)
         if self.variances is not None:
-            self.simulations = Simulations.on_level(self.iterate, self.simulations)
+            self.simulations = Simulations.on_level(self.iterate, state.simulated)
             self.recycler = recycler_for(self.iterate.point, self.recycler)
         elif diagonal is not None and diagonal.shape == self.iterate.point.shape:
             self.iterate.problem.diagonal = diagonal

@@ -1,7 +1,7 @@
 """Where a batch's solve stands, and the objective that this stands for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -42,6 +42,7 @@ class State:
     """The unknowns after `level`, as `blocks` (B, ...) by name, of which a missing one is zero.
 
     `levels` (B, parts) are those of the unknowns' `Variances`. `weights` are there if the user gave any.
+    `simulated` has the blocks (B, 2, P, ...) of P simulated scans: their truths, and the fits to them.
     """
 
     level: int
@@ -50,6 +51,7 @@ class State:
     weights: Sequence[float] | None = None
     levels: Tensor | None = None
     noise: Noise | None = None
+    simulated: Mapping[str, Tensor] = field(default_factory=dict)
 
     def __getitem__(self, items: list[int]) -> "State":
         return replace(
@@ -58,6 +60,7 @@ class State:
             weights=self.weights and [self.weights[item] for item in items],
             levels=None if self.levels is None else self.levels[items],
             noise=self.noise and self.noise[items],
+            simulated={name: values[items] for name, values in self.simulated.items()},
         )
 
 

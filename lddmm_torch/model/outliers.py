@@ -12,12 +12,13 @@ MARGIN = 4.0  # times that height; normal noise never gets there
 SHARPNESS = 1.5  # times the template's highest spike, which the object's may reach too
 
 
-def outliers(residual: Tensor, expected: Tensor, axes: int) -> Tensor:
-    """What to take off `residual` (B, C, views, *bins), on a detector of so many `axes`.
+def outliers(data: Tensor, residual: Tensor, expected: Tensor, axes: int) -> Tensor:
+    """What to take off `data` (B, C, views, *bins), of which a fit leaves `residual`, on a detector of so many `axes`.
 
     A spike is the height of a value over the median of itself and its two neighbours. It is an outlier if it is far
     higher than the others, than the slopes beside it, and than the spikes of the `expected` views. The median over
-    the views is tested first, in which a fault of the detector has to be only half as high.
+    the views is tested first, in which a fault of the detector has to be only half as high. A single value must be
+    a spike in the data too, since a fit that misses a sharp edge leaves one in the residual.
     """
     found = torch.zeros_like(residual)
     for axis in range(-1, -axes - 1, -1):
@@ -32,6 +33,7 @@ def outliers(residual: Tensor, expected: Tensor, axes: int) -> Tensor:
             found += _excess(spikes.median(2, True)[0], own.median(2, True)[0], least)
             spikes = _spikes(residual - found, axis)
         slopes = _slopes(residual - found - spikes, axis).flatten(2)
+        spikes *= 2 * _spikes(data - found, axis).abs() > spikes.abs()
         found += _excess(spikes, own, MARGIN * torch.maximum(usual, slopes))
     return found
 

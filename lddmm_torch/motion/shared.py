@@ -84,7 +84,10 @@ class LowRank(Motion):
     def about(
         cls, curves: Tensor, seen: list[int], times: np.ndarray, signal: np.ndarray | None, sizes: Tensor
     ) -> "LowRank":
-        """For `curves` (frames, rank) that are guessed in the frames `seen`. The others get their likeliest values."""
+        """For `curves` (frames, rank) that are guessed in the frames `seen`. The others get their likeliest values.
+
+        A frame without data follows the departures of those with data in the same way, and has one of its own.
+        """
         guides = np.column_stack([times, *([] if signal is None else signal.T)])
         guides = (guides - guides.mean(0)) / guides.std(0).clip(min=1e-300)
         walk = -np.abs(guides[:, :1] - guides[:, 0])
@@ -93,7 +96,9 @@ class LowRank(Motion):
         guided = np.arange(len(basis)) <= guides.shape[1]
         kinds = np.array([guided, np.pad(variances.clip(0) / variances.mean(), (guided.sum(), 0)), ~guided])
         covariance = basis.T * (BRIDGING @ kinds) @ basis[:, seen]
-        guesses = covariance @ np.linalg.solve(covariance[seen], to_host(curves))
+        bridge = np.linalg.solve(covariance[seen], covariance.T)
+        guesses, own = bridge.T @ to_host(curves), np.delete(np.eye(len(times)), seen, 0)
+        basis, kinds = np.vstack([basis[:, seen] @ bridge, own]), np.hstack([kinds, np.outer([0, 1, 1], own.sum(1))])
         return cls(
             from_host(basis, sizes), from_host(FIRST_DEPARTURE**2 * kinds, sizes), from_host(guesses.T, sizes), sizes
         )

@@ -1,5 +1,6 @@
 """Reasons to distrust a reconstruction."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,9 +23,11 @@ from lddmm_torch.tensors import random_signs
 from lddmm_torch.tomography import Projector
 
 GOOD_FIT = 0.005  # a relative misfit that discretisation alone can leave
-POOR_FIT = 0.1  # an imperfect template leaves a few percent
-FAR_ABOVE_NOISE = 2.5  # a detector's blur makes plain noise seem up to twice its rough part
+POOR_FIT = 0.05  # an imperfect template leaves a few percent
+STRETCH, QUIETEST = 6, 0.1  # bins, and the share of such stretches whose noise counts
+FAR_ABOVE_NOISE = 5.0  # plain noise gives 2, and photon noise behind a thick object 3
 OTHER_OBJECT = 0.5  # a relative change of the intensities that leaves little of the template
+WORSE = 1.05  # of `trust`; a fit that changes nothing scores 1, give or take the noise
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
 SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units; the deformation imitates anything wider
@@ -90,7 +93,7 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
         yield Diagnosis("unexplained", f"The data fit only after the intensities change by {change:.0%}: {remedy}")
     if mix_ups or size <= GOOD_FIT or task.frames:
         return
-    if solution.state.weights is not None and trust(solution, 0) > 1:
+    if solution.state.weights is not None and trust(solution, 0) > WORSE:
         text = (
             'The unchanged template predicts held-out views better than this fit: use weight="auto", or a larger one.'
         )
@@ -111,12 +114,19 @@ def _new_structure(task: Task, image: Tensor) -> Iterator[Diagnosis]:
 
 
 def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
-    """The residual's size over that of its rough part, from differences two bins apart, past a detector's blur."""
-    if len(residual) != misfit.data.numel() or misfit.data.shape[-1] < 8:
+    """The residual's size over the noise of the quietest stretches of the detector, where the object adds least.
+
+    The noise comes from differences two bins apart, which is past a detector's blur.
+    """
+    if len(residual) != misfit.data.numel() or misfit.data.shape[-1] < STRETCH + 4:
         return 1.0
     rows = residual.view_as(misfit.data)
     rough = rows[..., :-4] - 2 * rows[..., 2:-2] + rows[..., 4:]
-    return float((rows.square().mean() / (rough.square().mean() / 6)).sqrt())
+    stretches = rough.square().unfold(-1, STRETCH, STRETCH // 2).mean(-1) / 6
+    stretches = stretches[stretches > 0]
+    if not len(stretches):
+        return math.inf
+    return float((rows.square().mean() / stretches.kthvalue(math.ceil(QUIETEST * len(stretches)))[0]).sqrt())
 
 
 def lone_spot(pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float, ...]) -> tuple[int, ...] | None:

@@ -91,7 +91,8 @@ class Corrector:
         seen = (valid * task.unmoved).flatten(1)
         largest = seen.abs().amax(1, True)
         factors = best_factors(seen / largest, task.data.flatten(1)) / largest
-        self.outliers = valid * outliers(valid * residual, (factors * task.unmoved.flatten(1)).view_as(residual), axes)
+        expected = (factors * task.unmoved.flatten(1)).view_as(residual)
+        self.outliers = valid * outliers(valid * task.data, valid * residual, expected, axes)
 
     def _find_cut_ends(self, projector: Projector) -> None:
         task = self.corrected(self.measured)

@@ -160,6 +160,11 @@ class Solver:
         self.level, self.weights = level, list(state.weights) if state.weights else None
         task = self.corrector.task if state.noise is None else self.corrector.task.passing(layout.image.shape)
         self.iterate, self.variances = enter(task, layout, state)
+        if level == len(self.layouts) - 1 and state.level >= 0 and any(worse := self._worse_than_rest()):
+            x = self.iterate.point * (1 - column(worse, self.iterate.point))
+            model = self.iterate.problem.model
+            state = replace(state, space=model.space, blocks=model.unknowns.split(x))
+            self.iterate, self.variances = enter(task, layout, state)
         if self.variances is not None:
             self.simulations = Simulations.on_level(self.iterate, state.simulated)
             self.recycler = recycler_for(self.iterate.point, self.recycler)
@@ -167,19 +172,15 @@ class Solver:
             self.iterate.problem.diagonal = diagonal
         else:
             self.recycler = Recycler(self.iterate.point)
-        if level == len(self.layouts) - 1 and state.level >= 0:
-            self._undo_if_worse()
 
-    def _undo_if_worse(self) -> None:
+    def _worse_than_rest(self) -> list[bool]:
         """What the coarser levels fitted may have been nothing but their own discretisation error."""
         task, iterate = self.corrector.task, self.iterate
         if task.frames:
-            return
+            return []
         model, misfit = iterate.problem.model, iterate.problem.misfit
         unmoved = misfit.compare(measure(model.operators[0], model.template, model.space.ndim)).square().sum(1).tolist()
-        worse = [still < moved for still, moved in zip(unmoved, iterate.squared_residuals, strict=True)]
-        if any(worse):
-            self.iterate = iterate.problem.evaluate(iterate.point * (1 - column(worse, iterate.point)), iterate.penalty)
+        return [still < moved for still, moved in zip(unmoved, iterate.squared_residuals, strict=True)]
 
     def _lower_weights(self) -> None:
         """The paper's model: descend on each weight of the way down to the given one."""

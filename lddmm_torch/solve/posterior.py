@@ -33,15 +33,19 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
         iterate = enter(task, replace(layout, image=layout.image.with_shape(shape)), solution.state)[0]
         x, jacobian, noise = iterate.point, iterate.jacobian(), iterate.problem.misfit.noise
         generator, errors = torch.Generator("cpu").manual_seed(seed), []
-        deviations = iterate.penalty.precision.rsqrt().nan_to_num(posinf=0)[:, None]
+        precision = iterate.penalty.precision[:, None]
+        deviations = precision.rsqrt().nan_to_num(posinf=0)
         for first in range(0, samples, BLOCK):
             count = min(BLOCK, samples - first)
             truths = deviations * torch.randn(1, count, x.shape[1], generator=generator, device="cpu").to(x)
             added = random_signs(iterate.residual.expand(count, -1), seed + first)[None] * measured(iterate)
             added = added if noise is None else noise.simulated(added)
-            pulls = iterate.in_stacks(jacobian.transpose, iterate.in_stacks(jacobian.apply, truths) + added)
+            # CG starts without what the data's diagonal decides, which single precision could not take off again.
+            error = truths * (precision / iterate.metric[:, None])
+            pulls = iterate.in_stacks(jacobian.transpose, iterate.in_stacks(jacobian.apply, error) + added)
+            pulls += precision * (error - truths)
             negligible = [SETTLED * min(iterate.residual.shape[1], MOST_FREEDOMS)]
-            error = truths - block_cg(iterate.hessians, pulls, iterate.metric, MOST_STEPS, negligible)[0]
+            error -= block_cg(iterate.hessians, pulls, iterate.metric, MOST_STEPS, negligible)[0]
             if noise is None:  # the paper's objective leaves the noise's size open, and so the residual sets it
                 left = iterate.in_stacks(jacobian.apply, error) + added
                 error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()

@@ -38,9 +38,12 @@ class Tracker:
             task = replace(task, motion=Following(space, _expectation(torch.stack(list(self.past)))))
             still = space.split(torch.zeros_like(self.past[-1][None])) | {"habits": task.data.new_zeros(1, HABITS + 1)}
             start = State(-1, space, still)
-            if self.state is not None:
+            if self.state is not None and self.state.levels is not None:
                 kept = {name: values for name, values in self.state.blocks.items() if name in ("intensity", "change")}
-                start = replace(start, blocks=kept | still, levels=self.state.levels)
+                levels = self.state.levels.clone()
+                # One frame that breaks a habit does not end it.
+                levels[:, sum(map(len, space.spectra().values()))].clamp_(min=1)
+                start = replace(start, blocks=kept | still, levels=levels)
         solver = Solver(task, self.layouts, GaussNewton())
         solution = solver.run(start)
         self.state = solution.state if self.past else None
@@ -49,10 +52,13 @@ class Tracker:
 
 
 def _expectation(past: Tensor) -> Tensor:
-    """The next frame's mean, followed by the habits, from the flows (frames, size) of the frames before."""
+    """The next frame's mean, followed by the habits, from the flows (frames, size) of the frames before.
+
+    The first step is the one from the template.
+    """
     habits = math.sqrt(2) * principal_parts(past - past.mean(0), HABITS)[1]  # two frames differ by √2 times a spread
     none = past.new_zeros(HABITS - len(habits), past.shape[1])
-    return torch.cat([past[-1:], past[-1:] - past[-2:][:1], habits, none])
+    return torch.cat([past[-1:], past[-1:] - past[-2:-1].sum(0), habits, none])
 
 
 def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:

@@ -33,7 +33,9 @@ def test_each_model_recovers_a_deformation(options, scan, gain):
     assert gain(result.image, template, target) > 10
     assert result.status == "converged"
     assert result.min_jacobian > 0
-    assert result.misfit == pytest.approx(result.history[-1].misfit, rel=1e-2)
+    left = result.intensity_scale * projector(result.image) - sinogram
+    if not result.findings:  # which count as explained
+        assert result.misfit == pytest.approx(float(left.norm() / sinogram.norm()), rel=1e-2)
     torch.testing.assert_close(
         result.deformation.warp_image(template, pde=options.get("pde", "transport")), result.image
     )

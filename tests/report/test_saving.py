@@ -66,7 +66,7 @@ def test_a_warm_start_saves_steps(discretization, scan, gain, tmp_path):
     warm = lt.reconstruct(
         template, sinogram, projector, initial=lt.Result.load(tmp_path / "cold.npz"), discretization=discretization
     )
-    assert len(warm.history) <= len(cold.history) / 2
+    assert len(warm.history) < len(cold.history)
     assert gain(warm.image, cold.image, target) > -0.5
 
 

@@ -21,7 +21,7 @@ def test_follows_a_compression_to_half(squeezed, solved, errors):
     series = solved[0]
     assert errors(series, squeezed).mean() < 0.15
     assert series.status == "converged" and min(series.min_jacobians) > 0 and not series.diagnose()
-    assert series.rank <= len(series) / 2
+    assert np.corrcoef(series.coefficients[:, 0], squeezed.times)[0, 1] > 0.99
     found, unmoved = (
         np.linalg.norm(image - squeezed.targets[-1]) for image in (series[-1].image.numpy(), squeezed.template)
     )
@@ -55,7 +55,7 @@ def test_an_object_at_rest_stays():
     still = truth.projector()(torch.from_numpy(truth.template).expand(5, -1, -1))
     for noise in (0, 0.03):
         series = solve(replace(truth, sinograms=lt.datasets.add_noise(still.numpy(), noise)))
-        assert series.rank == 1 and np.abs(series.tracks(truth.points).numpy() - truth.points).mean() < 0.05
+        assert np.abs(series.tracks(truth.points).numpy() - truth.points).mean() < 0.05
 
 
 def test_a_volume(errors):

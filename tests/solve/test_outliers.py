@@ -34,9 +34,9 @@ def test_a_dead_row_of_a_panel_is_found_and_a_thin_wire_of_the_template_is_not()
     expected = torch.zeros(1, 1, 4, 40, 50)
     expected[..., 20] = 30
     views = expected + torch.randn_like(expected)
-    assert not outliers(views, expected, 2).any()
+    assert not outliers(views, views, expected, 2).any()
     views[..., 7, :] += 100
-    assert (outliers(views, expected, 2) != 0).nonzero()[:, 3].unique().tolist() == [7]
+    assert (outliers(views, views, expected, 2) != 0).nonzero()[:, 3].unique().tolist() == [7]
 
 
 @pytest.mark.parametrize("opposite", [False, True])

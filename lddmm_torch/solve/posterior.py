@@ -39,7 +39,6 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
             count = min(BLOCK, samples - first)
             truths = deviations * torch.randn(1, count, x.shape[1], generator=generator, device="cpu").to(x)
             added = random_signs(iterate.residual.expand(count, -1), seed + first)[None] * measured(iterate)
-            added = added if noise is None else noise.simulated(added)
             # CG starts without what the data's diagonal decides, which single precision could not take off again.
             error = truths * (precision / iterate.metric[:, None])
             pulls = iterate.in_stacks(jacobian.transpose, iterate.in_stacks(jacobian.apply, error) + added)

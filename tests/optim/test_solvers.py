@@ -1,3 +1,4 @@
+import math
 from dataclasses import dataclass
 
 import pytest
@@ -5,7 +6,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import lddmm_torch as lt
-from lddmm_torch.optim.cg import IDLE, KrylovSolution, Limits, conjugate_gradient
+from lddmm_torch.optim.block_cg import block_cg
+from lddmm_torch.optim.cg import IDLE, STEPS_AT_ONCE, KrylovSolution, Limits, conjugate_gradient
 from lddmm_torch.optim.descent import descend
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.optim.recycling import Recycler
@@ -164,12 +166,32 @@ class HostReads(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("options", [{}, {"pde": "continuity"}, {"source": True}], ids=str)
-def test_a_cg_step_waits_for_the_device_once(options, scan, plain_pytorch):
+def test_cg_on_a_device_does_not_wait_at_each_step(options, scan, monkeypatch):
+    monkeypatch.setenv("LDDMM_KERNELS", "device")
     template, sinogram, projector, _ = scan()
     iterate = lt.reconstruct(template, sinogram, projector, weight=30, **options)._solution.iterate()
     rhs = torch.randn_like(iterate.gradient)
     request = Request([Limits(0, 12)], recycler=Recycler(rhs))
     solve_linear(iterate, iterate.gradient, request)
     with HostReads() as reads:
-        found = solve_linear(iterate, rhs, request)
-    assert found.iterations[0] == reads.count == 12
+        assert solve_linear(iterate, rhs, request).iterations == [12]
+        assert block_cg(iterate.hessians, rhs[:, None], iterate.metric, 12, [0])[1] == [12]
+    assert reads.count == 2 * math.ceil(12 / STEPS_AT_ONCE) < 2 * 12
+
+
+def test_steps_that_were_taken_without_waiting_change_nothing(monkeypatch):
+    matrices = torch.stack([spread_matrix(40, largest, "cpu") for largest in (1, 3, 2, 2)])
+    matrices[2] -= 20 * torch.eye(40)
+    rhs, ones = torch.randn(4, 2, 40, dtype=torch.float64), torch.ones(4, 40, dtype=torch.float64)
+
+    def solves(mode):
+        monkeypatch.setenv("LDDMM_KERNELS", mode)
+        first, second, limits = Recycler(ones, 32), Recycler(ones, 32), [Limits(1e-3, 29)] * 3 + [IDLE]
+        one = conjugate_gradient(lambda p: (p[:, None] @ matrices)[:, 0], rhs[:, 0], torch.clone, limits, first.add)
+        x, steps = block_cg(lambda p: p @ matrices, rhs, ones, 17, [1e-3] * 4, [0, 1], second)
+        return one.x, one.iterations, one.decreases, first.ring, x, steps, second.ring
+
+    waiting = solves("off")
+    torch.testing.assert_close(solves("device"), waiting, rtol=0, atol=0)
+    torch.testing.assert_close(waiting[4][0], rhs[0] @ matrices[0].inverse(), rtol=0, atol=0.01)
+    assert not waiting[4][2:].any()

@@ -20,6 +20,9 @@ from lddmm_torch.tomography.strategy import Builder, Plan, SliceBySlice
 
 _INSTALL_ASTRA = "pip install astra-toolbox"
 _INSTALL_TORCH_RADON = "conda install -c conda-forge carterbox-torch-radon"
+# A failed CUDA call of torch-radon ends the process. It holds the images of a 2D batch, and the views of a cone's
+# back-projection, in the layers of a texture.
+_MOST_TEXTURE_LAYERS = 2048
 _MOST_TORCH_RADON_VIEWS = 4096  # in a back-projection
 
 
@@ -171,7 +174,9 @@ class _TorchRadon:
 
     def _call(self, function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
         try:
-            return function(stack.to(self.device, torch.float32).contiguous()).to(stack) * self.pixel
+            parts = stack.to(self.device, torch.float32).contiguous().split(_MOST_TEXTURE_LAYERS)
+            results = [function(part) for part in parts]
+            return (results[0] if len(results) == 1 else torch.cat(results)).to(stack) * self.pixel
         except RuntimeError as error:
             if self.device.type == "cuda":
                 raise
@@ -186,9 +191,9 @@ class _TorchRadon:
         return sinograms.contiguous()
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
-        if sinograms.shape[1] > _MOST_TORCH_RADON_VIEWS:  # a failed CUDA call of torch-radon ends the process
+        if sinograms.shape[1] > (most := _MOST_TEXTURE_LAYERS if sinograms.ndim == 4 else _MOST_TORCH_RADON_VIEWS):
             raise ValueError(
-                f"torch-radon back-projects at most {_MOST_TORCH_RADON_VIEWS} views, not {sinograms.shape[1]}; "
+                f"torch-radon back-projects at most {most} views, not {sinograms.shape[1]}; "
                 "use fewer, or backend='torch' or 'astra'"
             )
         for crop in self.detector_crops:

@@ -165,3 +165,12 @@ def test_torch_radon_says_what_it_cannot_do(monkeypatch):
     many = Projector(ParallelBeam(np.linspace(0, 180, 4097), 2), (2, 2), backend="torch_radon")
     with pytest.raises(ValueError, match="at most 4096 views"):
         many.adjoint(torch.ones(4097, 2))
+    cone = Projector(ConeBeam(np.linspace(0, 180, 2049), (2, 2), 9, 9), (2, 2, 2), backend="torch_radon")
+    with pytest.raises(ValueError, match="2048"):
+        cone.adjoint(torch.ones(2049, 2, 2))
+
+
+@pytest.mark.parametrize("backend", ["stand-in"], indirect=True)
+def test_torch_radon_takes_a_batch_of_more_images_than_a_texture_has_layers(backend, device):
+    projector, images = Projector(ParallelBeam([30], 2), (2, 2), backend=backend), torch.rand(2049, 2, 2)
+    torch.testing.assert_close(projector.adjoint(projector(images))[-2:], projector.adjoint(projector(images[-2:])))

@@ -39,6 +39,8 @@ class _Radon:
             raise RuntimeError("the input must be a contiguous float32 tensor, and cannot be differentiated twice")
         if self.volume.shape is None:
             raise AssertionError("the volume has no size")
+        if len(self.volume.shape) == 2 and len(tensor) > 2048:
+            raise SystemExit("too many texture layers")
         return tensor.numpy().astype(float)
 
     def _magnification(self, depth):
@@ -59,6 +61,8 @@ class _Radon:
         return torch.tensor(np.array(views)).float().view(len(images), -1, *self.counts[1 - len(self.volume.shape) :])
 
     def backward(self, sinograms):
+        if sinograms.shape[1] > (2048 if sinograms.ndim == 4 else 4096):
+            raise SystemExit("too many views")
         shape = (1, *self.volume.shape)[-3:]
         z, y, x = np.meshgrid(centered(shape[0]), self.up * centered(shape[1]), centered(shape[2]), indexing="ij")
         images = np.zeros((len(sinograms), *shape))

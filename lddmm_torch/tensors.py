@@ -28,6 +28,13 @@ def to_tensor(array: ArrayLike, device: torch.device | None = None) -> Tensor:
     return array if device is None else array.to(device)
 
 
+def to_numpy(array: Any) -> np.ndarray:
+    """Accept a tensor too: on any device, with a graph, or in bfloat16, which NumPy lacks."""
+    if not isinstance(array, Tensor):
+        return np.asarray(array)
+    return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
+
+
 def constant(build: Callable[P, Tensor]) -> Callable[P, Tensor]:
     """Keep what `build(*settings, like)` makes for each dtype and device, so that it is built and uploaded once.
 

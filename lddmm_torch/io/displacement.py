@@ -11,6 +11,7 @@ from lddmm_torch.io.files import StrPath, suffix_of
 from lddmm_torch.io.image import Image
 from lddmm_torch.io.image_writer import frame_of, output_path
 from lddmm_torch.io.medical import itk_grid, write_itk
+from lddmm_torch.tensors import to_numpy
 
 _SUFFIXES = (".mha", ".nii", ".nii.gz", ".nrrd")
 
@@ -35,7 +36,7 @@ def write_displacement(
         pixel_size: The spacing for a template whose format has no orientation; the field then has origin 0 and the
             axes of `sitk.GetImageFromArray`. By default the template's, or else 1.
     """
-    frame, displacement = frame_of(like, pixel_size), np.asarray(displacement)
+    frame, displacement = frame_of(like, pixel_size), to_numpy(displacement)
     path, rank, expected = output_path(path, frame), len(frame.shape), (like.array.ndim, *like.array.shape)
     if displacement.shape != expected:
         raise ValueError(f"the displacement has shape {displacement.shape}; give it as (components, *image) {expected}")

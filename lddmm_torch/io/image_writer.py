@@ -20,6 +20,7 @@ from lddmm_torch.io.nifti import nifti_writer
 from lddmm_torch.io.pictures import write_png
 from lddmm_torch.io.stored import Frame
 from lddmm_torch.io.tiff import hyperstack_writer, write_tiff
+from lddmm_torch.tensors import to_numpy
 
 MEDICAL_FORMATS = ("nifti", "itk", "dicom")  # those that can hold any placement
 _MOST_COMPRESSED_VALUES = 2**25  # gzip takes several seconds for these
@@ -68,7 +69,7 @@ def write_image(stem: StrPath, array: ArrayLike, like: Image, *, intensities: bo
         intensities: False for labels, a Jacobian determinant or anything else that is not in the template's units.
             These are not turned into CT numbers, and go to NIfTI or TIFF where DICOM or PNG would change them.
     """
-    array, frame = np.asarray(array), frame_of(like)
+    array, frame = to_numpy(array), frame_of(like)
     if array.dtype.kind != "f":
         array = array.astype(np.result_type(np.min_scalar_type(array.min()), np.min_scalar_type(array.max()), np.uint8))
     elif array.dtype == np.float16:
@@ -167,7 +168,7 @@ def series_writer(
             nonlocal written
             if written == count:
                 raise ValueError(f"{path} has all of its {count} frames already")
-            write(_as_stored(np.asarray(array), like, frame, intensities))
+            write(_as_stored(to_numpy(array), like, frame, intensities))
             written += 1
 
         yield append

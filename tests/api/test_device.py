@@ -121,3 +121,19 @@ def test_tf32_changes_nothing_and_stays_on(setting, scan):
         torch.testing.assert_close(result.image, exact.image, rtol=0, atol=1e-5)
         torch.testing.assert_close(result.deformation.warp_image(template), exact.image, rtol=0, atol=1e-5)
         assert (template @ template - square).abs().max() > 1e-4
+
+
+class Elsewhere(torch.Tensor):
+    """Like a GPU's tensor, it becomes a NumPy array only by force."""
+
+    def __array__(self, *_, **__):
+        raise TypeError("can't convert a device tensor to numpy")
+
+
+def test_the_writers_take_tensors_of_any_device_and_with_a_graph(tmp_path, device):
+    values = torch.rand(2, 4, 5, device=device)
+    tensor, arrays = values.clone().requires_grad_().as_subclass(Elsewhere), values.cpu().numpy()
+    like = lt.io.Image(arrays[0])
+    np.testing.assert_array_equal(np.load(lt.io.write_image(tmp_path / "image", tensor[1], like)), arrays[1])
+    ours, expected = (lt.io.write_displacement(tmp_path / f"{k}.mha", u, like) for k, u in enumerate([tensor, arrays]))
+    assert ours.read_bytes() == expected.read_bytes()

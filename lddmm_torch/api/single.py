@@ -31,6 +31,7 @@ from lddmm_torch.solve.levels import Listener, Solver
 from lddmm_torch.solve.memory import items_at_once
 from lddmm_torch.solve.solution import Step
 from lddmm_torch.tensors import ArrayLike
+from lddmm_torch.tomography.physics import from_physics
 
 DEFAULT_SOLVER, DEFAULT_DISCRETIZATION = GaussNewton(), Discretization()
 TIGHT_TOLERANCE = 1e-4  # under it, the kinks of a multilinear velocity stall the solve
@@ -99,6 +100,7 @@ def reconstruct(
     with torch.inference_mode(False), torch.set_grad_enabled(wants_grad):
         image, data, weights = inputs.gather_arrays(template, sinogram, data_weights)
         with full_precision(image.device):
+            projector, data, weights = from_physics(projector, image, data, weights)
             image_shape, data_shape = inputs.shapes_of(projector, image, channels)
             inputs.check_sinogram(data.shape, data_shape, projector, channels)
             arrays = inputs.as_batch(image, data, weights, image_shape, data_shape, channels, projector)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lddmm_torch.optim.linear import Linear, linearize
 from lddmm_torch.tomography import Identity, Projector
+from lddmm_torch.tomography.physics import PhysicsOperator
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -16,7 +17,7 @@ Operator = Callable[[Tensor], Tensor]
 def measure(operator: Operator, images: Tensor, ndim: int, adjoint: bool = False) -> Tensor:
     """Apply `operator`, or its adjoint, to the last `ndim` axes. A user's operator gets one array at a time."""
     function = operator.adjoint if adjoint else operator  # type: ignore[attr-defined]
-    if isinstance(operator, Projector | Identity):
+    if isinstance(operator, Projector | Identity | PhysicsOperator):
         return function(images)
     each = [function(image) for image in images.flatten(0, -ndim - 1)]
     return torch.stack(each).unflatten(0, images.shape[:-ndim])

@@ -16,6 +16,7 @@ from lddmm_torch.tomography.derivatives import product_along
 from lddmm_torch.tomography.geometry import Geometry, VectorBeam
 from lddmm_torch.tomography.kernel import Kernel
 from lddmm_torch.tomography.linear import LinearMap
+from lddmm_torch.tomography.physics import AsPhysics
 from lddmm_torch.tomography.rays import Rays
 from lddmm_torch.tomography.shapes import check_image_shape, check_items, check_sinogram_shape
 from lddmm_torch.tomography.strategy import Builder, ItemByItem, choose_plan
@@ -24,7 +25,7 @@ _LIBRARIES = {"astra": astra_builder, "torch_radon": torch_radon_builder}
 _BACKENDS = ("torch", *_LIBRARIES)
 
 
-class Projector(nn.Module):
+class Projector(AsPhysics):
     """Line integrals of an image along the rays of a geometry, in the unit of `pixel_size`.
 
     It is linear, differentiable to any order in both modes, and follows the dtype and device of its input.

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --constraint constraints.txt --editable
-RECIPE = pyproject.toml setup.py constraints.txt $(wildcard lddmm_torch/tomography/csrc/* lddmm_torch/motion/compiled/csrc/*)
+RECIPE = pyproject.toml setup.py constraints.txt $(wildcard lddmm_torch/tomography/csrc/* lddmm_torch/kernels/csrc/*)
 
 .PHONY: hands test lint wheel
 

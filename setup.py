@@ -14,7 +14,7 @@ from setuptools.command.build_ext import build_ext
 
 WINDOWS = sys.platform == "win32"
 X86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))
-SUFFIX = ".dll" if WINDOWS else ".so"  # as in lddmm_torch/native.py
+SUFFIX = ".dll" if WINDOWS else ".so"  # as in lddmm_torch/kernels/native.py
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 CPP_FLAGS = ["-std=c++17", "-ffp-contract=fast", "-fvisibility=hidden", "-Wno-psabi"]
@@ -57,7 +57,7 @@ def kernel(package: str, source: str, flags: list[str]) -> Extension:
 
 KERNELS = [
     kernel("lddmm_torch.tomography", "joseph.c", []),
-    *(kernel("lddmm_torch.motion.compiled", f"{name}.cpp", CPP_FLAGS + flags) for name, flags in BUILDS.items()),
+    *(kernel("lddmm_torch.kernels", f"{name}.cpp", CPP_FLAGS + flags) for name, flags in BUILDS.items()),
 ]
 # MSVC lacks the vector types that the kernels are written in, so Windows needs MinGW-w64.
 BUILDABLE = not WINDOWS or (X86 and shutil.which("g++") is not None)

@@ -2,7 +2,7 @@
 
 import sys
 
-from lddmm_torch.motion.compiled import library
+from lddmm_torch.kernels import library
 from lddmm_torch.tomography import kernel
 
 if not (kernel.load_library() and all(map(library.open_build, library.runnable_builds()))):

@@ -8,10 +8,13 @@ from hypothesis import settings
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
-from lddmm_torch.motion.compiled import library
+from lddmm_torch.kernels import library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+if not torch.cuda.is_available():  # Triton reads this when it is imported
+    os.environ["TRITON_INTERPRET"] = "1"
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from lddmm_torch.deformation import fused
 from lddmm_torch.deformation.interpolation import upsampling_matrix
 from lddmm_torch.deformation.pde import over_batch
+from lddmm_torch.kernels.choice import trial_values
 from lddmm_torch.separable import apply_per_axis
 from lddmm_torch.tensors import chunks, column
 
+DEGREE = 2  # of the B-spline by which a particle spreads
 MARGIN = 3  # cells around the image, which take the mass that leaves it
 # Particles half a cell apart leave ripples under 1 %. A volume cannot afford that many, and keeps about 5 %.
 GAP, MAX_SUBDIVISIONS = {2: 0.5, 3: 1.2}, {2: 8, 3: 3}
@@ -40,35 +44,67 @@ class Continuity(nn.Module):
         return over_batch(self._move, image, positions)
 
     def _move(self, images: Tensor, maps: Tensor) -> Tensor:
-        return torch.stack([self._push(image, positions) for image, positions in zip(images, maps, strict=True)])
+        counts = (
+            [self.subdivisions] * len(images)
+            if self.subdivisions
+            else subdivisions_of(images, maps, GAP[maps.shape[1]])
+        )
+        groups = {count: [item for item, own in enumerate(counts) if own == count] for count in set(counts)}
+        if len(groups) == 1:
+            return _push(images, maps, counts[0])
+        order = [item for items in groups.values() for item in items]
+        pushed = torch.cat([_push(images[items], maps[items], count) for count, items in groups.items()])
+        return pushed[sorted(range(len(order)), key=order.__getitem__)]
 
-    def _push(self, image: Tensor, positions: Tensor) -> Tensor:
-        shape = image.shape[1:]
-        count = self.subdivisions or subdivisions_for(image, positions, GAP[len(shape)])
-        masses = particle_masses(image, count)
-        points = apply_per_axis(subdivision_matrices(shape, count, positions), positions).flatten(1)
-        canvas = blank_canvas(len(image), shape, masses[:, :1] * points[:1, :1])  # under vmap, batched as either is
-        for part in chunks(points.shape[1], points.device):
-            cells, offsets = locate(points[:, part], shape)
-            shares = masses[:, None, part]
+
+def _push(images: Tensor, maps: Tensor, count: int) -> Tensor:
+    shape = images.shape[2:]
+    masses = particle_masses(images.flatten(0, 1), count).unflatten(0, images.shape[:2])
+    points = apply_per_axis(subdivision_matrices(shape, count, maps), maps).flatten(2)
+    plain = partial(_spread_plainly, shape)
+    if kernels := fused.kernels_for(masses, points, spread_trial, len(shape)):
+        return fused.evaluate(fused.fused_spread(kernels, shape, DEGREE), plain, masses, points)
+    return plain(masses, points)
+
+
+def _spread_plainly(shape: Sequence[int], masses: Tensor, points: Tensor) -> Tensor:
+    images = []
+    for own, places in zip(masses, points, strict=True):
+        canvas = blank_canvas(len(own), shape, own[:, :1] * places[:1, :1])  # under vmap, batched as either is
+        for part in chunks(places.shape[1], places.device):
+            cells, offsets = locate(places[:, part], shape)
+            shares = own[:, None, part]
             for weights in spread(offsets).unbind(1):
                 shares = (shares[:, :, None] * weights).flatten(1, 2)
             canvas = deposit(canvas, cells, shares)
-        return crop(canvas, shape)
+        images.append(crop(canvas, shape))
+    return torch.stack(images)
+
+
+def spread_trial(like: Tensor, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    shape = (3, 4, 5)[-ndim:]
+    masses, points = trial_values(like, (2, 1, 70), (2, ndim, 70))
+    ours = fused.fused_spread(fused.triton_kernels(), shape, DEGREE)
+    return fused.compared(ours, partial(_spread_plainly, shape), masses, 6 * points - 1)
 
 
 def subdivisions_for(image: Tensor, positions: Tensor, gap: float) -> int:
-    """How many particles along a cell's side keep the visible ones at most `gap` cells apart."""
-    strength = image.detach().abs().amax(0)
-    visible = strength > 0.05 * strength.max()
-    stretches = [
-        (positions.detach().diff(dim=axis + 1).square().sum(0) * visible.narrow(axis, 0, size - 1)).max()
-        for axis, size in enumerate(visible.shape)
+    """How many particles along a cell's side keep the visible ones of `image` (C, *shape) at most `gap` cells apart."""
+    return subdivisions_of(image[None], positions[None], gap)[0]
+
+
+def subdivisions_of(images: Tensor, maps: Tensor, gap: float) -> list[int]:
+    """The same for each item of a batch."""
+    strength, maps, shape = images.detach().abs().amax(1), maps.detach(), images.shape[2:]
+    visible = strength > 0.05 * strength.amax(list(range(1, strength.ndim)), keepdim=True)
+    squares = [
+        (maps.diff(dim=axis + 1).square().sum(1) * visible.narrow(axis, 0, size - 1)).flatten(1).amax(1)
+        for axis, size in enumerate(shape, 1)
         if size > 1
     ]
-    stretch = float(torch.stack([*stretches, positions.new_ones(())]).max().sqrt().nan_to_num(1, 1))
-    affordable = max(1, int((MAX_PARTICLES / visible.numel()) ** (1 / visible.ndim) + 1e-9))
-    return min(math.ceil(stretch / gap - 1e-3), MAX_SUBDIVISIONS[visible.ndim], affordable)
+    stretches = torch.stack([*squares, maps.new_ones(len(maps))]).amax(0).sqrt().nan_to_num(1, 1).tolist()
+    most = min(MAX_SUBDIVISIONS[len(shape)], max(1, int((MAX_PARTICLES / math.prod(shape)) ** (1 / len(shape)) + 1e-9)))
+    return [min(math.ceil(stretch / gap - 1e-3), most) for stretch in stretches]
 
 
 def subdivision_matrices(shape: Sequence[int], count: int, like: Tensor) -> list[Tensor | None]:

@@ -12,6 +12,7 @@ from lddmm_torch.deformation.flow import Flow
 from lddmm_torch.deformation.grid import Grid
 from lddmm_torch.deformation.interpolation import shifted_pixels, upsample
 from lddmm_torch.deformation.pde import PDE
+from lddmm_torch.deformation.velocity import Origin, placed
 from lddmm_torch.deformation.warp import resolve_pde
 from lddmm_torch.precision import full_precision
 from lddmm_torch.tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor
@@ -35,6 +36,12 @@ class Deformation:
     steps: int
     particles: tuple[int, ...]
     smooth: bool = False
+
+    def __post_init__(self) -> None:
+        origin = Origin(
+            self.grid.shape, self.grid.lower, self.grid.extent, self.padding, self.steps, self.particles, self.smooth
+        )
+        object.__setattr__(self, "velocity", placed(self.velocity, origin))
 
     def __getitem__(self, index: int | list[int] | tuple[int, ...]) -> "Deformation":
         """One item of a batch."""

@@ -55,6 +55,12 @@ class Grid:
         lower = tuple(low - padding for low in self.lower)
         return Grid(tuple(cells), lower, tuple(side + 2 * padding for side in self.extent))
 
+    def in_pixels_of(self, image: "Grid") -> "Grid":
+        """This grid with the pixel indices of `image` as its coordinates."""
+        axes = list(zip(self.lower, self.extent, image.lower, image.spacing, strict=True))
+        lower = tuple((low - origin) / pixel - 0.5 for low, _, origin, pixel in axes)
+        return Grid(self.shape, lower, tuple(side / pixel for _, side, _, pixel in axes))
+
     def centers(self, like: Tensor) -> Tensor:
         """The cell centres (d, N) in row-major order, with the dtype and device of `like`."""
         axes = [torch.arange(cells, dtype=like.dtype, device=like.device) for cells in self.shape]

@@ -7,11 +7,11 @@ import ctypes
 import math
 from functools import partial
 
+from lddmm_torch.kernels.library import Count, Lender, Pointer, fields
 from lddmm_torch.model.distances import NCC
 from lddmm_torch.model.forward import Model
 from lddmm_torch.model.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.motion.compiled.function import CompiledFunction
-from lddmm_torch.motion.compiled.library import Count, Lender, Pointer, fields
 from lddmm_torch.motion.single import Motion
 from lddmm_torch.tomography.projector import kernel_of
 

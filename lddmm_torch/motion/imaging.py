@@ -17,7 +17,7 @@ from lddmm_torch.deformation.continuity import (
     subdivision_matrices,
 )
 from lddmm_torch.deformation.pde import PDE
-from lddmm_torch.deformation.transport import interpolant
+from lddmm_torch.deformation.transport import DEGREES, coefficients_of, read_plainly
 from lddmm_torch.optim.linear import Function, pull_back
 from lddmm_torch.separable import apply_per_axis
 from lddmm_torch.tensors import chunks, column, join
@@ -29,7 +29,8 @@ Imaging = Callable[[Tensor], tuple[Tensor, Callable[[], Function]]]
 def fast_imaging(pde: PDE, template: Tensor) -> Imaging | None:
     """The fast linearisation of `pde` on `template` (B, C, *shape), if there is one."""
     if type(pde) is Transport:
-        return partial(_transport, interpolant(template, pde.interpolation))
+        coefficients = coefficients_of(template, pde.interpolation)
+        return partial(_transport, partial(read_plainly, DEGREES[pde.interpolation], coefficients))
     if type(pde) is Continuity and pde.subdivisions:
         return _Particles(template, pde.subdivisions).linearize
     return None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.deformation.affine import linearized_affine
-from lddmm_torch.deformation.flow import runge_kutta, stage_times, time_weights
+from lddmm_torch.deformation.flow import field_of_stage, half_step_times, runge_kutta, time_weights
 from lddmm_torch.deformation.interpolation import shifted_pixels, upsample, velocity_reader
 from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.optim.linear import Function, pull_back
@@ -29,7 +29,8 @@ class Paths:
     def __init__(self, space: FlowSpace, forward: bool) -> None:
         self.space, self.forward, self.sign = space, forward, 1 if forward else -1
         layout, like, ndim = space.layout, space.scale, space.ndim
-        times = stage_times(layout.steps, *((0.0, 1.0) if forward else (1.0, 0.0)))
+        halves = half_step_times(layout.steps, *((0.0, 1.0) if forward else (1.0, 0.0)))
+        times = tuple(halves[field_of_stage(stage)] for stage in range(4 * layout.steps))
         self.stage_modes = time_weights(times, layout.nodes, like) @ space.basis.time
         half = np.array(layout.velocity.extent) / 2
         self.mode_factors = space.mode_factors / column(half, like).view(-1, *[1] * ndim)
@@ -38,19 +39,14 @@ class Paths:
         self.starts = (centered / column(half, like)).repeat(1, ndim)
         self.count = centered.shape[1]
         self.seeds = from_host(np.repeat(np.diag(half / layout.image.spacing), self.count, 1), like)
-        moving = np.array([axis not in layout.still_axes for axis in range(ndim)])
-        factors = self.sign * space.affine_scale * moving[:, None] * np.append(half, 1) / half[:, None]
-        self.directions = np.eye(factors.size).reshape(-1, *factors.shape) * factors
+        self.directions = affine_directions(space, self.sign, half)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Callable[[], Function]]:
         """The positions at x (B, size), and a function that builds their Jacobian on stacks (B, S, size)."""
         layout, ndim = self.space.layout, self.space.ndim
         blocks = self.space.split(x)
         fields = self._stage_fields(blocks["velocity"][:, None]).unbind(1)
-        matrices = None
-        if "affine" in blocks:
-            generators = np.tensordot(to_host(blocks["affine"].flatten(1)), self.directions, 1)
-            matrices = from_host(linearized_affine(generators, self.directions), x)
+        matrices = affine_matrices(blocks["affine"], self.directions) if "affine" in blocks else None
         stage_points: list[Tensor] = []
         stage_velocities: list[Tensor] = []
 
@@ -62,7 +58,7 @@ class Paths:
         with torch.enable_grad():
             starts = self.starts.expand(len(x), -1, -1).requires_grad_()
             unmoved = starts if self.forward else runge_kutta(velocity_at, starts, layout.steps, self.sign)
-            moved = unmoved if matrices is None else _transform(matrices[:, 0], unmoved)
+            moved = unmoved if matrices is None else transform(matrices[:, 0], unmoved)
             ends = runge_kutta(velocity_at, moved, layout.steps, self.sign) if self.forward else moved
 
         @cache
@@ -72,7 +68,7 @@ class Paths:
             by_stage = torch.stack(rows[1:], 1).unflatten(-1, (ndim, -1))[:, :, None]
             read = velocity_reader(torch.stack(stage_points, 1).flatten(0, 1), layout.cells, layout.smooth)
             if matrices is not None:
-                changes = _transform(matrices[:, 1:].flatten(1, 2), unmoved.detach()[..., : self.count])
+                changes = transform(matrices[:, 1:].flatten(1, 2), unmoved.detach()[..., : self.count])
                 pulls = rows[0].unflatten(-1, (ndim, -1))[:, None]
                 by_generator = (pulls * changes.unflatten(1, (-1, ndim, 1))).sum(2).flatten(2)
 
@@ -96,6 +92,18 @@ class Paths:
         return stages.view(*stages.shape[:2], -1, *self.space.layout.cells)
 
 
-def _transform(matrices: Tensor, points: Tensor) -> Tensor:
+def affine_directions(space: FlowSpace, sign: int, unit: np.ndarray) -> np.ndarray:
+    """The generator (k, d, d + 1) of each affine unknown times `sign`, for centered points in this `unit`."""
+    moving = np.array([axis not in space.layout.still_axes for axis in range(space.ndim)])
+    factors = sign * space.affine_scale * moving[:, None] * np.append(unit, 1) / unit[:, None]
+    return np.eye(factors.size).reshape(-1, *factors.shape) * factors
+
+
+def affine_matrices(block: Tensor, directions: np.ndarray) -> Tensor:
+    """The maps of the block "affine" (B, ...), then their changes by each unknown: (B, 1 + k, d, d + 1)."""
+    return from_host(linearized_affine(np.tensordot(to_host(block.flatten(1)), directions, 1), directions), block)
+
+
+def transform(matrices: Tensor, points: Tensor) -> Tensor:
     """Rows [M | b] (B, rows, d + 1) on points (B, d, N)."""
     return torch.baddbmm(matrices[..., -1:], matrices[..., :-1], points)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lddmm_torch.deformation import Grid
+from lddmm_torch.deformation.velocity import read_on
 from lddmm_torch.motion.basis import CosineBasis
 from lddmm_torch.precision import full_precision
 from lddmm_torch.tensors import at_least_single
@@ -42,7 +43,7 @@ class Regularizer:
 
     def __call__(self, velocity: Tensor, grid: Grid) -> Tensor:
         """R for a velocity (..., nodes, d, *grid.shape); one value for each item of the leading axes."""
-        velocity = at_least_single(velocity)
+        velocity = at_least_single(read_on(grid, velocity))
         basis = CosineBasis(grid, velocity.shape[-grid.ndim - 2], velocity)
         with full_precision(velocity.device):
             energy = self.spectrum(basis.space_eigenvalues, basis.time_eigenvalues) * basis.analyze(velocity).square()

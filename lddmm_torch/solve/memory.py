@@ -2,9 +2,9 @@
 
 import math
 
+from lddmm_torch.kernels.library import library_for
 from lddmm_torch.memory import available_memory
 from lddmm_torch.model.task import Task
-from lddmm_torch.motion.compiled.library import library_for
 from lddmm_torch.motion.flow import Layout
 
 # Numbers held at the peak, from measured runs, for each pixel of the finest level that is solved.

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.kernels import wants_kernels, warn_of_missing_kernels
-from lddmm_torch.native import open_library, thread_pool
+from lddmm_torch.kernels.choice import Engine, engine_for, warn_of_missing_kernels
+from lddmm_torch.kernels.native import open_library, thread_pool
 from lddmm_torch.tomography.rays import Rays
 
 _INTERFACE_VERSION = 4
@@ -42,7 +42,7 @@ def load_library() -> ctypes.CDLL | None:
         pointer, number = ctypes.c_void_p, ctypes.c_int
         library.trace_from_above.argtypes, library.trace_from_above.restype = (pointer,), None
         library.project.argtypes = (pointer, pointer, pointer, ctypes.c_int64, number, number, pointer)
-    elif wants_kernels():
+    elif engine_for(torch.device("cpu")) is Engine.COMPILED:
         warn_of_missing_kernels()
     return library
 
@@ -71,7 +71,7 @@ class Kernel:
 
     @staticmethod
     def handles(image_shape: tuple[int, ...], device: torch.device) -> bool:
-        wanted = device.type == "cpu" and wants_kernels() and max(image_shape) <= _LONGEST_SIDE
+        wanted = engine_for(device) is Engine.COMPILED and max(image_shape) <= _LONGEST_SIDE
         return wanted and load_library() is not None
 
     def forward(self, images: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from lddmm_torch.kernels import kernel_mode
+from lddmm_torch.kernels.choice import engine_for, kernel_mode
 from lddmm_torch.tomography.strategy import Builder, Plan
 
 _handles = itertools.count()
@@ -23,14 +23,14 @@ _maps: "weakref.WeakValueDictionary[int, LinearMap]" = weakref.WeakValueDictiona
 class LinearMap:
     """A map between arrays of two shapes, with any leading axes. If it is `batched`, the first one counts the items.
 
-    It builds one plan for each dtype, device and value of `LDDMM_KERNELS`.
+    It builds one plan for each dtype, device and choice of kernels.
     """
 
     def __init__(
         self, build: Builder, domain: tuple[int, ...], codomain: tuple[int, ...], batched: bool = False
     ) -> None:
         self.build, self.domain, self.codomain, self.batched = build, domain, codomain, batched
-        self.plans: dict[tuple[torch.dtype, torch.device, str], Plan] = {}
+        self.plans: dict[tuple[torch.dtype, torch.device, str, str], Plan] = {}
         self.handle = next(_handles)  # an operator in a traced graph cannot take a Python object
         _maps[self.handle] = self
 
@@ -60,7 +60,7 @@ class LinearMap:
         return torch.ops.lddmm_torch.project(array, self.handle, adjoint, self.domain if adjoint else self.codomain)
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Plan:
-        key = dtype, device, kernel_mode()
+        key = dtype, device, kernel_mode(), engine_for(device)
         if key not in self.plans:
             self.plans[key] = self.build(dtype, device)
         return self.plans[key]

@@ -13,6 +13,7 @@ from lddmm_torch.tomography.interpolation import Interpolation
 from lddmm_torch.tomography.kernel import Kernel
 from lddmm_torch.tomography.plain import Matrix, Sampled
 from lddmm_torch.tomography.rays import Rays
+from lddmm_torch.tomography.triton_plan import TritonPlan
 
 _LARGEST_MATRIX = 1 << 25  # entries for each item; a larger one takes longer to build than a solve gains from it
 _BYTES_PER_ENTRY = 64  # at the peak, while the entries are sorted
@@ -39,6 +40,8 @@ def choose_plan(rays: Rays, dtype: torch.dtype, device: torch.device, *, reused:
         return SliceBySlice(choose_plan(rays.from_above(), dtype, device, reused=reused), rays, dtype, device)
     if Kernel.handles(rays.image_shape, device):
         return Kernel(rays, dtype)
+    if TritonPlan.handles(len(rays.image_shape), dtype, device):
+        return TritonPlan(rays, device)
     return plain_plan(rays, dtype, device, reused=reused)
 
 

@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, linalg, ndimage
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils.checkpoint import checkpoint
 
 import lddmm_torch as lt
 from lddmm_torch.deformation.affine import affine_matrix
+from lddmm_torch.kernels import library
+from lddmm_torch.kernels.choice import engine_for
 
 SHAPES = [(7, 10), (5, 6, 4)]
 
@@ -221,3 +225,40 @@ def test_the_chain_compiles_to_one_graph(pde, device):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_second_derivative_where_the_positions_depend_on_the_image(device):
+    def chain(image):
+        return lt.Transport("linear")(image, pixels((4, 5), device) + image.sin())
+
+    image = random(device, 4, 5).requires_grad_()
+    first, again = (torch.autograd.grad(chain(image).sum(), image, create_graph=graph)[0] for graph in (False, True))
+    assert_equal(again, first)
+    assert torch.autograd.gradgradcheck(chain, [image], fast_mode=True, nondet_tol=1e-12)
+
+
+def test_batched_gradients_checkpoints_traces_and_changes_in_place(example):
+    module, first, second = example(SHAPES[0])
+    value = module(first, second.requires_grad_())
+    pulls = torch.randn_like(value.expand(2, *value.shape))
+    each = [torch.autograd.grad(value, second, pull, retain_graph=True)[0] for pull in pulls]
+    assert_equal(torch.autograd.grad(value, second, pulls, is_grads_batched=True)[0], torch.stack(each))
+    doubled = checkpoint(module, first, second, use_reentrant=False).mul_(2)
+    assert_equal(torch.autograd.grad(doubled, second, pulls[0])[0], 2 * each[0])
+    assert_equal(make_fx(module)(2 * first, 2 * second.detach())(first, second), value)
+
+
+def test_continuity_counts_the_particles_of_each_item_alone(device):
+    images, positions = random(device, 3, 6, 7), pixels((6, 7), device)
+    positions = torch.stack([2 * positions, positions, 1.99 * positions - 1])
+    assert_equal(lt.Continuity()(images, positions), torch.stack([*map(lt.Continuity(), images, positions)]))
+
+
+def test_a_training_step_keeps_a_few_images_for_its_backward_pass(device):
+    """The positions and the spline; not every Runge–Kutta stage."""
+    if engine_for(device) == "plain" or library.load_library() is None:
+        pytest.skip("there are no kernels")
+    image, velocity, kept = random(device, 4, 16, 16, 16), random(device, 4, 1, 3, 8, 8, 8).requires_grad_(), {}
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.setdefault(t.untyped_storage(), t), lambda t: t):
+        lt.Warp((16, 16, 16))(image, velocity)
+    assert sum(storage.nbytes() for storage in kept) < 2 * (3 + 1) * image.nbytes

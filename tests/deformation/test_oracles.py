@@ -29,8 +29,10 @@ def test_points(oracle):
 def test_images(oracle):
     arrays, grid, _ = oracle
     inputs = arrays["image"], arrays["velocity"]
-    assert_equal(lt.Warp(grid.shape, steps=5)(*inputs), arrays["transported"])
-    assert_equal(lt.Warp(grid.shape, lt.Continuity(subdivisions=1), steps=5)(*inputs), arrays["pushed_forward"])
+    assert_equal(lt.Warp(grid.shape, steps=5, padding=0.5)(*inputs), arrays["transported"])
+    assert_equal(
+        lt.Warp(grid.shape, lt.Continuity(subdivisions=1), steps=5, padding=0.5)(*inputs), arrays["pushed_forward"]
+    )
 
 
 def test_regularizers(oracle):

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lddmm_torch as lt
+from lddmm_torch.kernels import library
 from lddmm_torch.motion.affine_images import under_affine_maps
-from lddmm_torch.motion.compiled import compiled_warp, library
+from lddmm_torch.motion.compiled import compiled_warp
 from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.motion.warp import fast_warp
 from lddmm_torch.optim.cg import Limits

@@ -6,8 +6,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lddmm_torch import kernels
-from lddmm_torch.motion.compiled import library
+from lddmm_torch.kernels import MissingKernelWarning, choice, library
+from lddmm_torch.report.kernels import describe_kernels
 from lddmm_torch.tensors import using_threads
 from lddmm_torch.tomography import (
     ConeBeam,
@@ -108,8 +108,8 @@ def test_a_projector_follows_the_variable_after_its_first_use(monkeypatch):
 @pytest.fixture
 def no_kernels(monkeypatch):
     """As in a new process, on a machine where the build failed."""
-    caches = kernel.load_library, library.load_library, library.open_build, kernels.warn_of_missing_kernels
-    monkeypatch.setattr("lddmm_torch.native.SUFFIX", ".missing")
+    caches = kernel.load_library, library.load_library, library.open_build, choice.warn_of_missing_kernels
+    monkeypatch.setattr("lddmm_torch.kernels.native.SUFFIX", ".missing")
     monkeypatch.delenv("LDDMM_KERNELS", raising=False)
     for function in caches:
         function.cache_clear()
@@ -122,11 +122,11 @@ def use_both_kernels(device):
     image = torch.ones(4, 4, device=device)
     Projector(ParallelBeam([0], 4), (4, 4))(image)
     library.library_for(image)
-    return kernels.describe_kernels(image.device)
+    return describe_kernels(image.device)
 
 
 def test_missing_kernels_give_one_warning_with_the_remedy(no_kernels):
-    with pytest.warns(kernels.MissingKernelWarning, match="install GCC or Clang") as caught:
+    with pytest.warns(MissingKernelWarning, match="install GCC or Clang") as caught:
         assert use_both_kernels("cpu") == {"projector": "plain: not built", "warp": "plain: not built"}
     assert len(caught) == 1
 

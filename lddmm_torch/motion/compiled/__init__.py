@@ -1,4 +1,4 @@
-"""The optional compiled CPU kernel for the model, in `csrc`. A function gives `None` where it does not apply."""
+"""The model's compiled CPU kernel, in `kernels/csrc`. A function gives `None` where it does not apply."""
 
 from lddmm_torch.motion.compiled.function import CompiledFunction
 from lddmm_torch.motion.compiled.similarity import moved_images

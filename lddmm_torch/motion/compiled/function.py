@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch.motion.compiled.library import Count, Pointer, fields
+from lddmm_torch.kernels.library import Count, Pointer, fields
 from lddmm_torch.optim.cg import KrylovSolutions, history_capacity
 from lddmm_torch.optim.linear import Linear
 from lddmm_torch.optim.quadratic import Request

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch.deformation import Grid
-from lddmm_torch.motion.compiled.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
+from lddmm_torch.kernels.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
 from lddmm_torch.tensors import from_host
 
 MOST_FREEDOMS = 16

@@ -6,10 +6,12 @@ from functools import partial
 from torch import Tensor
 
 from lddmm_torch.deformation import Continuity, Transport
-from lddmm_torch.deformation.flow import stage_times, time_weights
+from lddmm_torch.deformation.continuity import DEGREE
+from lddmm_torch.deformation.flow import half_step_times, time_weights
 from lddmm_torch.deformation.pde import PDE
+from lddmm_torch.deformation.transport import DEGREES
+from lddmm_torch.kernels.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
 from lddmm_torch.motion.compiled.function import CompiledFunction
-from lddmm_torch.motion.compiled.library import KIND, Count, Lender, Pointer, fields, kind_of, library_for
 from lddmm_torch.motion.flow import FlowSpace
 
 
@@ -30,14 +32,14 @@ def compiled_warp(space: FlowSpace, pde: PDE, template: Tensor) -> CompiledFunct
     if library is None or layout.smooth or len(template) > 1 or template.shape[2:] != layout.image.shape:
         return None
     if type(pde) is Continuity and pde.subdivisions:
-        degree, count = 2, pde.subdivisions
+        degree, count = DEGREE, pde.subdivisions
     elif type(pde) is Transport:
-        degree, count = 3 if pde.interpolation == "cubic" else 1, 1
+        degree, count = DEGREES[pde.interpolation], 1
     else:
         return None
     image = template.detach()[0]
-    stages = stage_times(layout.steps, *((0.0, 1.0) if pde.pushes_forward else (1.0, 0.0)))
-    times, lend = tuple(dict.fromkeys(stages)), Lender(image.dtype)  # stages at the same time share a field
+    times = half_step_times(layout.steps, *((0.0, 1.0) if pde.pushes_forward else (1.0, 0.0)))
+    lend = Lender(image.dtype)
     setup = _Setup(
         *kind_of(image),
         *(layout.nodes, layout.steps, degree, count),

@@ -1,4 +1,4 @@
-// One level's grids and constants. `_Setup` of compiled/warp.py has the same fields.
+// One level's grids and constants. `_Setup` of motion/compiled/warp.py has the same fields.
 #pragma once
 #include "team.h"
 

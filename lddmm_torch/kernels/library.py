@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lddmm_torch.kernels import wants_kernels, warn_of_missing_kernels
-from lddmm_torch.native import open_library, thread_pool
+from lddmm_torch.kernels.choice import Engine, engine_for, warn_of_missing_kernels
+from lddmm_torch.kernels.native import open_library, thread_pool
 
-INTERFACE_VERSION = 1
+INTERFACE_VERSION = 2
 # The builds that a processor can run, by PyTorch's name for its instruction set, the fastest first.
 BUILDS = {"AVX512": ("_warp_avx512", "_warp_avx2", "_warp"), "AVX2": ("_warp_avx2", "_warp")}
 
@@ -27,10 +27,13 @@ def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 KIND = (("parallel", Pointer), *fields(Count, "threads bits ndim channels"))
 
 
+def thread_count() -> int:
+    return torch.get_num_threads() if thread_pool() else 1
+
+
 def kind_of(image: Tensor) -> tuple[int | None, ...]:
     """The values of `KIND`, for an image (C, *shape)."""
-    threads = torch.get_num_threads() if thread_pool() else 1
-    return thread_pool(), threads, 8 * image.element_size(), image.ndim - 1, len(image)
+    return thread_pool(), thread_count(), 8 * image.element_size(), image.ndim - 1, len(image)
 
 
 def runnable_builds() -> tuple[str, ...]:
@@ -58,6 +61,8 @@ def open_build(name: str) -> ctypes.CDLL | None:
         "transpose": 4,
         "solve": 3,
         "move": 1,
+        "follow": 1,
+        "splines": 1,
     }
     for symbol, count in pointers.items():
         function = getattr(library, symbol)
@@ -68,7 +73,7 @@ def open_build(name: str) -> ctypes.CDLL | None:
 @cache
 def load_library() -> ctypes.CDLL | None:
     library = next(filter(None, map(open_build, runnable_builds())), None)
-    if library is None and wants_kernels():
+    if library is None and engine_for(torch.device("cpu")) is Engine.COMPILED:
         warn_of_missing_kernels()
     return library
 
@@ -76,7 +81,7 @@ def load_library() -> ctypes.CDLL | None:
 def library_for(array: Tensor) -> ctypes.CDLL | None:
     """The kernel, if it is built and can read this tensor's memory."""
     suits = type(array) is Tensor and array.is_cpu and array.dtype in (torch.float32, torch.float64)
-    return load_library() if suits and wants_kernels() else None
+    return load_library() if suits and engine_for(array.device) is Engine.COMPILED else None
 
 
 class Lender:

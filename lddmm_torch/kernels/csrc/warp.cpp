@@ -1,10 +1,11 @@
 // The model on the CPU, from the unknowns to the deformed template and on to the residual, with its Jacobian.
-// The package around this folder loads it through ctypes. Plain PyTorch gives the same numbers, up to rounding.
+// library.py loads it through ctypes. Plain PyTorch gives the same numbers, up to rounding.
 //
 // Only the model is written out: dual numbers differentiate it.
 #include "cg.h"
 #include "continuity.h"
 #include "paths.h"
+#include "points.h"
 #include "residual.h"
 #include "similarity.h"
 #include "transport.h"
@@ -59,7 +60,7 @@ template <class Work> static bool attempt(Work work) try {
 #pragma GCC visibility push(default)
 extern "C" {
 
-extern const int interface_version = 1;
+extern const int interface_version = 2;
 
 int vector_bytes() { return VECTOR_BYTES; }
 
@@ -99,6 +100,14 @@ bool solve(Linearizable *function, char *record, System *system) {
 
 bool move(const Similarity *job) {
     return attempt([=] { DISPATCH(move_images, *job); });
+}
+
+bool follow(const FlowJob *job) {
+    return attempt([=] { DISPATCH(run_flow, *job); });
+}
+
+bool splines(const SplineJob *job) {
+    return attempt([=] { DISPATCH(run_splines, *job); });
 }
 }
 #pragma GCC visibility pop

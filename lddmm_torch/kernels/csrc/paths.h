@@ -1,6 +1,7 @@
 // The end points of the particles' paths and their linearisation, as in motion/paths.py.
 #pragma once
 #include "affine.h"
+#include "multilinear.h"
 #include "velocity.h"
 
 // Ends and their shifts are pixel indices, laid out (*particles but the last, d, padded row of particles).
@@ -30,7 +31,8 @@ template <class real, int D> class Paths {
           steps(setup.steps), count(product<D>(setup.particles)), width(setup.particles[D - 1]), rows(count / width),
           pitch(pitch_of<real>(width)), step_slopes(team.threads * steps * D * 16), pulls(count * D) {
         for (Index axis = D - 1, stride = 1; axis >= 0; stride *= setup.cells[axis--]) {
-            strides[axis] = stride, last_cell[axis] = setup.cells[axis] - 1, particles[axis] = setup.particles[axis];
+            grid.strides[axis] = stride, last_cell[axis] = setup.cells[axis] - 1;
+            particles[axis] = setup.particles[axis];
             cell_size[axis] = setup.cell_size[axis], per_cell[axis] = 1 / setup.cell_size[axis];
             gap[axis] = setup.extent[axis] / setup.particles[axis];
             per_pixel[axis] = setup.shape[axis] / setup.extent[axis], middle[axis] = (setup.shape[axis] - 1) / 2.0;
@@ -74,7 +76,7 @@ template <class real, int D> class Paths {
                         for (int k = 0; k < 4; k++) {
                             const Stage &stage = record.stages[(4 * step + k) * count + particle];
                             const Pack *at = velocity.field(2 * step + (k + 1) / 2) + stage.cell;
-                            const Pack read = multilinear(stage.fraction, [at](Index offset) { return at[offset]; });
+                            const Pack read = grid.read(stage.fraction, [at](Index offset) { return at[offset]; });
                             for (int i = 0; i < D; i++) sums[i] += stage.sensitivity[i] * read;
                         }
                     real total[D] = {};
@@ -110,7 +112,8 @@ template <class real, int D> class Paths {
     Velocity<real, D> velocity;
     const bool forward, affine;
     const Index steps, count, width, rows, pitch;
-    Index strides[D], particles[D];
+    Multilinear<D> grid;
+    Index particles[D];
     real last_cell[D], cell_size[D], per_cell[D], gap[D], per_pixel[D], middle[D], generator_factors[Map::ENTRIES];
     Buffer<real> step_slopes, pulls;
 
@@ -119,26 +122,6 @@ template <class real, int D> class Paths {
     Record open(char *memory) const {
         Stage *stages = reinterpret_cast<Stage *>(memory + sizeof(Map));
         return {*reinterpret_cast<Map *>(memory), stages, reinterpret_cast<Anchor *>(stages + 4 * steps * count)};
-    }
-
-    template <int AXIS = 0, class Fraction, class Read>
-    INLINE auto multilinear(const Fraction *fraction, Read read, Index offset = 0) const {
-        if constexpr (AXIS == D) return read(offset);
-        else {
-            const auto low = multilinear<AXIS + 1>(fraction, read, offset);
-            const auto high = multilinear<AXIS + 1>(fraction, read, offset + (AXIS == D - 1 ? 1 : strides[AXIS]));
-            return between(low, high, fraction[AXIS]);
-        }
-    }
-
-    // The transpose of `multilinear`.
-    template <int AXIS = 0> INLINE void deposit(const real *fraction, Pack amount, Pack *at) const {
-        if constexpr (AXIS == D) *at += amount;
-        else {
-            const Pack high = amount * fraction[AXIS];
-            deposit<AXIS + 1>(fraction, amount - high, at);
-            deposit<AXIS + 1>(fraction, high, at + (AXIS == D - 1 ? 1 : strides[AXIS]));
-        }
     }
 
     // The velocity at `point`, constant past the outer cells' centres. It gets D directions of its own from `lane` on.
@@ -151,11 +134,11 @@ template <class real, int D> class Paths {
             const int32_t below = clamp<real>(at, 0, last_cell[axis] - 1);
             fraction[axis] = {at - below, 1};
             if (__builtin_expect(!(at > 0 && at < last_cell[axis]), 0)) fraction[axis] = {real(at > 0), 0};
-            stage.fraction[axis] = fraction[axis].value, cell += below * strides[axis];
+            stage.fraction[axis] = fraction[axis].value, cell += below * grid.strides[axis];
         }
         stage.cell = cell;
         const Jet<Pack, D> jet =
-            multilinear(fraction, [&](Index offset) { return Jet<Pack, 0>{field[cell + offset], {}}; });
+            grid.read(fraction, [&](Index offset) { return Jet<Pack, 0>{field[cell + offset], {}}; });
         for (int c = 0; c < D; c++) {
             v[c] = {jet.value[c], direction<real>(lane + c)};
             for (int axis = 0; axis < D; axis++) v[c].slope += jet.slope[axis][c] * point[axis].slope;
@@ -221,7 +204,7 @@ template <class real, int D> class Paths {
             const Stage stage = stages[particle];
             Pack amount = stage.sensitivity[0] * pulls[particle * D];
             for (int i = 1; i < D; i++) amount += stage.sensitivity[i] * pulls[particle * D + i];
-            deposit(stage.fraction, amount, field + stage.cell);
+            grid.deposit(stage.fraction, amount, field + stage.cell);
         };
         const Index quarter = count / 4;
         for (Index particle = 0; particle < quarter; particle++)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lddmm_torch.deformation import Grid
+from lddmm_torch.deformation.velocity import PADDING, STEPS
 from lddmm_torch.motion.flow import Layout
 
 COARSEST_SIDE = {2: 32, 3: 16}  # the least on which an object keeps its outline
@@ -33,9 +34,9 @@ class Discretization:
 
     velocity_cells: int | None = None
     particles: int | None = None
-    steps: int = 2
+    steps: int = STEPS
     time_cells: int = 1
-    padding: float = 0.25
+    padding: float = PADDING
     levels: int | None = None
     smooth: bool | None = None
 

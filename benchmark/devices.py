@@ -1,49 +1,72 @@
-"""Another device's agreement with the CPU, and its times."""
+"""A device's kernels beside our plain PyTorch on that device, and beside the projectors of ASTRA and torch-radon."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import lddmm_torch as lt
+from benchmark.launches import counted, using_kernels
 from benchmark.scaling import Job
-from benchmark.timing import least_seconds
+from benchmark.timing import in_turns
+from lddmm_torch.kernels.choice import Engine, engine_for
+
+Run = Callable[[], Tensor]
+ITEMS = 64  # of the batch of solves
 
 
-def _outputs(job: Job, device: torch.device) -> dict[str, tuple[Tensor, float]]:
-    template, sinogram, _ = (torch.from_numpy(array).to(device) for array in job.data())
-    generator, projector = torch.Generator().manual_seed(0), job.projector()
+def _operations(job: Job, items: int, device: torch.device) -> Iterator[tuple[str, Run, dict[str, Run]]]:
+    """Each with its name, and with the same by other libraries."""
+    template, sinogram, truth = (torch.from_numpy(array).to(device) for array in job.data())
+    projector, generator = job.projector(), torch.Generator().manual_seed(0)
     velocity = 0.03 * torch.randn(2, job.ndim, *[8] * job.ndim, generator=generator).to(device)
+    installed = [name for name in ("astra", "torch_radon") if device.type == "cuda" and find_spec(name)]
+    rivals = {name: projector._with(backend=name) for name in installed}
 
-    def gradient() -> Tensor:
-        data = sinogram.clone().requires_grad_()
-        return torch.autograd.grad(lt.reconstruct(template, data, projector, weight=300).image.square().sum(), data)[0]
+    def training_step(pde: str) -> Tensor:
+        moved = lt.Warp(template.shape, pde)(template, velocity.requires_grad_())
+        return torch.autograd.grad((moved - truth).square().sum(), velocity)[0]
 
-    operations: dict[str, Callable[[], Tensor]] = {
-        "projection": partial(projector, template),
-        "back-projection": partial(projector.adjoint, sinogram),
-        "transport": partial(lt.Warp(template.shape), template, velocity),
-        "continuity": partial(lt.Warp(template.shape, "continuity"), template, velocity),
-        "solve": lambda: lt.reconstruct(template, sinogram, projector, weight=300).image,
-        "solve and its gradient": gradient,
-    }
-    return {name: _warm_and_timed(run) for name, run in operations.items()}
+    yield "projection", partial(projector, template), {name: partial(p, template) for name, p in rivals.items()}
+    backs: dict[str, Run] = {name: partial(p.adjoint, sinogram) for name, p in rivals.items()}
+    yield "back-projection", partial(projector.adjoint, sinogram), backs
+    if job.size <= 128:  # beyond that, plain PyTorch's graph outgrows most devices
+        for pde in "transport", "continuity":
+            yield f"{pde} and its gradient", partial(training_step, pde), {}
+    yield "default solve", lambda: lt.reconstruct(template, sinogram, projector).image, {}
+    if items > 1:
+        shares = torch.linspace(0.5, 1, items, device=device).view(-1, *[1] * job.ndim)
+        sinograms = sinogram + (1 - shares) * projector(template - truth)
+        yield f"{items} default solves", lambda: lt.reconstruct(template, sinograms, projector).image, {}
 
 
-def _warm_and_timed(run: Callable[[], Tensor]) -> tuple[Tensor, float]:
-    """Copying to the CPU waits for the device."""
-    return run().cpu(), least_seconds(lambda: run().cpu(), 1)
+def _warm_and_timed(run: Run, device: torch.device, seconds: float) -> tuple[Tensor, float]:
+    """The result, and the median milliseconds of the runs after it."""
+
+    def finished() -> Tensor:
+        result = run()
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        return result
+
+    return finished(), 1e3 * in_turns([finished], 20, seconds)[0]
 
 
 def compare_devices(quick: bool, device: torch.device) -> list[dict[str, Any]]:
-    """The relative difference and both times of each operation, in float32."""
-    rows = []
-    for job in [Job(24, 2, 5)] if quick else [Job(128, 2, 12), Job(512, 2, 20), Job(64, 3, 12)]:
-        here, there = _outputs(job, torch.device("cpu")), _outputs(job, device)
-        for name, (expected, seconds) in here.items():
-            difference = float((there[name][0] - expected).norm() / expected.norm())
-            figures = {"difference": difference, "cpu_ms": 1e3 * seconds, "device_ms": 1e3 * there[name][1]}
-            rows.append({"image": "×".join([str(job.size)] * job.ndim), "operation": name, **figures})
+    """In float32. `difference` is relative to the result of plain PyTorch."""
+    rows, measure = [], partial(_warm_and_timed, device=device, seconds=0 if quick else 2)
+    jobs = {Job(24, 2, 5): 1} if quick else {Job(128, 2, 6): ITEMS, Job(64, 3, 12): 1, Job(256, 3, 10): 1}
+    for job, items in jobs.items():
+        for name, run, rivals in _operations(job, items, device):
+            with using_kernels("off"):
+                expected, plain = measure(run)
+            found, ours = measure(run)
+            row = {"image": "×".join([str(job.size)] * job.ndim), "views": job.views, "operation": name}
+            row |= {"difference": float((found - expected).norm() / expected.norm())}
+            row |= {"kernels_ms": ours, "plain_ms": plain, "speedup": plain / ours}
+            row |= {f"{library}_ms": measure(other)[1] for library, other in rivals.items()}
+            rows.append(row | (counted(run, device) if engine_for(device) is Engine.TRITON else {}))
     return rows

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import lddmm_torch as lt
+from benchmark.launches import count_launches
 from lddmm_torch.kernels import FailedKernelWarning, choice
 from lddmm_torch.kernels.course import Course
 from lddmm_torch.report.kernels import describe_kernels
@@ -56,6 +57,12 @@ def test_offsets_hold_beyond_32_bits(triton):
     for adjoint in False, True:
         gpu.project(huge[None], ray, frames, axes, False, adjoint)
     assert huge[:, 9000, 7].tolist() == [3, 3, 3, 3, 3, 6]
+
+
+def test_the_benchmark_counts_fewer_launches_with_triton(triton):
+    plain, fused = count_launches(True, triton)
+    assert plain["of_triton"] == 0 < fused["of_triton"] < fused["launches"] < plain["launches"]
+    assert 0 < fused["waits"] <= plain["waits"]
 
 
 def refuse(*_):

@@ -3,9 +3,9 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
 The parts are projectors, hessian, scaling, threads, pdes and process (the default), and release, motion, source,
-helsinki, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors and device. `data`
-holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and real CT in
-patients/. `other` is a checkout with built kernels, which the part release times beside this one.
+helsinki, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors, device and
+launches. `data` holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and
+real CT in patients/. `other` is a checkout with built kernels, which the part release times beside this one.
 """
 
 import platform
@@ -22,6 +22,7 @@ from benchmark import accuracy, patients, scaling, series
 from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
 from benchmark.kernels import compare_vector_widths
+from benchmark.launches import count_launches
 from benchmark.motion import known_motion
 from benchmark.projectors import compare_projectors
 from benchmark.refining import refining
@@ -46,7 +47,7 @@ def hardware(device: torch.device) -> str:
     lines = info.read_text(encoding="utf-8").splitlines() if info.exists() else []
     name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
     kernels = "; ".join(f"{part} {how}" for part, how in describe_kernels(torch.device("cpu")).items())
-    gpu = f"; {torch.cuda.get_device_name(device)} for the part 'device'" if device.type == "cuda" else ""
+    gpu = f"; {torch.cuda.get_device_name(device)}: {describe_kernels(device)['warp']}" if device.type == "cuda" else ""
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}; {kernels}{gpu}"
 
 
@@ -73,6 +74,7 @@ def run(options: Options) -> None:
         "series_scaling": lambda: series.series_scaling(quick, data),
         "series_rivals": lambda: series.series_rivals(quick, data),
         "device": lambda: compare_devices(quick, device),
+        "launches": lambda: count_launches(quick, device),
     }
     if unknown := [name for name in options.parts if name not in parts]:
         raise ValueError(f"There is no part {unknown[0]}; choose from {', '.join(parts)}.")

@@ -1,7 +1,7 @@
 """The continuity equation, which keeps mass."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import torch
@@ -49,12 +49,19 @@ class Continuity(nn.Module):
             if self.subdivisions
             else subdivisions_of(images, maps, GAP[maps.shape[1]])
         )
-        groups = {count: [item for item, own in enumerate(counts) if own == count] for count in set(counts)}
-        if len(groups) == 1:
+        if len(groups := list(_groups(counts, math.prod(images.shape[2:]), maps.shape[1]))) == 1:
             return _push(images, maps, counts[0])
-        order = [item for items in groups.values() for item in items]
-        pushed = torch.cat([_push(images[items], maps[items], count) for count, items in groups.items()])
+        order = [item for items in groups for item in items]
+        pushed = torch.cat([_push(images[items], maps[items], counts[items[0]]) for items in groups])
         return pushed[sorted(range(len(order)), key=order.__getitem__)]
+
+
+def _groups(counts: list[int], pixels: int, ndim: int) -> Iterator[list[int]]:
+    """The items that are pushed together: those with the same subdivisions, as many as the memory allows."""
+    for count in sorted(set(counts)):
+        items = [item for item, own in enumerate(counts) if own == count]
+        size = max(1, MAX_PARTICLES // (pixels * count**ndim))
+        yield from (items[first : first + size] for first in range(0, len(items), size))
 
 
 def _push(images: Tensor, maps: Tensor, count: int) -> Tensor:

@@ -33,7 +33,9 @@ class Fused(NamedTuple):
 
 def kernels_for(array: Tensor, points: Tensor, trial: Trial, *settings: Hashable) -> Kernels | None:
     """The kernels for the work that `trial` tries, if there are any and they may take these tensors."""
-    if not _are_bare(array, points) or array.device != points.device or not (array.numel() and points.numel()):
+    if not _are_bare(array, points) or not (array.numel() and points.numel()):
+        return None
+    if (array.device, array.dtype, len(array)) != (points.device, points.dtype, len(points)):
         return None
     if library_for(array.detach()) is not None:
         return compiled

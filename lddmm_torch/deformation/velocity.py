@@ -68,6 +68,8 @@ class Velocity(Tensor):
 
 
 def origin_of(velocity: Tensor) -> Origin | None:
+    while not torch.compiler.is_compiling() and torch._C._functorch.is_functorch_wrapped_tensor(velocity):
+        velocity = torch._C._functorch.get_unwrapped(velocity)
     numbers = getattr(velocity, "_origin", None)
     return None if numbers is None else Origin(*numbers)
 

@@ -64,6 +64,12 @@ def test_a_velocity_keeps_its_box_through_what_users_do_with_it(deformation, han
         assert (velocity != before).any()
 
 
+def test_a_velocity_keeps_its_box_under_transforms(deformation, device):
+    image, warp, velocity = torch.rand(2, *SHAPE, device=device), lt.Warp(SHAPE), deformation.velocity
+    found = torch.func.vmap(warp)(image, velocity), torch.func.vjp(lambda v: warp(image, v), velocity)[0]
+    torch.testing.assert_close(found, [deformation.warp_image(image)] * 2, rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "misuse",
     [

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 import lddmm_torch as lt
-from lddmm_torch.deformation.strain import green_lagrange
 
 _AIR_SHARE = 0.1  # of the template's range. Lung lies above it, and the noise of a scan's air below.
 _OUTLIERS = 0.01  # of the pixels at either end, such as metal, which do not count towards that range
@@ -19,6 +18,6 @@ def air_level(template: np.ndarray) -> float:
 
 def principal_strains(deformation: lt.Deformation) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest eigenvalue of the Green–Lagrange strain, on the template's grid."""
-    strain = green_lagrange(deformation).detach().cpu().movedim((0, 1), (-2, -1))
+    strain = deformation.strain().detach().cpu().movedim((0, 1), (-2, -1))
     values = torch.linalg.eigvalsh(strain.nan_to_num()).numpy()
     return values[..., 0], values[..., -1]

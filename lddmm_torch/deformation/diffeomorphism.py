@@ -12,6 +12,7 @@ from lddmm_torch.deformation.flow import Flow
 from lddmm_torch.deformation.grid import Grid
 from lddmm_torch.deformation.interpolation import shifted_pixels, upsample
 from lddmm_torch.deformation.pde import PDE
+from lddmm_torch.deformation.strain import green_lagrange
 from lddmm_torch.deformation.warp import resolve_pde
 from lddmm_torch.precision import full_precision
 from lddmm_torch.tensors import ArrayLike, chunk_size, chunks, column, join, to_tensor
@@ -74,6 +75,10 @@ class Deformation:
     def jacobian_determinant(self, inverse: bool = False) -> Tensor:
         """The factor (..., *shape) by which each pixel of the template grows, by finite differences."""
         return torch.cat(list(self._determinants(self._positions(forward=not inverse))), -self.grid.ndim)
+
+    def strain(self) -> Tensor:
+        """The Green–Lagrange strain (..., d, d, *shape) at the template's pixels, along the array axes."""
+        return green_lagrange(self.displacement(inverse=True), self.grid.spacing)
 
     def _denser(self) -> "Deformation":
         """With twice the particles a side. Where a map bends sharply, the cubics overshoot and fold, not the flow."""

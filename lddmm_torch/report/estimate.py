@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.deformation.interpolation import upsample
-from lddmm_torch.deformation.strain import green_lagrange
 from lddmm_torch.report.trust import trust
 from lddmm_torch.report.uncertainty import image_deviation, sample_deformations
 from lddmm_torch.solve.solution import Solution
@@ -21,7 +20,7 @@ class Estimate:
 
     def strain(self) -> Tensor:
         """The Green–Lagrange strain (d, d, *shape) at the template's pixels, along the array axes. A turn has none."""
-        return green_lagrange(self.deformation)
+        return self.deformation.strain()
 
     def volume_change(self) -> Tensor:
         """The share by which each pixel of the template has grown: -0.5 is half the volume."""

@@ -9,7 +9,6 @@ from lddmm_torch.app.report.layers import fit
 from lddmm_torch.app.sizing import coarsened
 from lddmm_torch.app.solve import as_array
 from lddmm_torch.app.strain import air_level
-from lddmm_torch.deformation.strain import green_lagrange
 from lddmm_torch.separable import resize
 
 AXES = ("slice", "row", "column")
@@ -33,7 +32,7 @@ def curves(series: lt.Series, counts: Sequence[int], pixel_size: Sequence[float]
     for index, frame in enumerate(series):
         deformation = coarsened(frame.deformation, cells)
         distances = np.linalg.norm(as_array(deformation.displacement(inverse=True))[:, inside].T * sides, axis=1)
-        strain = as_array(green_lagrange(deformation))[..., inside].mean(-1)
+        strain = as_array(deformation.strain())[..., inside].mean(-1)
         rows.append(
             {
                 "frame": index,

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.deformation.interpolation import upsample
+from lddmm_torch.report.strain import StrainField, measure_strain
 from lddmm_torch.report.trust import trust
 from lddmm_torch.report.uncertainty import image_deviation, sample_deformations
 from lddmm_torch.solve.solution import Solution
@@ -21,6 +23,16 @@ class Estimate:
     def strain(self) -> Tensor:
         """The Green–Lagrange strain (d, d, *shape) at the template's pixels, along the array axes. A turn has none."""
         return self.deformation.strain()
+
+    def measure_strain(
+        self, gauge: float | None = None, spacing: float | None = None, samples: int = 32, seed: int = 0
+    ) -> StrainField:
+        """`lt.measure_strain` with this many `samples`, and with lengths in the unit of the projector's pixel size."""
+        task, grid = self._placed()[0].task, self.deformation.grid
+        sides = np.multiply(task.grid.shape, task.operator.pixel_size) if hasattr(task.operator, "pixel_size") else None
+        pixel_size = 1.0 if sides is None else (sides / grid.shape).tolist()
+        drawn, template = self.sample_deformations(samples, seed), task.template[0].mean(0)
+        return measure_strain(self.deformation, template, pixel_size, gauge=gauge, spacing=spacing, samples=drawn)
 
     def volume_change(self) -> Tensor:
         """The share by which each pixel of the template has grown: -0.5 is half the volume."""

@@ -22,6 +22,7 @@ from lddmm_torch.report.diagnosis import Diagnosis
 from lddmm_torch.report.progress import Checkpoint, Progress
 from lddmm_torch.report.result import Result
 from lddmm_torch.report.series import Frame, Series, SeriesCheckpoint
+from lddmm_torch.report.strain import StrainField, measure_strain
 from lddmm_torch.solve.discretization import Discretization
 from lddmm_torch.solve.solution import Step
 from lddmm_torch.tomography import (
@@ -67,6 +68,7 @@ __all__ = [
     "SeriesCheckpoint",
     "Status",
     "Step",
+    "StrainField",
     "Term",
     "Transport",
     "VectorBeam",
@@ -75,6 +77,7 @@ __all__ = [
     "check_adjoint",
     "check_derivative",
     "estimate_detector_offset",
+    "measure_strain",
     "reconstruct",
     "reconstruct_scan",
     "reconstruct_series",

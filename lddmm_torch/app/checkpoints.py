@@ -12,6 +12,7 @@ import lddmm_torch as lt
 from lddmm_torch.app.patient.options import PatientConfig
 from lddmm_torch.app.schema import BaselinesConfig, Config, DataConfig
 from lddmm_torch.app.series.options import SeriesConfig
+from lddmm_torch.app.strain.options import StrainConfig
 from lddmm_torch.io import Case
 
 Kind = TypeVar("Kind", lt.Checkpoint, lt.SeriesCheckpoint)
@@ -28,6 +29,7 @@ def _fingerprint(config: Config, case: Case, more: Sequence[Any]) -> str:
         baselines=BaselinesConfig(),
         patient=PatientConfig(),
         series=SeriesConfig(),
+        strain=StrainConfig(),
         uncertainty=False,
         fields=None,
         resume=True,

@@ -25,6 +25,7 @@ _NAMES = (
     *("result.npz", "summary.png", "metrics.json", "report.txt", "report.html", "error.txt"),
     *("refined_geometry.txt", "dry_run.png", "series.npz", "curves.csv", "tracks.csv", "animation.gif"),
     *("warped_structures.dcm", "registration.dcm", "structures.csv", "structures.md", "contours.png"),
+    *("strain", "strain.vti", "strain.pvd", "strain.tsv", "strain.png", "rigid_motion.csv", "interfaces.csv"),
 )
 
 
@@ -68,7 +69,7 @@ def make_folder(config: Config, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
-    for path in [*folder.glob(".*"), *folder.glob("baselines/.*")]:
+    for path in [*folder.glob(".*"), *folder.glob("baselines/.*"), *folder.glob("strain/.*")]:
         name = target_of(path)
         if name and (_is_output_name(name) or name.startswith(("checkpoint-", _RECORD)) or path.parent != folder):
             remove(path)

@@ -20,6 +20,7 @@ from lddmm_torch.app.series.solve import solve_series
 from lddmm_torch.app.settings import check_settings
 from lddmm_torch.app.sizing import Extras, choose_extras
 from lddmm_torch.app.solve import solve
+from lddmm_torch.app.strain.measuring import check_strain
 from lddmm_torch.tensors import using_threads
 
 
@@ -32,6 +33,7 @@ def _one_scan(config: Config, folder: Path) -> lt.Result | None:
     warned: list[str] = []
     with collect_warnings(warned):
         problem = load_problem(config)
+        check_strain(config.strain, problem)
         _announce(problem, choose_extras(config, problem.case.template.shape), warned)
         if config.dry_run:
             with recording_outputs(folder):
@@ -52,6 +54,7 @@ def _series(config: Config, folder: Path) -> lt.Series | None:
     warned: list[str] = []
     with collect_warnings(warned):
         problem = load_series(config)
+        check_strain(config.strain, problem.whole)
         case = problem.whole.case
         extras = choose_extras(config, case.template.shape, len(problem.counts))
         _announce(problem.whole, extras, warned)

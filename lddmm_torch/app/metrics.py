@@ -14,6 +14,7 @@ from lddmm_torch.app.inputs import without_paths
 from lddmm_torch.app.patient.outputs import patient_lines
 from lddmm_torch.app.report import Preview, write_page
 from lddmm_torch.app.schema import Config
+from lddmm_torch.app.strain.figures import precision_line, strain_lines, strain_tables
 from lddmm_torch.app.tables import write_text
 from lddmm_torch.report.kernels import describe_kernels
 
@@ -55,6 +56,8 @@ def _outcome(metrics: Mapping[str, Any]) -> list[str]:
             if prefix + "psnr" in metrics
         ]
         lines.append("; ".join(parts))
+    if "strain" in metrics:
+        lines.append(precision_line(metrics["strain"]))
     if "image_time" in metrics:
         lines.append(f"the sharp image shows the time {metrics['image_time']:.12g}")
     return lines
@@ -64,7 +67,7 @@ def report(metrics: Mapping[str, Any]) -> str:
     """The short summary of a run."""
     findings = [f"found: {finding['text']}" for finding in metrics["findings"]]
     warned = [f"warning: {text}" for text in metrics["warnings"]]
-    return "\n".join([*_outcome(metrics), *patient_lines(dict(metrics)), *findings, *warned])
+    return "\n".join([*_outcome(metrics), *strain_lines(metrics), *patient_lines(dict(metrics)), *findings, *warned])
 
 
 def write_reports(folder: Path, config: Config, metrics: Mapping[str, Any], preview: Callable[[], Preview]) -> None:
@@ -74,7 +77,7 @@ def write_reports(folder: Path, config: Config, metrics: Mapping[str, Any], prev
         return {**metrics, **{name: without_paths(metrics[name], config) for name in ("notes", "warnings")}}
 
     couch = [metrics["couch_shift"]] if "couch_shift" in metrics else []
-    tables = {"Couch shift": couch, "Structures": metrics.get("structures", [])}
+    tables = {"Couch shift": couch, "Structures": metrics.get("structures", []), **strain_tables(metrics)}
     with collect_warnings(metrics["warnings"]), dispensable("report.html"):
         write_page(folder / "report.html", to_pass_on(), _outcome(metrics), preview(), tables)
     public = to_pass_on()

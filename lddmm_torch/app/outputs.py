@@ -22,6 +22,10 @@ from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, REFINED, SOURCE,
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import Solution, as_array
+from lddmm_torch.app.strain.figures import figures_of, write_figures
+from lddmm_torch.app.strain.files import write_field
+from lddmm_torch.app.strain.measuring import measured
+from lddmm_torch.app.strain.picture import draw_strain
 from lddmm_torch.app.summary import draw_summary
 from lddmm_torch.atomic import atomic_path
 from lddmm_torch.io.displacement import displacement_suffix
@@ -87,6 +91,16 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.I
     return written
 
 
+def _write_strain(folder: Path, problem: Problem, strain: lt.StrainField) -> dict[str, Any]:
+    """Return its figures."""
+    figures = figures_of(strain, length_unit(problem))
+    write_field(folder / "strain", strain, problem.case.template.shape)
+    write_figures(folder, [figures])
+    with dispensable("strain.png"):
+        draw_strain(folder / "strain.png", strain, problem.case.description)
+    return figures
+
+
 def best_image(result: lt.Result | lt.Frame) -> Tensor:
     return result.image if result.refined is None else result.refined
 
@@ -111,7 +125,9 @@ def images_to_show(result: lt.Result | lt.Frame, target: np.ndarray | None) -> d
     return images
 
 
-def _preview(problem: Problem, solution: Solution, uncertainty: Tensor | None) -> Preview:
+def _preview(
+    problem: Problem, solution: Solution, uncertainty: Tensor | None, strain: lt.StrainField | None
+) -> Preview:
     case, result = problem.case, solution.result
 
     def tensor(array: np.ndarray) -> Tensor:
@@ -120,7 +136,7 @@ def _preview(problem: Problem, solution: Solution, uncertainty: Tensor | None) -
     maps = {SOURCE: result.source, DEVIATION: uncertainty}
     images = images_to_show(result, case.target) | {name: image for name, image in maps.items() if image is not None}
     preview = Preview(tensor(case.template), solution.projector.pixel_size, length_unit(problem), len(images))
-    preview.add(images, result.deformation)
+    preview.add(images, result.deformation, strain=strain)
     weights = None if case.weights is None else tensor(case.weights)
     preview.add_views(tensor(case.sinogram), weights, _fitted(solution), float(result.intensity_scale))
     if result.findings:
@@ -136,6 +152,7 @@ def write_outputs(
     like = problem.template
     extras, uncertainty, trust = choose_extras(config, case.template.shape), None, math.nan
     of_patient: dict[str, Any] = {}
+    strain, of_strain = None, {}
     with collect_warnings(texts):
         written = _write_images(folder, problem, solution, like)
         if problem.patient is not None:
@@ -145,6 +162,9 @@ def write_outputs(
         if result.status != "interrupted":
             texts += [with_options(line, config, problem) for line in result.diagnose()]
             trust = result.trust()
+            if extras.strain:
+                strain = measured(result, config.strain)
+                of_strain = {"strain": _write_strain(folder, problem, strain)}
             if config.uncertainty:
                 uncertainty = result.uncertainty()
                 io.write_image(folder / "uncertainty", as_array(uncertainty), like, intensities=False)
@@ -157,11 +177,12 @@ def write_outputs(
         "trust": trust,
         **scores,
         **of_patient,
+        **of_strain,
         "findings": [asdict(finding) for finding in result.findings],
         "notes": [*problem.notes, *extras.notes],
         "warnings": texts,
     }
     with collect_warnings(texts), dispensable("summary.png"):
         draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, uncertainty)
-    write_reports(folder, config, metrics, lambda: _preview(problem, solution, uncertainty))
+    write_reports(folder, config, metrics, lambda: _preview(problem, solution, uncertainty, strain))
     return metrics

@@ -6,6 +6,7 @@ from typing import Any
 from lddmm_torch.app.data_options import DataConfig, GeometryConfig
 from lddmm_torch.app.patient.options import PatientConfig
 from lddmm_torch.app.series.options import SeriesConfig
+from lddmm_torch.app.strain.options import StrainConfig
 
 
 @dataclass
@@ -105,6 +106,7 @@ class Config:
     patient: PatientConfig = field(default_factory=PatientConfig)
     series: SeriesConfig = field(default_factory=SeriesConfig)
     corrections: CorrectionsConfig = field(default_factory=CorrectionsConfig)
+    strain: StrainConfig = field(default_factory=StrainConfig)
     refine: bool | None = None
     fields: bool | None = None
     dry_run: bool = False

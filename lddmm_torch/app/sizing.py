@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import lddmm_torch as lt
 from lddmm_torch.app.schema import Config
+from lddmm_torch.app.settings import given, only
 
 # Up to here the extras take about a minute in all. A clinical CT, with over twice the voxels, is wanted sooner.
 _LARGE_SIDE = 256
@@ -18,6 +19,7 @@ class Extras:
 
     refine: bool
     fields: bool
+    strain: bool
     every: int
     notes: tuple[str, ...]
 
@@ -41,7 +43,17 @@ def choose_extras(config: Config, shape: Sequence[int], frames: int = 1) -> Extr
     every = config.series.every or min(frames, math.ceil(voxels / _MOST_STACKED_VOXELS))
     if every > 1 and config.series.every is None:
         notes.append(f"the 4D files hold one frame in {every}, to stay near 2 GB each; series.every=1 writes all")
-    return Extras(refine, fields, every, tuple(notes))
+    return Extras(refine, fields, _measures_strain(config, is_own), every, tuple(notes))
+
+
+def _measures_strain(config: Config, is_own: bool) -> bool:
+    """Its error bars take as long as a solve, so by default they are for the steps of a loaded sample."""
+    options = given(config.strain, but=["enabled"])
+    if config.strain.enabled is False:
+        only(options, (), "strain", "strain.enabled=false")
+        return False
+    is_sample = is_own and not given(config.patient) and config.series.name != "scan"
+    return bool(config.strain.enabled or options or (is_sample and config.fields is not False))
 
 
 def coarsened(deformation: lt.Deformation, shape: Sequence[int]) -> lt.Deformation:

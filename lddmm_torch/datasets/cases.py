@@ -11,6 +11,7 @@ from lddmm_torch.datasets import originals, phantoms
 from lddmm_torch.datasets.canvas import Bump
 from lddmm_torch.datasets.full_scan import deformed_scan
 from lddmm_torch.datasets.hands import draw_hands
+from lddmm_torch.datasets.press import draw_press
 from lddmm_torch.datasets.random_pairs import draw_lesion
 from lddmm_torch.datasets.simulation import add_noise, average, project
 from lddmm_torch.datasets.thorax import thorax_case
@@ -40,7 +41,7 @@ class _Scanner:
 
 @dataclass(frozen=True)
 class _Experiment:
-    draw: Callable[[int], tuple[np.ndarray, np.ndarray]] | None  # None for the cases that are not the paper's
+    draw: Callable[[int], tuple[np.ndarray, np.ndarray]] | None  # None for a case that is made in its own way
     last_angle_deg: float
     views: int
     noise: float
@@ -65,6 +66,7 @@ _EXPERIMENTS = {
     "lotus": _Experiment(phantoms.draw_lotus, 165, 12, 0.04, scanner=_LOTUS),
     "walnut": _Experiment(phantoms.draw_walnut, 150, 6, 0.04, scanner=_WALNUT),
     "lesion": _Experiment(None, 165, 12, 0.02),
+    "press": _Experiment(draw_press, 157.5, 8, 0.02, size=48, ndim=3),
     "thorax": _Experiment(None, 162, 10, 0.02, size=96, ndim=3),
 }
 
@@ -80,6 +82,7 @@ def load_case(
     """Return an experiment of the paper: "brain", "hands", "hnsp", "disk", "mice3d", "lotus" or "walnut".
 
     "lesion" is one more: a random object, chosen by `seed`, whose target holds a disk that the template lacks.
+    "press" is a core of porous rock that a press shortens by 4 % and shears along a band.
     "thorax" is a patient in a linac's cone beam; give the projector the case's `isocenter`.
 
     Args:

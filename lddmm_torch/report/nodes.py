@@ -12,7 +12,9 @@ from lddmm_torch.memory import available_memory
 from lddmm_torch.separable import apply_per_axis
 
 NODES_ACROSS = {2: 80, 3: 40}  # along the longest side: about two for each cell of the velocity
+GAUGE = 4  # spacings; a shorter one mostly shows the velocity's own cells
 BYTES_PER_NODE = 2000  # all measures, their deviations and those of one sample, with 32 samples' displacements
+_AIR_WEIGHT = 1e-4  # of a stretch of the gauge outside the object, which then counts only where no other does
 _AIR_SHARE = 0.1  # of the template's range. Lung lies above it, and the noise of a scan's air below.
 _OUTLIERS = 0.01  # of the pixels at either end, such as metal, which do not count towards that range
 
@@ -50,17 +52,18 @@ class Nodes:
         if (needed := BYTES_PER_NODE * math.prod(shape)) > available_memory("cpu"):
             raise MemoryError(f"Strain on {shape} nodes needs {needed / 1e9:.3g} GB; widen the spacing or the gauge.")
         steps = tuple(np.divide(extent, shape).tolist())
-        return cls(shape, steps, gauge or 2 * max(steps))
+        return cls(shape, steps, gauge or min(GAUGE * max(steps), most))
 
     def indices(self, pixels: Sequence[int]) -> Tensor:
         """The nodes (*shape, d) as indices into an image of `pixels` on the same box."""
         axes = [(torch.arange(n) + 0.5) * (size / n) - 0.5 for n, size in zip(self.shape, pixels, strict=True)]
         return torch.stack(torch.meshgrid(axes, indexing="ij"), -1)
 
-    def gradient(self, displacement: Tensor, parts: Tensor) -> Tensor:
+    def gradient(self, displacement: Tensor, parts: Tensor, inside: Tensor) -> Tensor:
         """∂uᵢ/∂xⱼ as (*shape, d, d) for u (*shape, d), as (u(x + g/2) - u(x - g/2)) / g for a gauge g along each axis.
 
-        Only those stretches of the gauge count that lie in the box and in the node's own part. NaN where there is none.
+        A gauge spans pores, but ends at the object's surface. Only those stretches of it count that lie in the node's
+        own part; NaN where there is none.
         """
         columns = []
         for axis, (count, step) in enumerate(zip(self.shape, self.spacing, strict=True)):
@@ -69,11 +72,18 @@ class Nodes:
             covered = (starts + 1).clamp(-reach, reach) - starts.clamp(-reach, reach)
             along = [covered if other == axis else None for other in range(len(self.shape))]
             slopes = displacement.diff(dim=axis).movedim(-1, 0) / step
+            spanned = (inside.cumsum(axis) > 0) & (inside.flip(axis).cumsum(axis) > 0).flip(axis)
+            solid = torch.where(_at_both_ends(spanned, axis), 1.0, _AIR_WEIGHT)
             column = torch.empty_like(displacement)
             for label in parts.unique():
                 own = parts == label
-                whole = (own.narrow(axis, 0, count - 1) & own.narrow(axis, 1, count - 1)).to(slopes.dtype)
+                whole = solid * _at_both_ends(own, axis)
                 mean = apply_per_axis(along, slopes * whole) / apply_per_axis(along, whole)
                 column = torch.where(own[..., None], mean.movedim(0, -1), column)
             columns.append(column)
         return torch.stack(columns, -1)
+
+
+def _at_both_ends(holds: Tensor, axis: int) -> Tensor:
+    """For each stretch between two neighbors along `axis`."""
+    return holds.unfold(axis, 2, 1).all(-1)

@@ -97,7 +97,7 @@ def measure_strain(
     Args:
         template: shows where the object is. It may be a coarser image on the same box.
         pixel_size: of the deformation's pixels; it gives the unit of all lengths.
-        gauge: the length over which strain is taken; by default two spacings.
+        gauge: the length over which strain is taken; by default four spacings.
         spacing: of the nodes; by default 80 along the longest side in 2D and 40 in 3D, or half a shorter gauge.
         samples: a batch of deformations from `sample_deformations`.
         parts: labels on the deformation's pixels. No gauge reaches from one part into another.
@@ -149,7 +149,7 @@ class _Body:
 
     def measures(self, displacement: Tensor) -> Measures:
         ndim, eye = self.parts.ndim, torch.eye(self.parts.ndim)
-        slopes = self.nodes.gradient(displacement, self.parts)
+        slopes = self.nodes.gradient(displacement, self.parts, self.inside)
         strain = (slopes + slopes.mT + slopes.mT @ slopes) / 2
         principal, growth = _eigenvalues(strain), torch.linalg.det(eye + slopes)
         stretches = (1 + 2 * principal).clamp(min=0).sqrt() / growth[..., None].abs() ** (1 / ndim)

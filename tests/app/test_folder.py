@@ -64,7 +64,7 @@ def test_a_pattern_and_a_link_are_protected(tmp_path):
 def test_a_rerun_removes_the_outputs_that_it_does_not_make(program, simulate):
     simulate(lt.ParallelBeam(np.arange(4) * 45.0, 24), shape=(16, 16))
     line = "data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:4 hydra.run.dir=. "
-    line += "refine=false regularizer.weight=100 affine=false solver.max_iterations=1"
+    line += "refine=false regularizer.weight=100 affine=false solver.max_iterations=1 strain.enabled=false"
     assert program(line).code == 0
     before = names(Path())
     assert program(f"{line} fields=false dry_run=true").code == 0

@@ -7,7 +7,7 @@ import pytest
 from lddmm_torch import datasets
 from lddmm_torch.app.config import CONFIG_DIR
 
-SIZES = {"mice3d": 16, "thorax": 32}
+SIZES = {"mice3d": 16, "press": 16, "thorax": 32}
 
 
 @pytest.mark.parametrize("preset", sorted({path.stem for path in (CONFIG_DIR / "exp").iterdir()} - {"series"}))

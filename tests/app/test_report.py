@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -76,11 +77,12 @@ class Browser:
         )
 
     def read_out(self, panel, down=0.5, across=0.5):
-        """The value that pointing there shows."""
+        """The value that pointing there shows, with its deviation if it has one."""
         box = self(f"document.querySelector('#{panel} .picture').getBoundingClientRect().toJSON()")
         x, y = box["x"] + across * box["width"], box["y"] + down * box["height"]
         self.call("Input.dispatchMouseEvent", type="mouseMoved", x=x, y=y)
-        return float(self.text(f"#{panel} .legend output") or "nan")
+        value, *deviation = map(float, (self.text(f"#{panel} .legend output") or "nan").split("±"))
+        return (value, *deviation) if deviation else value
 
 
 @pytest.fixture(scope="module")
@@ -163,6 +165,26 @@ def test_the_sliders_show_each_slice_and_frame(browser, tmp_path):
     assert browser.text("#play") == "Pause"
 
 
+def test_strain_within_its_error_bar_is_grey(browser, tmp_path):
+    shape, found = (8, 10), stretch((8, 10), 1.0, 1.1)
+    preview = Preview(torch.ones(shape), (1, 1), "mm", images=1, frames=2)
+    for frame, factor in enumerate((1.11, 1.16)):
+        drawn = stretch(shape, 1.0, factor)
+        samples = replace(drawn, velocity=drawn.velocity[None], affine=drawn.affine[None])
+        strain = lt.measure_strain(found, torch.ones(shape), samples=samples)
+        preview.add({DEFORMED: torch.ones(shape)}, found, frame, frame, strain)
+        preview.add_views(None, None, None, 1.0)
+    write_page(tmp_path / "report.html", METRICS, [], preview, {})
+    browser.open(tmp_path / "report.html")
+    for deviation, is_grey in ((1, False), (6, True)):
+        assert browser.read_out("strain", across=deviation / 10) == pytest.approx((10, deviation), abs=0.1)
+        color = browser(
+            "[...document.querySelector('#strain .picture').getContext('2d').getImageData(99, 99, 1, 1).data]"
+        )
+        assert (len(set(color[:3])) == 1) == is_grey
+        browser.press("#frame", "End")
+
+
 def test_a_run_has_a_page_that_asks_for_nothing(browser, program, simulate):
     _, target, _ = simulate(lt.ParallelBeam(np.arange(8) * 22.5, 48))
     Path("template.npy").rename("<i>a&amp;b.npy")
@@ -171,7 +193,7 @@ def test_a_run_has_a_page_that_asks_for_nothing(browser, program, simulate):
     )
     browser.open(ended.folder / "report.html")
     assert browser.text("h1") == browser("document.title") == ended.metrics["description"]
-    assert "<i>a&amp;b.npy" in browser.text("h1")
+    assert "b.npy" not in browser.text("body")
     assert browser.read_out("result", 16.5 / 32, 16.5 / 32) == pytest.approx(target[16, 16], abs=0.1)
     assert browser("['frame-control', 'slice-control'].map(id => byId(id).hidden)") == [True, True]
     requests = [event["request"]["url"] for event in browser.seen("Network.requestWillBeSent")]

@@ -126,7 +126,7 @@ def test_a_sample_at_rest_shows_no_strain_beyond_its_error_bars(scan):
     template, sinogram, projector, _ = scan(noise=0.03, change=lambda template, _: template)
     geometry = lt.ParallelBeam(projector.geometry.angles_deg, sinogram.shape[-1], detector_spacing=0.1)
     field = lt.reconstruct(template, sinogram, lt.Projector(geometry, template.shape, 0.1)).measure_strain()
-    assert field.nodes.gauge == pytest.approx(0.2)
+    assert field.nodes.gauge == pytest.approx(4 * 0.1)
     for name in ("displacement", "strain", "principal", "volumetric", "deviatoric"):
         value, deviation = (getattr(each, name)[..., field.inside] for each in (field.value, field.deviation))
         assert (value.abs() < 2 * deviation).float().mean() > 0.9

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+PEAK = 0.995  # the quantile of a map's magnitude that gets its strongest color
 _GROWTH = 1.02  # of the cells' side, in the search for a grid that fits
 
 

@@ -10,9 +10,10 @@ from matplotlib import colormaps
 from torch import Tensor
 
 import lddmm_torch as lt
-from lddmm_torch.app.report.layers import encode, fit, quantile, spread
-from lddmm_torch.app.sizing import coarsened
-from lddmm_torch.app.strain import air_level, principal_strains
+from lddmm_torch.app.report.layers import PEAK, encode, fit, quantile, spread
+from lddmm_torch.app.strain.maps import strain_maps, titles
+from lddmm_torch.report.nodes import NODES_ACROSS, air_level
+from lddmm_torch.report.strain import SURE
 from lddmm_torch.separable import resize
 
 # The names of the images. The page opens on the first of these that a run has.
@@ -20,15 +21,13 @@ REFINED, DEFORMED, TRUTH, TEMPLATE = "Refined image", "Deformed template", "Trut
 SOURCE, DEVIATION = "Source: what the template lacks", "Standard deviation"
 
 # Bytes before compression. Base64 makes their sum 18.2 MB even for pure noise, which leaves room for the text.
-_IMAGE_BYTES, _FIELD_BYTES, _VIEW_BYTES = 10_000_000, 2_400_000, 1_200_000
-_FIELDS, _VIEW_LAYERS = 7, 4  # at most, for each frame
+_IMAGE_BYTES, _FIELD_BYTES, _VIEW_BYTES = 8_000_000, 4_400_000, 1_200_000
+_FIELDS, _VIEW_LAYERS = {2: 27, 3: 34}, 4  # at most, for each frame
 _MOST_FRAMES = {2: 100, 3: 24}  # more would leave too few pixels for each
 _MOST_VIEWS = {2: 360, 3: 8}
 _MOST_PIXELS = {2: 1024**2, 3: 200**3}  # no panel shows more
-_MOST_FIELD_CELLS = {2: 160**2, 3: 56**3}  # the fields are smooth
 _MOST_CURVE_POINTS = 1000
 _OUTLIERS = 1e-4  # the share of pixels, such as metal, that may not set the gray scale
-_PEAK = 0.995  # the quantile of a map's magnitude that gets its strongest color
 _LEAST_DIFFERENCE = 0.1  # of the gray range. On a finer scale, rounding to bytes would show as structure.
 _LEAST_STRAIN = 0.01  # likewise, so that a body that only shifts is not drawn in full color
 _COLORS = {"gray": "gray", "signed": "RdBu_r", "heat": "viridis"}
@@ -51,7 +50,7 @@ class Preview:
         self.shown = spread(frames, _MOST_FRAMES[template.ndim])
         count, ndim = len(self.shown), template.ndim
         self._shape = fit(self._full, pixel_size, min(_IMAGE_BYTES / (1 + images * count), _MOST_PIXELS[ndim]))
-        self._cells = fit(self._full, pixel_size, min(_FIELD_BYTES / (_FIELDS * count), _MOST_FIELD_CELLS[ndim]))
+        self._most_cells = min(_FIELD_BYTES / (_FIELDS[ndim] * count), NODES_ACROSS[ndim] ** ndim)
         self._template = resize(template, self._shape)
         self._air = air_level(_array(self._template))
         self.images: dict[str, list[np.ndarray]] = defaultdict(list, {TEMPLATE: [_array(self._template)]})
@@ -66,17 +65,36 @@ class Preview:
         if count < frames:
             self.notes.append(f"This page shows {count} of the {frames} frames.")
 
-    def add(self, images: Mapping[str, Tensor], deformation: lt.Deformation, index: int = 0, time: float = 0.0) -> None:
-        """The next frame, with its images by the names above. `add_views` must follow."""
+    def add(
+        self,
+        images: Mapping[str, Tensor],
+        deformation: lt.Deformation,
+        index: int = 0,
+        time: float = 0.0,
+        strain: lt.StrainField | None = None,
+    ) -> None:
+        """The next frame, with its images by the names above. `add_views` must follow.
+
+        Without a measured `strain`, that of the deformation is shown without error bars.
+        """
         self.frames.append({"index": index, "time": time, "views": [0]})
         for name, image in images.items():
             self.images[name].append(_array(resize(image, self._shape)))
-        coarse = coarsened(deformation, self._cells)
-        for axis, steps in enumerate(coarse.displacement(inverse=True)):
-            self._fields[f"motion {axis}"].append(_array(steps) * float(self._extent[axis] / self._cells[axis]))
-        self._fields["volume"].append(100 * (_array(coarse.jacobian_determinant()) - 1))
-        for name, strain in zip(("least", "greatest"), principal_strains(coarse), strict=True):
-            self._fields[name].append(100 * strain)
+        if strain is None:
+            spacing = min(self._extent / fit(self._full, self._pixel_size, self._most_cells))
+            strain = lt.measure_strain(deformation, self._template, self._pixel_size, spacing=spacing)
+        value, shown = strain.value, titles(len(self._full))
+        fields = {f"motion {axis}": each for axis, each in enumerate(value.displacement)}
+        fields["nonrigid"] = value.nonrigid.norm(dim=0)
+        if strain.deviation is not None:
+            fields["distance sd"] = strain.deviation.displacement.norm(dim=0)
+        for suffix, measures in (("", value), (" sd", strain.deviation)):
+            maps = {} if measures is None else strain_maps(measures)
+            fields |= {name + suffix: 100 * maps[name] for name in shown if name in maps}
+        cells = fit(strain.nodes.shape, strain.nodes.spacing, self._most_cells)
+        for name, each in fields.items():
+            unknown = resize(each.isnan().float(), cells) > 0
+            self._fields[name].append(_array(resize(each.nan_to_num(), cells).masked_fill(unknown, torch.nan)))
 
     def add_views(
         self, sinogram: Tensor | None, weights: Tensor | None, projector: lt.Projector | None, scale: float
@@ -133,6 +151,7 @@ class Preview:
             "detector": self._detector,
             "template": TEMPLATE,
             "air": self._air,
+            "sure": SURE,
             "components": [f"motion {axis}" for axis in range(len(self._full))],
             "frames": self.frames,
             "curves": self._curves,
@@ -151,7 +170,7 @@ class Preview:
         changes: list[dict[str, Any]] = []
         for first, second in ((REFINED, DEFORMED), (DEFORMED, TEMPLATE), (names[0], TRUTH)):
             if first in images and second in images:
-                limit = quantile([np.abs(np.subtract(images[first], images[second]))], _PEAK)
+                limit = quantile([np.abs(np.subtract(images[first], images[second]))], PEAK)
                 title = f"{first} minus {second.lower()}"
                 changes.append({"title": title, "layer": first, "minus": second, "limit": max(limit, least)})
         if SOURCE in images:
@@ -166,10 +185,10 @@ class Preview:
         }
 
     def _field_panels(self, layers: dict[str, Any]) -> dict[str, Any]:
-        inside = _array(resize(self._template, self._cells)) > self._air
+        inside = _array(resize(self._template, self._fields["nonrigid"][0].shape)) > self._air
 
         def peak(frames: Any) -> float:
-            return quantile([np.abs(frame[inside]) for frame in frames], _PEAK)
+            return quantile([np.abs(frame[inside]) for frame in frames], PEAK)
 
         axes = ("slices", "rows", "columns")[-len(self._full) :]
         components = [self._fields[f"motion {axis}"] for axis in range(len(axes))]
@@ -180,20 +199,29 @@ class Preview:
         for axis, name in enumerate(axes):
             layers[f"motion {axis}"] = encode(components[axis], -farthest, farthest, "signed")
             motion.append({"title": f"Motion to higher {name} in {self._unit}", "layer": f"motion {axis}"})
-        size = "Volume" if len(axes) == 3 else "Area"
-        titles = {name: f"{name.title()} principal strain in %" for name in ("greatest", "least")}
-        titles = {"volume": f"{size} change in %", **titles}
-        for name in titles:
-            limit = max(peak(self._fields[name]), 100 * _LEAST_STRAIN)
+        for name, title in (("nonrigid", "Motion less the rigid motion"), ("distance sd", "Standard deviation")):
+            if name in self._fields:
+                layers[name] = encode(self._fields[name], 0, peak(self._fields[name]), "heat")
+                motion.append({"title": f"{title} in {self._unit}", "layer": name})
+
+        strains, deviations = [], []
+        for name, title in titles(len(axes)).items():
+            strains.append({"title": f"{title} in %", "layer": name})
+            least = 100 * _LEAST_STRAIN
+            if (sd := f"{name} sd") in self._fields:
+                least = peak(self._fields[sd])
+                layers[sd], strains[-1]["deviation"] = encode(self._fields[sd], 0, least, "heat"), sd
+                deviations.append({"title": f"± of {title[0].lower()}{title[1:]} in %", "layer": sd})
+            limit = max(peak(self._fields[name]), least)
             layers[name] = encode(self._fields[name], -limit, limit, "signed")
-        return {"motion": motion, "strain": [{"title": title, "layer": name} for name, title in titles.items()]}
+        return {"motion": motion, "strain": strains + deviations}
 
     def _view_panel(self, layers: dict[str, Any]) -> dict[str, Any]:
         measured = self._views["Measured"]
         layers["Measured views"] = encode(measured, quantile(measured, 0), quantile(measured, 1), "gray")
         residuals = {f"Residual of the {name.lower()}": self._views[name] for name in self._views if name != "Measured"}
         for title, frames in residuals.items():
-            limit = quantile([np.abs(frame) for frame in frames], _PEAK) or 1.0
+            limit = quantile([np.abs(frame) for frame in frames], PEAK) or 1.0
             layers[title] = encode(frames, -limit, limit, "signed")
         return {"residual": _choices([*residuals, "Measured views"])}
 

@@ -10,10 +10,11 @@ const clock = (time) => rounded(time, Math.max(5, String(Math.trunc(time)).lengt
 const TOP = 254; // the highest byte; the next is NaN
 const SIDE = 640; // of a canvas, in pixels
 const ARROWS = 18; // along a picture's longer side
+const GREY = [140, 140, 140]; // of a strain that the views do not tell from zero
 const FRAME_MS = 120;
 const isVolume = content.shape.length === 3;
 
-// ---- Planes: {rows, columns, values, low, high, colors}, with values in the layer's own unit
+// ---- Planes: {rows, columns, values, low, high, colors} and maybe deviations, with values in the layer's own unit
 
 async function unpack(layer) {
   const packed = Uint8Array.from(atob(layer.bytes), (letter) => letter.charCodeAt(0));
@@ -67,7 +68,8 @@ function paint(canvas, plane, { smooth = false, opacity = () => 1 } = {}) {
   plane.values.forEach((value, index) => {
     if (Number.isNaN(value)) return;
     const share = Math.min(1, Math.max(0, (value - plane.low) / (plane.high - plane.low)));
-    pixels.data.set(colors[Math.round(share * (colors.length - 1))], 4 * index);
+    const isUnsure = plane.deviations && Math.abs(value) <= content.sure * plane.deviations[index];
+    pixels.data.set(isUnsure ? GREY : colors[Math.round(share * (colors.length - 1))], 4 * index);
     pixels.data[4 * index + 3] = 255 * opacity(value);
   });
   const source = Object.assign(document.createElement("canvas"), { width: plane.columns, height: plane.rows });
@@ -136,8 +138,8 @@ const painters = {
     drawArrows(canvas);
     return plane;
   },
-  strain(canvas, { layer }) {
-    const plane = section(layer);
+  strain(canvas, { layer, deviation }) {
+    const plane = { ...section(layer), deviations: deviation && section(deviation).values };
     paintOnTemplate(canvas, plane);
     return plane;
   },
@@ -166,8 +168,9 @@ function makePanel(id) {
   figure.querySelector("figcaption").after(canvas, scale, element("div", { className: "legend" }, low, readout, high));
   let plane;
   canvas.onpointermove = (event) => {
-    const value = valueAt(plane, event.offsetY / canvas.clientHeight, event.offsetX / canvas.clientWidth);
-    readout.textContent = rounded(value);
+    const at = (values) =>
+      valueAt({ ...plane, values }, event.offsetY / canvas.clientHeight, event.offsetX / canvas.clientWidth);
+    readout.textContent = rounded(at(plane.values)) + (plane.deviations ? ` ± ${rounded(at(plane.deviations), 2)}` : "");
   };
   canvas.onpointerleave = () => (readout.textContent = "");
   return () => {
@@ -231,6 +234,8 @@ async function start() {
   const count = content.frames.length;
   byId("frame").max = count - 1;
   byId("frame-control").hidden = byId("play").hidden = count === 1;
+  byId("grey").textContent = `Grey is within ${content.sure} standard deviations of zero.`;
+  byId("grey").hidden = !content.panels.strain[0].deviation;
   byId("slice-control").hidden = byId("view-control").hidden = !isVolume;
   centerSlice();
   const steps = [nameControls, ...Object.keys(content.panels).map(makePanel), ...content.curves.map(makeCurve)];

@@ -8,7 +8,7 @@ import lddmm_torch as lt
 from lddmm_torch.app.report.layers import fit
 from lddmm_torch.app.sizing import coarsened
 from lddmm_torch.app.solve import as_array
-from lddmm_torch.app.strain import air_level
+from lddmm_torch.report.nodes import air_level
 from lddmm_torch.separable import resize
 
 AXES = ("slice", "row", "column")

@@ -29,6 +29,9 @@ from lddmm_torch.app.series.problem import SeriesProblem
 from lddmm_torch.app.series.solve import SeriesSolution
 from lddmm_torch.app.sizing import Extras
 from lddmm_torch.app.solve import as_array
+from lddmm_torch.app.strain.measuring import measured
+from lddmm_torch.app.strain.options import StrainConfig
+from lddmm_torch.app.strain.series import StrainSeries
 from lddmm_torch.app.tables import write_csv
 from lddmm_torch.io.image_writer import series_writer
 
@@ -60,12 +63,15 @@ def _writer(stem: Path, first: np.ndarray, times: Sequence[float], like: io.Imag
 
 
 def _write_frames(
-    folder: Path, problem: SeriesProblem, solution: SeriesSolution, extras: Extras, like: io.Image
-) -> tuple[Preview, list[dict[str, float]]]:
-    """Write the 4D files; return what the page shows, and each frame's scores."""
+    folder: Path, problem: SeriesProblem, solution: SeriesSolution, extras: Extras, options: StrainConfig
+) -> tuple[Preview, list[dict[str, float]], dict[str, Any]]:
+    """Write the 4D files and the strain; return what the page shows, each frame's scores, and the strain's metrics."""
+    like, unit = problem.whole.template, length_unit(problem.whole)
+    strains = StrainSeries(folder, problem.whole.case.template.shape, unit)
+    measures = extras.strain and solution.series.status != "interrupted"
     series, targets, scores = solution.series, problem.targets, []
     count = 1 + extras.refine + (targets is not None)
-    preview = Preview(series.template, solution.pixel_size, length_unit(problem.whole), count, len(series))
+    preview = Preview(series.template, solution.pixel_size, unit, count, len(series))
     writers: dict[str, Append] = {}
     times = series.times[:: extras.every]
     with ExitStack() as files:
@@ -76,13 +82,17 @@ def _write_frames(
                     own = problem.whole.labels if stem == "warped_labels" else None
                     writers[stem] = files.enter_context(_writer(folder / stem, array, times, own or like))
                 writers[stem](array)
+            strain = None
+            if measures and (index % extras.every == 0 or index in preview.shown):
+                strain = measured(frame, options)
+                strains.add(strain, index, frame.time)
             if index in preview.shown:
                 with dispensable("A frame of report.html"):
-                    preview.add(images_to_show(frame, target), frame.deformation, index, frame.time)
+                    preview.add(images_to_show(frame, target), frame.deformation, index, frame.time, strain)
                     views = solution.sinograms[index], solution.weights[index], solution.projectors[index]
                     preview.add_views(*views, float(frame.intensity_scale))
             scores.append(scores_of(frame, problem.whole.case.template, target))
-    return preview, scores
+    return preview, scores, strains.finish(problem.whole.case.description)
 
 
 def _sharp_time(config: Config, times: Sequence[float]) -> float | None:
@@ -120,7 +130,7 @@ def write_series_outputs(
         series.save(folder / "series.npz")
         if sharp_time is not None:
             write_result_image(folder / "sharp", best_image(series.at(sharp_time)), like)
-        preview, scores = _write_frames(folder, problem, solution, extras, like)
+        preview, scores, of_strain = _write_frames(folder, problem, solution, extras, config.strain)
         if whole.points is not None:
             write_tracks(folder / "tracks.csv", whole, as_array(series.tracks(whole.points)), series.times)
         texts += series.diagnose()
@@ -137,6 +147,7 @@ def write_series_outputs(
         "min_jacobian": min(series.min_jacobians),
         **({} if sharp_time is None else {"image_time": sharp_time}),
         **{name: _mean(scores, name) for name in max(scores, key=len)},
+        **of_strain,
         "findings": [],
         "notes": [*whole.notes, *extras.notes],
         "warnings": texts,

@@ -1,0 +1,1 @@
+"""The strain of a run: its options, maps, files, tables and picture."""

@@ -69,6 +69,11 @@ class Scanner:
                 f"{self.path.name} gives its lengths in a unit, and the template does not; set data.pixel_size."
             )
 
+    @property
+    def knows_axis(self) -> bool:
+        """Whether an option or the file says where the rotation axis is."""
+        return self.name not in CIRCULAR or "detector_offset" in self.options or self.recording.geometry is not None
+
     def __call__(self, angles: Any, detector_shape: Any) -> Any:
         if self.name == "vectors":
             return self._vectors(detector_shape)

@@ -1,5 +1,6 @@
 """Reading the user's scan, with the angles and the geometry that the options give it."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ from lddmm_torch.app.scan_frames import in_room
 from lddmm_torch.app.scanner import Scanner, centered
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given
+from lddmm_torch.io.air import zero_air
 from lddmm_torch.io.files import existing
 from lddmm_torch.io.scan_formats import open_recording
 from lddmm_torch.io.scanners.recording import Recording
@@ -49,7 +51,8 @@ def read_scan(
 ) -> io.Scan:
     """The scan at `path`, or the `recording` that was opened there, with its geometry.
 
-    A scan `of_template` keeps its own angles, and takes no mask or weights.
+    A scan `of_template` keeps its own angles, and takes no mask or weights. That one and a `full_scan` are to be
+    reconstructed from all views, so their air is brought to 0.
     """
     data = config.data
     options = {name: value for name, value in given(data).items() if name in READER_OPTIONS}
@@ -63,10 +66,20 @@ def read_scan(
         options.setdefault("transpose", True)
     scanner = Scanner(config, recording, template)
 
-    if config.geometry.detector_offset == "auto":  # all views show the axis better than the few that are kept
-        scan = centered(io.read_scan(recording, angles_deg=angles, geometry=scanner, **options)).select_views(views)
-    else:
-        scan = io.read_scan(recording, angles_deg=angles, geometry=scanner, views=views, **options)
+    is_rehearsal, finds_axis = data.source == "full_scan", config.geometry.detector_offset == "auto"
+    zeroes_air = (is_rehearsal or of_template) and data.normalize is not False
+    options |= {"normalize": False} if zeroes_air else {}
+    # All views show the axis better than the few that are kept.
+    scan = io.read_scan(recording, angles_deg=angles, geometry=scanner, views=None if finds_axis else views, **options)
+    if zeroes_air:
+        scan = replace(scan, notes=scan.notes + zero_air(scan.sinogram))
+    if finds_axis:
+        scan = centered(scan).select_views(views)
+    elif is_rehearsal and not scanner.knows_axis:
+        try:
+            scan = centered(scan)
+        except ValueError as error:
+            warnings.warn(f"The axis is taken to be in the detector's middle, since {error}.", stacklevel=1)
     if config.geometry.name == "skimage" and template is not None and template.pixel_size:
         scan = replace(scan, sinogram=scan.sinogram * template.pixel_size[-1])  # scikit-image sums in pixels
     if scanner.name == "vectors":

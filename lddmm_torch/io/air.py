@@ -12,19 +12,24 @@ _SURE = 4.0  # standard deviations
 _MEND = "set normalize=true to scale each view by its air"
 
 
+def _profiles(sinogram: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
+    """Each view's mean row, the width of a block of its columns, and the median of each block."""
+    profiles = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1]).mean(axis=1, dtype=float)
+    width = max(1, round(profiles.shape[1] * _RIM / 2))
+    windows = np.lib.stride_tricks.sliding_window_view(profiles, width, axis=1)
+    return profiles, width, np.median(windows[:, ::width], axis=-1)
+
+
 def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float] | None:
     """Each view's line integral in the air, and the least change of it that counts; None if no air is in sight.
 
     A side of the detector shows air if the views run level there and are nowhere lower. An object that is wider than
     the detector may pass for that on one side, so the other must agree, or else lie deep in the object.
     """
-    lines = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1])
-    profiles = lines.mean(axis=1, dtype=float)
+    profiles, width, blocks = _profiles(sinogram)
     views, count = profiles.shape
-    width = max(1, round(count * _RIM / 2))
     if count < 8 * width:
         return None
-    blocks = np.median(np.lib.stride_tricks.sliding_window_view(profiles, width, axis=1)[:, ::width], axis=-1)
     lowest, contrast = blocks.min(axis=1), float(np.ptp(blocks, axis=1).mean())
 
     def rim(side: np.ndarray) -> tuple[np.ndarray, float, bool]:
@@ -71,3 +76,15 @@ def normalize_air(sinogram: np.ndarray, must: bool) -> tuple[str, ...]:
         return ()
     sinogram -= air[0].reshape(-1, *[1] * (sinogram.ndim - 1)).astype(sinogram.dtype)
     return (f"each view was scaled by its air, by {np.exp(air[0].min()):.3g} to {np.exp(air[0].max()):.3g}",)
+
+
+def zero_air(sinogram: np.ndarray) -> tuple[str, ...]:
+    """`normalize_air` for a complete scan, whose object lies in the field even if the air beside it is uneven.
+
+    The air is then the thinnest part of the views. One level serves them all, since the object may fill some.
+    """
+    if notes := normalize_air(sinogram, must=False):
+        return notes
+    level = float(np.percentile(_profiles(sinogram)[2].min(axis=1), 10))
+    sinogram -= level
+    return (f"the thinnest part of the views, {level:.3g}, was taken for air; normalize=false prevents that",)

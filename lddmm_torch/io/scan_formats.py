@@ -10,6 +10,7 @@ from lddmm_torch.io.containers import hdf5_arrays, matlab_arrays, open_hdf5
 from lddmm_torch.io.files import listing, parsing, require, suffix_of
 from lddmm_torch.io.formats import HDF5_SUFFIXES, open_array
 from lddmm_torch.io.scanners import nxtomo
+from lddmm_torch.io.scanners.archive import read_archive
 from lddmm_torch.io.scanners.cil import is_cil, read_cil
 from lddmm_torch.io.scanners.dicom import holds_dicom, read_dicom_projections
 from lddmm_torch.io.scanners.exchange import read_exchange
@@ -43,6 +44,8 @@ def open_recording(path: Path, key: str | None, angles_deg: np.ndarray | None = 
     if suffix == ".mat":
         arrays = matlab_arrays(path, key)
         return read_helsinki(path, arrays, key) or Recording(choose(path, arrays, key))
+    if suffix == ".npz":
+        return read_archive(path, key)
     if suffix in HDF5_SUFFIXES:
         return _hdf5(path, key)
     if holds_dicom(path):
@@ -56,11 +59,11 @@ def open_recording(path: Path, key: str | None, angles_deg: np.ndarray | None = 
 
 
 def _bare(stored: Stored) -> Recording:
-    """An array, with the detector's pixel if its header gives one. In an `.npz`, `pixel_size` is an image's."""
+    """An array, with the detector's pixel if its header gives one."""
     frame, notes = stored.frame, []
     if stored.black is not None:
         notes.append(f"{frame.path.name} is meant to be shown with 0 as white; its values are taken as they are")
-    spacing = None if frame.format == "npz" or len(frame.shape) < 2 else frame.spacing
+    spacing = None if len(frame.shape) < 2 else frame.spacing
     if frame.placement is not None and spacing and set(spacing) == {1} and not frame.placement.origin.any():
         notes.append(f"{frame.path.name} has spacing 1 and origin 0, which is taken to mean that none were set")
         spacing = None

@@ -12,6 +12,8 @@ from skimage.transform import radon
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.app import load_config
+from lddmm_torch.app.problem import load_problem
 
 ANGLES = np.arange(8) * 22.5
 FILES = (
@@ -109,6 +111,29 @@ def test_a_full_scan_is_its_own_template(program, raw_scans, rows):
     assert "note: took the logarithm" in (ended.folder / "report.txt").read_text()
     (note,) = (note for note in ended.metrics["notes"] if "offset" in note)
     assert float(note.split()[-1]) == pytest.approx(-3, abs=0.3)
+
+
+def test_a_full_scan_finds_its_axis_and_its_uneven_air(tmp_path):
+    angles, image = np.arange(91) * 2.0, datasets.random_pair((48, 48), seed=2)[0]
+    clean = 0.05 * lt.Projector(lt.ParallelBeam(angles, 80, detector_offset=-5.0), image.shape)(image).numpy()
+    air = 0.3 + 0.2 * np.linspace(-1, 1, 80) ** 4
+    flat, dark = np.full(80, 1e4), np.full(80, 100)
+    np.savez(
+        tmp_path / "raw", counts=dark + (flat - dark) * np.exp(-clean - air), flat=flat, dark=dark, angles_deg=angles
+    )
+    case = load_problem(
+        load_config("data=full_scan", f"data.sinogram='{tmp_path / 'raw.npz'}'", "data.views=[0,45]")
+    ).case
+    assert case.geometry.detector_offset == pytest.approx(-5, abs=0.3)
+    np.testing.assert_allclose(case.sinogram[:, 20:60], clean[[0, 45], 20:60], atol=0.03)
+
+
+def test_the_measured_pin_is_read_with_its_axis_and_without_its_air(shared_data):
+    path = shared_data / "materials" / "pin_raw.npz"
+    words = "data=full_scan", f"data.sinogram='{path}'", "data.views=10", "data.binning=5"
+    case = load_problem(load_config(*words)).case
+    assert 79.5 - case.geometry.detector_offset[1] == pytest.approx(86, abs=0.5)
+    assert abs(np.median(case.sinogram[:, :4])) < 0.05
 
 
 def test_another_scan_is_the_template(program, raw_scans):

@@ -33,6 +33,7 @@ class DataConfig:
 
     template: str | None = None
     template_key: str | None = None
+    template_binning: int | None = None
     template_scan: str | None = None
     hounsfield: bool | None = None
     slice_axis: int | None = None

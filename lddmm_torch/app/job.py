@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import lddmm_torch as lt
@@ -10,9 +11,11 @@ from lddmm_torch.app.comparison import compare
 from lddmm_torch.app.dry_run import dry_run
 from lddmm_torch.app.errors import collect_warnings
 from lddmm_torch.app.folder import make_folder, recording_outputs, replacing_outputs
+from lddmm_torch.app.large.deforming import check_room
 from lddmm_torch.app.metrics import heading, report
 from lddmm_torch.app.outputs import write_outputs
 from lddmm_torch.app.problem import Problem, load_problem
+from lddmm_torch.app.resolution import on_asked_grid
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.outputs import write_series_outputs
 from lddmm_torch.app.series.problem import check_series_settings, load_series
@@ -34,13 +37,17 @@ def _one_scan(config: Config, folder: Path) -> lt.Result | None:
     with collect_warnings(warned):
         problem = load_problem(config)
         check_strain(config.strain, problem)
-        _announce(problem, choose_extras(config, problem.case.template.shape), warned)
+        extras = choose_extras(config, problem.file_shape)
+        _announce(problem, extras, warned)
         if config.dry_run:
             with recording_outputs(folder):
                 print(dry_run(problem, folder))
             return None
-        checkpoints = Checkpoints(config, problem.case, folder)
-        solution = solve(config, problem.case, checkpoints)
+        if problem.original:
+            check_room(folder, problem.original.stored, problem.original_labels)
+        settled = replace(on_asked_grid(config, problem), refine=extras.refine)
+        checkpoints = Checkpoints(settled, problem.case, folder)
+        solution = solve(settled, problem.case, checkpoints)
     with replacing_outputs(folder):
         print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
         if solution.result.status != "interrupted":

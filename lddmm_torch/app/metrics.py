@@ -13,6 +13,7 @@ from lddmm_torch.app.errors import collect_warnings, dispensable
 from lddmm_torch.app.inputs import without_paths
 from lddmm_torch.app.patient.outputs import patient_lines
 from lddmm_torch.app.report import Preview, write_page
+from lddmm_torch.app.resolution import resolution_lines
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.strain.figures import precision_line, strain_lines, strain_tables
 from lddmm_torch.app.tables import write_text
@@ -44,6 +45,7 @@ def _outcome(metrics: Mapping[str, Any]) -> list[str]:
         f"and {metrics['solve_seconds']:.2f} s on {metrics['device']}",
         f"{model} misfit {metrics['misfit']:.2%}, intensity scale "
         f"{metrics['intensity_scale']:.3g}, least Jacobian determinant {metrics['min_jacobian']:.3g}",
+        *resolution_lines(metrics),
     ]
     if not math.isnan(metrics.get("trust", math.nan)):
         lines.append(f"trust: the error on held-out views is {metrics['trust']:.2g} times the unchanged template's")

@@ -13,12 +13,14 @@ import lddmm_torch as lt
 from lddmm_torch import io
 from lddmm_torch.app.companions import write_moved
 from lddmm_torch.app.errors import collect_warnings, dispensable
+from lddmm_torch.app.large.deforming import write_deformed
 from lddmm_torch.app.mending import with_options
 from lddmm_torch.app.metrics import solve_metrics, write_reports
 from lddmm_torch.app.patient.outputs import write_patient
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import best_factor, quality
 from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, REFINED, SOURCE, TRUTH, Preview
+from lddmm_torch.app.resolution import resolution
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.sizing import choose_extras
 from lddmm_torch.app.solve import Solution, as_array
@@ -40,7 +42,7 @@ def save_array(path: Path, array: np.ndarray) -> None:
 def length_unit(problem: Problem) -> str:
     if problem.template_file and problem.template_file.frame and problem.template_file.frame.spacing is not None:
         return "mm"
-    return "pixels" if np.all(np.equal(problem.case.pixel_size, 1)) else "the unit of the pixel size"
+    return "pixels" if np.all(np.equal(problem.header.pixel_size or 1, 1)) else "the unit of the pixel size"
 
 
 def write_result_image(stem: Path, image: Tensor, like: io.Image) -> Path:
@@ -76,15 +78,21 @@ def _write_fields(folder: Path, solution: Solution, like: io.Image) -> None:
         io.write_displacement(folder / f"{name}{suffix}", field, like, solution.projector.pixel_size)
 
 
-def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.Image) -> Path:
+def _write_images(folder: Path, config: Config, problem: Problem, solution: Solution, like: io.Image) -> Path:
     """Return the path of the reconstruction."""
     result = solution.result
-    written = write_result_image(folder / "reconstruction", result.image, like)
+    result.save(folder / "result.npz")
+    only_moves = config.pde.name == "transport" and result.source is None
+    if problem.original and only_moves and result.status != "interrupted":
+        written = write_deformed(
+            folder / "reconstruction", problem.original.stored, problem.original, result.deformation
+        )
+    else:
+        written = write_result_image(folder / "reconstruction", result.image, like)
     if result.refined is not None:
         write_result_image(folder / "refined", result.refined, like)
     if result.geometry_vectors is not None:
         _write_vectors(folder / "refined_geometry.txt", _fitted(solution).geometry.to_vectors())
-    result.save(folder / "result.npz")
     if result.source is not None:
         io.write_image(folder / "source", as_array(result.source), like, intensities=False)
     write_moved(folder, problem, result.deformation)
@@ -94,7 +102,7 @@ def _write_images(folder: Path, problem: Problem, solution: Solution, like: io.I
 def _write_strain(folder: Path, problem: Problem, strain: lt.StrainField) -> dict[str, Any]:
     """Return its figures."""
     figures = figures_of(strain, length_unit(problem))
-    write_field(folder / "strain", strain, problem.case.template.shape)
+    write_field(folder / "strain", strain, problem.file_shape)
     write_figures(folder, [figures])
     with dispensable("strain.png"):
         draw_strain(folder / "strain.png", strain, problem.case.description)
@@ -150,11 +158,11 @@ def write_outputs(
     """Write the run folder and return its metrics."""
     case, result, texts = problem.case, solution.result, list(earlier_warnings)
     like = problem.template
-    extras, uncertainty, trust = choose_extras(config, case.template.shape), None, math.nan
+    extras, uncertainty, trust = choose_extras(config, problem.file_shape), None, math.nan
     of_patient: dict[str, Any] = {}
     strain, of_strain = None, {}
     with collect_warnings(texts):
-        written = _write_images(folder, problem, solution, like)
+        written = _write_images(folder, config, problem, solution, like)
         if problem.patient is not None:
             of_patient = write_patient(folder, problem.patient, solution, written, as_array(best_image(result)))
         if extras.fields:
@@ -174,6 +182,7 @@ def write_outputs(
         "description": case.description,
         **solve_metrics(result, solution.seconds, solution.resumed, result.image.device),
         **{name: float(getattr(result, name)) for name in ("weight", "misfit", "intensity_scale", "min_jacobian")},
+        "resolution": resolution(config, problem, result.history, result.deformation),
         "trust": trust,
         **scores,
         **of_patient,

@@ -10,6 +10,7 @@ import numpy as np
 
 from lddmm_torch import datasets, io
 from lddmm_torch.app.errors import naming_options
+from lddmm_torch.app.large.original import Original, binned_shape
 from lddmm_torch.app.patient.preset import drawn_patient
 from lddmm_torch.app.patient.reading import Patient, load_patient, with_labels_as_structures
 from lddmm_torch.app.raw_counts import refuse_raw_counts
@@ -18,14 +19,18 @@ from lddmm_torch.app.scanner import CIRCULAR, LARGEST_FIELD_RATIO, field_of_view
 from lddmm_torch.app.scans import READER_OPTIONS, read_angles, read_scan
 from lddmm_torch.app.schema import Config, DataConfig
 from lddmm_torch.app.settings import given, only
-from lddmm_torch.io.image import read_labels
+from lddmm_torch.io.formats import open_array
+from lddmm_torch.io.image import image_of, labels_of
 from lddmm_torch.io.matching import on_grid_of
 from lddmm_torch.io.points import Points, open_points
 from lddmm_torch.io.selection import view_indices
+from lddmm_torch.io.slabs import binned
+from lddmm_torch.io.stored import Stored
 
 _ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
 _ANGLES = ("angles", "angles_key", "angles_unit")
 _SCAN = (*_ALWAYS, *_ANGLES, *READER_OPTIONS, "sinogram", "sinogram_key", "pixel_size")
+_TEMPLATE = ("template", "template_key", "template_binning", "hounsfield", "slice_axis")
 _LARGEST_DEFAULT_SIDE = {2: 256, 3: 128}
 
 ScanReader = Callable[[Config, str, io.Image | None, Any], io.Scan]
@@ -33,7 +38,10 @@ ScanReader = Callable[[Config, str, io.Image | None, Any], io.Scan]
 
 @dataclass(frozen=True)
 class Problem:
-    """A case, the file that its template came from, what was assumed while reading, and what else is to be moved."""
+    """A case, the file that its template came from, what was assumed while reading, and what else is to be moved.
+
+    A binned template leaves its `original` and `original_labels` in their files, and all else is on its grid.
+    """
 
     case: io.Case
     template_file: io.Image | None = None
@@ -42,6 +50,17 @@ class Problem:
     points: np.ndarray | None = None
     point_file: Points | None = None
     patient: Patient | None = None
+    original: Original | None = None
+    original_labels: Stored | None = None
+
+    @property
+    def header(self) -> io.Image:
+        """The template on the grid of its file, for its shape and place alone."""
+        return self.original.header if self.original else self.template
+
+    @property
+    def file_shape(self) -> tuple[int, ...]:
+        return self.header.array.shape
 
     @property
     def template(self) -> io.Image:
@@ -97,31 +116,40 @@ def _template_from_scan(config: Config, path: str) -> io.Image:
     return io.Image(full.target, pixel_size, notes=tuple(f"template scan: {note}" for note in scan.notes))
 
 
-@naming_options("template_key")
-def _template_from_file(data: DataConfig, path: str) -> io.Image:
+def _image(data: DataConfig, stored: Stored, is_labels: bool = False) -> io.Image:
     hounsfield: Any = "auto" if data.hounsfield is None else data.hounsfield
-    image = io.read_image(path, data.template_key, hounsfield, slice_axis=data.slice_axis or 0)
-    if data.pixel_size is None:
-        return image
-    return replace(image, pixel_size=_per_axis(data.pixel_size, image.array.ndim, "pixel_size"))
+    return labels_of(stored, data.slice_axis or 0) if is_labels else image_of(stored, hounsfield, data.slice_axis or 0)
+
+
+@naming_options("template_key")
+def _template_from_file(data: DataConfig, path: str) -> tuple[io.Image, Original | None]:
+    stored = open_array(path, data.template_key)
+    shape = binned_shape(stored, data.template_binning)
+    image = _image(data, stored if shape == stored.shape else binned(stored, shape))
+    pixel_size = None if data.pixel_size is None else _per_axis(data.pixel_size, image.array.ndim, "pixel_size")
+    if shape == stored.shape:
+        return replace(image, pixel_size=pixel_size or image.pixel_size), None
+    original = Original.behind(image, stored, pixel_size)
+    return replace(image, pixel_size=original.binned_pixel_size), original
 
 
 def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
-    data = config.data
+    data, original = config.data, None
     if data.template_scan is not None:
         only(given(data), (*_SCAN, "template_scan", "size"), "data", "data.template_scan")
         scan = reader(config, path, None, data.views)
         template, origin = _template_from_scan(config, data.template_scan), "a full scan"
     elif data.template is not None:
-        only(given(data), (*_SCAN, "template", "template_key", "hounsfield", "slice_axis"), "data", "data.template")
-        template, origin = _template_from_file(data, data.template), "an image"
-        scan = reader(config, path, template, data.views)
+        only(given(data), (*_SCAN, *_TEMPLATE), "data", "data.template")
+        (template, original), origin = _template_from_file(data, data.template), "an image"
+        scan = reader(config, path, original.header if original else template, data.views)
     else:
         raise ValueError("The template is missing; set data.template=IMAGE, data.template_scan=SCAN or data=full_scan.")
-    geometry: Any = scan.geometry
     if template.array.ndim != scan.sinogram.ndim:
         cure = "choose one detector row with data.rows" if scan.sinogram.ndim == 3 else "give one slice as the template"
         raise ValueError(f"The template is {template.array.ndim}D and the scan {scan.sinogram.ndim}D; {cure}.")
+    scan = original.binned_alike(scan) if original else scan
+    geometry: Any = scan.geometry
     pixel_size = template.pixel_size or (1.0,) * template.array.ndim
     width, seen = template.array.shape[-1] * pixel_size[-1], field_of_view(geometry)[-1]
     if max(width / seen, seen / width) > LARGEST_FIELD_RATIO:
@@ -133,7 +161,8 @@ def _own_scan(config: Config, path: str, reader: ScanReader) -> Problem:
     case = around_patient(case, scan, template)
     if data.values is None and data.flats is None:
         refuse_raw_counts(case, Path(path).name)
-    return Problem(case, template, template.notes + scan.notes + (patient.notes if patient else ()), patient=patient)
+    notes = template.notes + scan.notes + (patient.notes if patient else ())
+    return Problem(case, template, notes, patient=patient, original=original)
 
 
 def _ready_made(config: Config) -> Problem:
@@ -162,20 +191,33 @@ def _with_noise(case: io.Case, data: DataConfig) -> io.Case:
     return replace(case, sinogram=datasets.add_noise(case.sinogram, data.noise, data.seed)) if data.noise else case
 
 
+def _companion(problem: Problem, data: DataConfig, path: str, is_labels: bool) -> tuple[io.Image, Stored | None]:
+    """An image on the template's grid, and its file if it was binned like the template."""
+    stored, template = open_array(path, is_labels=is_labels), problem.template
+    if problem.original is None:
+        return on_grid_of(template, _image(data, stored, is_labels), is_labels), None
+    if stored.shape != (wanted := problem.original.stored.shape):
+        raise ValueError(f"{path} has shape {stored.shape} and the template, which is binned, {wanted}; resample it.")
+    assert template.frame is not None
+    stored = stored.sliceable()
+    image = _image(data, binned(stored, template.frame.shape, is_labels), is_labels)
+    return replace(template, array=image.array, notes=image.notes), stored
+
+
 def with_companions(problem: Problem, data: DataConfig) -> Problem:
     """Add the truth, the labels and the points that the options name, each on the template's grid."""
-    template, slice_axis, notes = problem.template, data.slice_axis or 0, problem.notes
+    notes = problem.notes
     if data.target is not None:
-        hounsfield: Any = "auto" if data.hounsfield is None else data.hounsfield
-        target = on_grid_of(template, io.read_image(data.target, None, hounsfield, slice_axis=slice_axis), False)
+        target = _companion(problem, data, data.target, False)[0]
         problem = replace(problem, case=replace(problem.case, target=target.array))
         notes += tuple(f"target: {note}" for note in target.notes)
     if data.labels is not None:
-        labels = on_grid_of(template, read_labels(data.labels, slice_axis=slice_axis), True)
-        problem, notes = replace(problem, labels=labels), notes + labels.notes
+        labels, stored = _companion(problem, data, data.labels, True)
+        problem, notes = replace(problem, labels=labels, original_labels=stored), notes + labels.notes
     if data.points is not None:
-        found = open_points(data.points, like=template)
-        problem, notes = replace(problem, points=found.indices, point_file=found), notes + found.table.notes
+        found = open_points(data.points, like=problem.header)
+        points = problem.original.to_binned(found.indices) if problem.original else found.indices
+        problem, notes = replace(problem, points=points, point_file=found), notes + found.table.notes
     return replace(problem, notes=notes)
 
 

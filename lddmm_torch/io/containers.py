@@ -1,7 +1,9 @@
 """Formats that hold named arrays: NumPy, HDF5 and MATLAB."""
 
+import math
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +15,7 @@ from lddmm_torch.io.files import check_fits, damaged, parsing, require
 from lddmm_torch.io.hdf5_trial import fatal_file
 from lddmm_torch.io.stored import Frame, Stored
 
+_LARGEST_CACHE, _CACHE_SLOTS = 2**30, 100_003  # bytes; and a prime, as HDF5 advises
 _MATLAB_CLASSES = {"float64": "double", "float32": "single"}
 
 
@@ -79,11 +82,14 @@ def hdf5_array(path: Path, name: str, dataset: Any) -> Stored:
             return np.asarray(_readable(file[name])[()])
 
     def parts(indices: Iterable[int], rows: slice) -> Iterator[np.ndarray]:
-        with parsing(path), h5py.File(path, "r") as file:
+        with parsing(path), h5py.File(path, "r", rdcc_nbytes=layer, rdcc_nslots=_CACHE_SLOTS) as file:
             data = _readable(file[name])
             yield from (data[index, rows] for index in indices)
 
     shape = dataset.shape or ()
+    # A cache for one layer of chunks, each of which would else be unpacked again for every item in it.
+    sides = [side + chunk for side, chunk in zip(shape[1:], dataset.chunks[1:], strict=True)] if dataset.chunks else []
+    layer = min(_LARGEST_CACHE, math.prod([*(dataset.chunks or ())[:1], *sides, dataset.dtype.itemsize]))
     micrometers = np.ravel(dataset.attrs.get("element_size_um", ()))
     spacing = tuple(float(size) / 1e3 for size in micrometers[-len(shape) :]) if len(micrometers) >= len(shape) else ()
     return Stored(Frame(path, "hdf5", shape, dataset.dtype, name, spacing or None), load, parts)
@@ -172,6 +178,16 @@ def _flatten(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
         yield name, np.asarray(value)
 
 
+@contextmanager
+def hdf5_dataset(path: Path, frame: Frame, dtype: np.dtype) -> Iterator[Any]:
+    """Yield a new file's dataset, with the key, shape and spacing of `frame`."""
+    with require("h5py", "writing HDF5").File(path, "w") as file:
+        dataset = file.create_dataset(frame.key or "image", frame.shape, dtype)
+        if frame.spacing:
+            dataset.attrs["element_size_um"] = np.multiply(frame.spacing, 1e3)
+        yield dataset
+
+
 def write_container(path: Path, array: np.ndarray, frame: Frame) -> None:
     """Write an array in the format of `frame`, under its key."""
     key = frame.key or "image"
@@ -182,10 +198,8 @@ def write_container(path: Path, array: np.ndarray, frame: Frame) -> None:
         entries: dict[str, Any] = {key: array} | ({"pixel_size": np.array(frame.spacing)} if frame.spacing else {})
         np.savez_compressed(path, **entries)
     elif frame.format == "hdf5":
-        with require("h5py", "writing HDF5").File(path, "w") as file:
-            dataset = file.create_dataset(key, data=array)
-            if frame.spacing:
-                dataset.attrs["element_size_um"] = np.multiply(frame.spacing, 1e3)
+        with hdf5_dataset(path, frame, array.dtype) as dataset:
+            dataset[...] = array
     elif frame.format == "mat" and array.nbytes < 2**31:  # the limit of version 5
         import scipy.io
 

@@ -59,9 +59,13 @@ def read_image(
             "auto" says yes for DICOM CT, and for any image with a peak of air at -1000.
         slice_axis: The stored axis of a volume that runs along the rotation axis; often -1 in MATLAB files.
     """
+    return image_of(open_array(path, key), hounsfield, slice_axis)
+
+
+def image_of(stored: Stored, hounsfield: bool | Literal["auto"], slice_axis: int) -> Image:
+    """`read_image` for an array that is open."""
     if hounsfield not in (True, False, "auto"):
         raise ValueError(f"hounsfield is {hounsfield!r}; set it to true, false or auto")
-    stored = open_array(path, key)
     array, notes = _values(stored, slice_axis), list(stored.notes)
     if stored.black is not None:
         notes.append(_with_dark_air(array, stored))
@@ -78,8 +82,12 @@ def read_image(
 
 def read_labels(path: StrPath, key: str | None = None, *, slice_axis: int = 0) -> Image:
     """Read an image of whole numbers, which are never converted, inverted or blended."""
-    stored = open_array(path, key, is_labels=True)
-    array = _values(stored, slice_axis)
+    return labels_of(open_array(path, key, is_labels=True), slice_axis)
+
+
+def labels_of(stored: Stored, slice_axis: int) -> Image:
+    """`read_labels` for an array that is open."""
+    path, array = stored.frame.path, _values(stored, slice_axis)
     if stored.frame.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             if np.any(np.abs(array - np.rint(array)) > 0.01):  # a slope in single precision leaves less

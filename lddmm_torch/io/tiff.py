@@ -1,6 +1,7 @@
 """TIFF pictures and stacks, through tifffile."""
 
 import logging
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -19,6 +20,7 @@ from lddmm_torch.io.tiff_tags import Spacing, calibration, ome_pixels, palette, 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _IMAGEJ_TYPES = (np.uint8, np.uint16, np.float32)
 _WHITE_IS_ZERO = 0
+_SMALL_TIFF = 2**32 - 2**25  # bytes of pixels, which leave room for the tags within 32-bit offsets
 
 
 @contextmanager
@@ -155,18 +157,29 @@ def _imagej_options(axes: str, spacing: tuple[float, ...] | None) -> dict[str, A
 
 def write_tiff(path: Path, array: np.ndarray, spacing: tuple[float, ...] | None, ome: bool = False) -> None:
     """Write a picture or a stack with its spacing in mm: in ImageJ's way where that has the type, else in OME's."""
+    write_tiff_pages(path, array, array.shape, array.dtype, spacing, ome)
+
+
+def write_tiff_pages(
+    path: Path,
+    pages: np.ndarray | Iterator[np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    spacing: tuple[float, ...] | None,
+    ome: bool,
+) -> None:
+    """`write_tiff` for a stack that may come a page at a time."""
     import tifffile
 
-    axes = "TZYX"[-array.ndim :]
-    if spacing is None:
-        tifffile.imwrite(path, array, photometric="minisblack")
-    elif ome or array.dtype not in _IMAGEJ_TYPES:
-        metadata: dict[str, Any] = {"axes": axes}
+    axes = "TZYX"[-len(shape) :]
+    options: dict[str, Any] = {"photometric": "minisblack", "bigtiff": math.prod(shape) * dtype.itemsize > _SMALL_TIFF}
+    if spacing is not None and (ome or dtype not in _IMAGEJ_TYPES):
+        options |= {"ome": True, "metadata": {"axes": axes}}
         for axis, size in zip("XYZ", spacing[::-1], strict=False):
-            metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "mm"}
-        tifffile.imwrite(path, array, photometric="minisblack", ome=True, metadata=metadata)
-    else:
-        tifffile.imwrite(path, array, **_imagej_options(axes, spacing))
+            options["metadata"] |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "mm"}
+    elif spacing is not None:
+        options = _imagej_options(axes, spacing)
+    tifffile.imwrite(path, pages, shape=shape, dtype=dtype, **options)
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from lddmm_torch.app.outputs import (
 )
 from lddmm_torch.app.progress import counting
 from lddmm_torch.app.report.preview import Preview
+from lddmm_torch.app.resolution import resolution
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.curves import curves, strain_components
 from lddmm_torch.app.series.pictures import draw_animation, draw_summary
@@ -67,7 +68,7 @@ def _write_frames(
 ) -> tuple[Preview, list[dict[str, float]], dict[str, Any]]:
     """Write the 4D files and the strain; return what the page shows, each frame's scores, and the strain's metrics."""
     like, unit = problem.whole.template, length_unit(problem.whole)
-    strains = StrainSeries(folder, problem.whole.case.template.shape, unit)
+    strains = StrainSeries(folder, problem.whole.file_shape, unit)
     measures = extras.strain and solution.series.status != "interrupted"
     series, targets, scores = solution.series, problem.targets, []
     count = 1 + extras.refine + (targets is not None)
@@ -142,6 +143,7 @@ def write_series_outputs(
         **solve_metrics(series, solution.seconds, solution.resumed, series.template.device),
         "frames": len(series),
         "rank": series.rank,
+        "resolution": resolution(config, whole, series.history, series[0].deformation),
         "misfit": _mean(rows, "misfit"),
         "intensity_scale": _mean(rows, "intensity_scale"),
         "min_jacobian": min(series.min_jacobians),

@@ -1,0 +1,1 @@
+"""Templates that are too large to hold: solved on a binned copy, and deformed in slabs."""

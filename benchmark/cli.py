@@ -3,8 +3,8 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
 The parts are projectors, hessian, scaling, threads, pdes and process (the default), and release, motion, source,
-helsinki, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors and device. `data`
-holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and real CT in
+helsinki, refining, patients, geometry, clinical, large, series, series_scaling, series_rivals, vectors and device.
+`data` holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and real CT in
 patients/. `other` is a checkout with built kernels, which the part release times beside this one.
 """
 
@@ -22,6 +22,7 @@ from benchmark import accuracy, patients, scaling, series
 from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
 from benchmark.kernels import compare_vector_widths
+from benchmark.large import large_scan
 from benchmark.motion import known_motion
 from benchmark.projectors import compare_projectors
 from benchmark.refining import refining
@@ -68,6 +69,7 @@ def run(options: Options) -> None:
         "patients": lambda: patients.track_patients(quick, data),
         "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),
+        "large": lambda: large_scan(quick),
         "refining": lambda: refining(quick, data),
         "series": lambda: series.series_times(quick, data),
         "series_scaling": lambda: series.series_scaling(quick, data),

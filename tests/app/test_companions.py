@@ -21,7 +21,7 @@ def test_labels_target_and_points_follow_the_template_by_place(program, simulate
     (tmp_path / "points.csv").write_text("name,x_ras_mm,y_ras_mm\n=tip,-120,-212\n")
     ended = program(
         "data.template=before.nii.gz data.sinogram=sinogram.npy data.angles=0:180:6 "
-        "data.target=truth.mha data.labels=labels.nrrd data.points=points.csv"
+        "data.target=truth.mha data.labels=labels.nrrd data.points=points.csv strain.enabled=false"
     )
 
     assert ended.gain > 3

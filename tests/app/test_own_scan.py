@@ -16,8 +16,10 @@ from lddmm_torch.app import load_config
 from lddmm_torch.app.problem import load_problem
 
 ANGLES = np.arange(8) * 22.5
+NO_STRAIN = "strain.enabled=false"
 FILES = (
     "data.template=template.npy data.sinogram=sinogram.npy data.target=target.npy regularizer.weight=10 refine=false"
+    f" {NO_STRAIN}"
 )
 SCAN = f"{FILES} data.angles=0:180:8"
 
@@ -29,7 +31,9 @@ def test_the_documented_2d_commands(program, documented, simulate):
     tifffile.imwrite("organs.tif", 7 * (template > 0.2).astype(np.uint8))
     Path("angles.txt").write_text("\n".join(["Winkel", *map(str, ANGLES)]).replace(".", ","), encoding="utf-16")
     Path("landmarks.csv").write_text("x,y\n20,12\n15,25\n")
-    first, second = (program(line) for _, line in documented("your-own-scan.md") if "before.tif" in line)
+    first, second = (
+        program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "before.tif" in line
+    )
 
     image = tifffile.imread(first.folder / "reconstruction.tif")
     np.testing.assert_array_equal(image, np.load(first.folder / "reconstruction.npy"))
@@ -60,7 +64,7 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
         tifffile.imwrite(f"projections/view{5 * index}.tif", (100 + 5e4 * np.exp(-0.1 * view)).astype(np.uint16))
     for name, count in (("flats", 50100), ("darks", 100)):
         tifffile.imwrite(f"{name}.tif", np.full((2, 26, 36), count, np.uint16))
-    (ended,) = (program(line) for _, line in documented("your-own-scan.md") if "geometry=cone" in line)
+    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "geometry=cone" in line)
 
     assert ended.metrics["intensity_scale"] == pytest.approx(1, abs=0.05)
     after = sitk.ReadImage(ended.folder / "reconstruction.nii.gz")
@@ -78,7 +82,7 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
 def test_the_documented_commands_on_measured_scans(program, documented, shared_data, scan):
     for path in (shared_data / "scans").iterdir():
         Path(path.name).symlink_to(path)
-    (ended,) = (program(line) for _, line in documented("your-own-scan.md") if scan in line)
+    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if scan in line)
     if "solid_disc" not in scan:
         assert "8 of" in ended.metrics["description"]
         assert ended.gain >= 5
@@ -101,7 +105,7 @@ def raw_scans(program):
             file["exchange/data"] = np.stack([counts] * 2, axis=1)
             file["exchange/data_white"], file["exchange/theta"] = np.full((1, 2, 80), 1e4), angles
         np.save(name, np.pad(image, 8).reshape(40, 2, 40, 2).mean((1, 3)))
-    return "data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto refine=false"
+    return f"data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto refine=false {NO_STRAIN}"
 
 
 @pytest.mark.parametrize("rows", ["data.rows=0", "data.binning=[1,2]"])
@@ -188,7 +192,9 @@ def test_the_report_warns(program, simulate):
     case = datasets.load_case("hands", size=48, angles_deg=ANGLES)
     np.save("template", case.template)
     np.save("sinogram", case.sinogram[:, ::-1])
-    ended = program("data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:8 refine=false")
+    ended = program(
+        f"data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:8 refine=false {NO_STRAIN}"
+    )
     assert "data.flip=columns" in (ended.folder / "report.txt").read_text()
     assert "flip" in ended.out
 

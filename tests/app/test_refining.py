@@ -16,6 +16,7 @@ from lddmm_torch.app.settings import model_arguments
 
 GEOMETRY = lt.ParallelBeam(np.arange(16) * 11.25, 36)
 OWN = "data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:16 regularizer.weight=100"
+OWN += " strain.enabled=false"
 
 
 def corrections(*words):

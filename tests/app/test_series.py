@@ -76,7 +76,7 @@ def command(documented):
 def test_a_stack_gives_frames_tracks_and_curves(program, command, files, drawn):
     np.save("truth", drawn.targets)
     tifffile.imwrite("parts.tif", 7 * (drawn.template > 0.2).astype(np.uint8))
-    ended = program(f"{command('series=stack')} data.target=truth.npy data.labels=parts.tif")
+    ended = program(f"{command('series=stack')} data.target=truth.npy data.labels=parts.tif strain.enabled=false")
     assert ended.gain > 5
     series = lt.Series.load(ended.folder / "series.npz")
     with tifffile.TiffFile(ended.folder / "reconstruction.tif") as file:
@@ -112,7 +112,7 @@ def test_folders_may_be_unequal_or_empty(program, command, files, drawn):
     np.testing.assert_allclose(problem.whole.case.sinogram, drawn.sinograms.reshape(12, -1)[kept])
     np.testing.assert_allclose(problem.whole.case.geometry.angles_deg, drawn.angles_deg.ravel()[kept])
     assert problem.signal[:, 0].tolist() == LOADS
-    ended = program(f"{command('series=folders')} refine=false")
+    ended = program(f"{command('series=folders')} refine=false strain.enabled=false")
     curves = table(ended.folder / "curves.csv")
     assert column(curves, "views").tolist() == [3, 0, 2, 3]
     assert column(curves, "time").tolist() == TIMES

@@ -1,12 +1,15 @@
 """Strain as the program writes it, read back as ParaView and spam read it."""
 
 import csv
+import re
+import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
 import imageio.v3 as iio
 import numpy as np
 import pytest
+import tifffile
 import torch
 from scipy.linalg import expm
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -17,6 +20,7 @@ from lddmm_torch import datasets
 from lddmm_torch.app import load_config, sizing
 from lddmm_torch.app.strain.figures import figures_of
 from lddmm_torch.app.strain.files import write_field
+from lddmm_torch.datasets.press import press_displacement
 
 
 def read_vti(path):
@@ -78,6 +82,36 @@ def test_a_turn_from_x_towards_y_is_positive_about_z():
     generator = np.deg2rad([[0, 0, 0], [0, 0, 10], [0, -10, 0]])
     (part,) = figures_of(linear((8, 8, 8), 0.5, generator), "mm")["parts"]
     assert [part[f"turn_{axis}_deg"] for axis in "xyz"] == pytest.approx([0, 0, 10], abs=1e-3)
+
+
+def test_the_manual_leads_from_files_to_the_true_strain(program, documented, checkout):
+    case = datasets.load_case("press", size=16)
+    stacks = {"unloaded": 5000 + 3e4 * case.template, "loaded": 100 + 4e4 * np.exp(-0.2 * case.sinogram)}
+    for name, stack in stacks.items():
+        Path(name).mkdir()
+        for index, picture in enumerate(stack):
+            tifffile.imwrite(f"{name}/{index}.tif", picture.astype(np.uint16))
+    for name, count in (("flat", 40100), ("dark", 100)):
+        tifffile.imwrite(f"{name}.tif", np.full(case.sinogram.shape[1:], count, np.uint16))
+    for step in (1, 2):
+        shutil.copytree("loaded", f"steps/{step}")
+    _, (_, single), (_, series) = documented("strain.md")
+    assert program(f"{series} dry_run=true").code == 0
+    assert program(f"{single} refine=false").metrics["strain"]["gauge"] == 0.2
+
+    image = read_vti("step/strain.vti")
+    inside, side = image["object"] > 0, 16 * 0.02
+    true = side * press_displacement((image["xyz"][inside, ::-1].T + 0.01) / side - 0.5)[::-1].T
+    error = image["displacement"][inside] - true
+    assert np.linalg.norm(error) < 0.5 * np.linalg.norm(true)
+    assert np.mean(np.abs(error) < 2 * image["displacement_sd"][inside]) > 0.75
+
+    page = (checkout / "docs/strain.md").read_text()
+    projector = lt.Projector(lt.ParallelBeam([0, 60, 120], 24, 0.02), (16, 16), 0.02)
+    template = case.template[8]
+    names = {"lt": lt, "template": template, "result": lt.reconstruct(template, projector(template), projector)}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    assert names["strains"].shape == (8, 2, 2, 16, 16)
 
 
 def test_a_series_has_a_file_for_each_time(program):

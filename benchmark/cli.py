@@ -3,7 +3,7 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
 The parts are projectors, hessian, scaling, threads, pdes and process (the default), and release, motion, source,
-helsinki, refining, patients, geometry, clinical, series, series_scaling, series_rivals, vectors, device and
+helsinki, refining, patients, geometry, clinical, large, series, series_scaling, series_rivals, vectors, device and
 launches. `data` holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and
 real CT in patients/. `other` is a checkout with built kernels, which the part release times beside this one.
 """
@@ -22,6 +22,7 @@ from benchmark import accuracy, patients, scaling, series
 from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
 from benchmark.kernels import compare_vector_widths
+from benchmark.large import large_scan
 from benchmark.launches import count_launches
 from benchmark.motion import known_motion
 from benchmark.projectors import compare_projectors
@@ -69,6 +70,7 @@ def run(options: Options) -> None:
         "patients": lambda: patients.track_patients(quick, data),
         "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),
+        "large": lambda: large_scan(quick),
         "refining": lambda: refining(quick, data),
         "series": lambda: series.series_times(quick, data),
         "series_scaling": lambda: series.series_scaling(quick, data),

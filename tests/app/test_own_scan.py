@@ -12,10 +12,14 @@ from skimage.transform import radon
 
 import lddmm_torch as lt
 from lddmm_torch import datasets
+from lddmm_torch.app import load_config
+from lddmm_torch.app.problem import load_problem
 
 ANGLES = np.arange(8) * 22.5
+NO_STRAIN = "strain.enabled=false"
 FILES = (
     "data.template=template.npy data.sinogram=sinogram.npy data.target=target.npy regularizer.weight=10 refine=false"
+    f" {NO_STRAIN}"
 )
 SCAN = f"{FILES} data.angles=0:180:8"
 
@@ -27,7 +31,9 @@ def test_the_documented_2d_commands(program, documented, simulate):
     tifffile.imwrite("organs.tif", 7 * (template > 0.2).astype(np.uint8))
     Path("angles.txt").write_text("\n".join(["Winkel", *map(str, ANGLES)]).replace(".", ","), encoding="utf-16")
     Path("landmarks.csv").write_text("x,y\n20,12\n15,25\n")
-    first, second = (program(line) for _, line in documented("your-own-scan.md") if "before.tif" in line)
+    first, second = (
+        program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "before.tif" in line
+    )
 
     image = tifffile.imread(first.folder / "reconstruction.tif")
     np.testing.assert_array_equal(image, np.load(first.folder / "reconstruction.npy"))
@@ -58,7 +64,7 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
         tifffile.imwrite(f"projections/view{5 * index}.tif", (100 + 5e4 * np.exp(-0.1 * view)).astype(np.uint16))
     for name, count in (("flats", 50100), ("darks", 100)):
         tifffile.imwrite(f"{name}.tif", np.full((2, 26, 36), count, np.uint16))
-    (ended,) = (program(line) for _, line in documented("your-own-scan.md") if "geometry=cone" in line)
+    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "geometry=cone" in line)
 
     assert ended.metrics["intensity_scale"] == pytest.approx(1, abs=0.05)
     after = sitk.ReadImage(ended.folder / "reconstruction.nii.gz")
@@ -76,7 +82,7 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
 def test_the_documented_commands_on_measured_scans(program, documented, shared_data, scan):
     for path in (shared_data / "scans").iterdir():
         Path(path.name).symlink_to(path)
-    (ended,) = (program(line) for _, line in documented("your-own-scan.md") if scan in line)
+    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if scan in line)
     if "solid_disc" not in scan:
         assert "8 of" in ended.metrics["description"]
         assert ended.gain >= 5
@@ -99,7 +105,7 @@ def raw_scans(program):
             file["exchange/data"] = np.stack([counts] * 2, axis=1)
             file["exchange/data_white"], file["exchange/theta"] = np.full((1, 2, 80), 1e4), angles
         np.save(name, np.pad(image, 8).reshape(40, 2, 40, 2).mean((1, 3)))
-    return "data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto refine=false"
+    return f"data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto refine=false {NO_STRAIN}"
 
 
 @pytest.mark.parametrize("rows", ["data.rows=0", "data.binning=[1,2]"])
@@ -109,6 +115,29 @@ def test_a_full_scan_is_its_own_template(program, raw_scans, rows):
     assert "note: took the logarithm" in (ended.folder / "report.txt").read_text()
     (note,) = (note for note in ended.metrics["notes"] if "offset" in note)
     assert float(note.split()[-1]) == pytest.approx(-3, abs=0.3)
+
+
+def test_a_full_scan_finds_its_axis_and_its_uneven_air(tmp_path):
+    angles, image = np.arange(91) * 2.0, datasets.random_pair((48, 48), seed=2)[0]
+    clean = 0.05 * lt.Projector(lt.ParallelBeam(angles, 80, detector_offset=-5.0), image.shape)(image).numpy()
+    air = 0.3 + 0.2 * np.linspace(-1, 1, 80) ** 4
+    flat, dark = np.full(80, 1e4), np.full(80, 100)
+    np.savez(
+        tmp_path / "raw", counts=dark + (flat - dark) * np.exp(-clean - air), flat=flat, dark=dark, angles_deg=angles
+    )
+    case = load_problem(
+        load_config("data=full_scan", f"data.sinogram='{tmp_path / 'raw.npz'}'", "data.views=[0,45]")
+    ).case
+    assert case.geometry.detector_offset == pytest.approx(-5, abs=0.3)
+    np.testing.assert_allclose(case.sinogram[:, 20:60], clean[[0, 45], 20:60], atol=0.03)
+
+
+def test_the_measured_pin_is_read_with_its_axis_and_without_its_air(shared_data):
+    path = shared_data / "materials" / "pin_raw.npz"
+    words = "data=full_scan", f"data.sinogram='{path}'", "data.views=10", "data.binning=5"
+    case = load_problem(load_config(*words)).case
+    assert 79.5 - case.geometry.detector_offset[1] == pytest.approx(86, abs=0.5)
+    assert abs(np.median(case.sinogram[:, :4])) < 0.05
 
 
 def test_another_scan_is_the_template(program, raw_scans):
@@ -163,7 +192,9 @@ def test_the_report_warns(program, simulate):
     case = datasets.load_case("hands", size=48, angles_deg=ANGLES)
     np.save("template", case.template)
     np.save("sinogram", case.sinogram[:, ::-1])
-    ended = program("data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:8 refine=false")
+    ended = program(
+        f"data.template=template.npy data.sinogram=sinogram.npy data.angles=0:180:8 refine=false {NO_STRAIN}"
+    )
     assert "data.flip=columns" in (ended.folder / "report.txt").read_text()
     assert "flip" in ended.out
 

@@ -15,6 +15,7 @@ from lddmm_torch.tensors import constant, from_host
 
 KNEES = (2.0, 8.0, 32.0)  # half waves across the detector, up to which each smooth part's spectrum is flat
 FIRST_SHARE = 0.1  # of the white part's variance, at which each other part starts
+MEDIAN_SQUARE = 0.455  # of a standard normal number
 WINDOW = {1: 3.0, 2: 1.3, 3: 1.0}  # bins, by the detector's axes; about ten errors in it share their variance
 TAILS = 4.0  # Student's degrees of freedom, for the variances of a window and of a view
 LEAST_LOCAL = 0.5  # of the typical variance; air is not trusted more, however quiet it is
@@ -50,7 +51,7 @@ class Noise:
         """The model for a level, given the `residual` with which that begins."""
         spectra = self.spectra(detector, residual)
         if self.variances is not None:
-            return replace(self, variances=Variances(spectra, self.variances.levels), detector=detector)
+            return replace(self, variances=Variances(spectra, self.variances.levels), detector=detector)._fed(residual)
         shares = from_host([1] + [FIRST_SHARE] * (len(spectra) - 1), residual)
         levels = shares * (residual.square().mean(1, True) + detector.floor)
         return replace(self, variances=Variances(spectra, levels), detector=detector)
@@ -92,6 +93,17 @@ class Noise:
         return replace(
             self, variances=Variances(self.variances.spectra, self.variances.levels[items]), detector=detector
         )
+
+    def _fed(self, residual: Tensor) -> Self:
+        """With the white noise that `residual` holds beyond this model's. A coarser level hid it under its floor."""
+        typical = (self._modes(residual).square() / self._total).median(1, True)[0] / MEDIAN_SQUARE
+        levels = self.variances.levels.clone()
+        levels[:, :1] += (typical - 1).clamp(min=0) * self._total.median(1, True)[0]
+        return replace(self, variances=replace(self.variances, levels=levels))
+
+    def _modes(self, residuals: Tensor, back: bool = False) -> Tensor:
+        """To the coordinates of the `spectra`, or `back`."""
+        return residuals
 
     def _squares(self, whitened: Tensor) -> Tensor:
         """Each entry's share of the squared norm, in the coordinates of the `spectra`."""

@@ -70,7 +70,11 @@ class Iterate:
     @cached_property
     def metric(self) -> Tensor:
         if self.problem.misfit.noise is not None and not self.penalty.priors:
-            return self.expansion.diagonal  # fitted variances are preconditioner enough
+            return self.expansion.diagonal  # any other would lead the fits to simulated scans out of the range of Jᵀ
+        return self.metric_with_data
+
+    @property
+    def metric_with_data(self) -> Tensor:
         return self.expansion.diagonal.add(self.problem.data_diagonal(self), alpha=DATA_SHARE)
 
     def hessians(self, steps: Tensor) -> Tensor:

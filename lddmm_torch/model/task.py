@@ -31,7 +31,8 @@ from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Identity, Projector
 
 LEAST_MISFIT = 3e-4  # no projector models a scan better
-COARSE_FREEDOMS = 500  # a coarse level errs alike in all views, so more measurements than these do not average that out
+# A coarse level errs alike in all views, so more than so many measurements, or views, do not average that out.
+COARSE_FREEDOMS, COARSE_VIEWS = 500, 2
 FINE_BINS = 1.5  # for each pixel; averaging fewer would blur the views more than it removes
 MOST_BINS = 4096  # along an axis of the data; the filter of a longer one would be too large a matrix
 
@@ -194,7 +195,8 @@ class Task:
         count = residual.shape[1]
         floor = residual.new_full((len(residual), 1), (RESIDUAL_FACTOR * LEAST_MISFIT) ** 2 / count)
         if self.coarse_error is not None:
-            floor += RESIDUAL_FACTOR**2 * self.coarse_error * max(0, 1 / COARSE_FREEDOMS - 1 / count)
+            freedoms = max(COARSE_FREEDOMS, COARSE_VIEWS * misfit.data[0, 0, 0].numel())
+            floor += RESIDUAL_FACTOR**2 * self.coarse_error * max(0, 1 / freedoms - 1 / count)
         if not (self.detector_axes and misfit.is_plain):
             return Detector(1, (count,), (1.0,), floor)
         bins = tuple(misfit.data.shape[-self.detector_axes :])

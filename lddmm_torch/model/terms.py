@@ -42,7 +42,7 @@ class Term:
         return like.new_ones(1, *self.shape)
 
     def possible(self, values: Tensor) -> Tensor:
-        """The `values` (B, *shape), with zeros for those that physics rules out. These are no evidence for the term."""
+        """The `values` (B, *shape), with zeros for those that physics rules out. Those are weak evidence for it."""
         return values
 
     def on_level(self, template: Tensor, views: Tensor) -> "Term":

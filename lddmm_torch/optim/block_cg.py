@@ -1,7 +1,6 @@
 """Conjugate gradients on several right-hand sides of one matrix, which share their search directions."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 
 import torch
@@ -31,7 +30,8 @@ def block_cg(
     count, depth, size = rhs.shape
     identity, diagonal = torch.eye(depth, dtype=rhs.dtype, device=rhs.device), metric[:, None]
     precondition = recycler.preconditioner(metric) if recycler else lambda residuals: residuals / diagonal
-    past: deque[Tensor] = deque(maxlen=history_capacity(depth * size, most_steps))  # each (2, B, S, n)
+    capacity, count_taken = history_capacity(depth * size, most_steps), 0
+    past = rhs.new_empty(2, count, capacity * depth, size)  # the last directions, and their images under H
     x, residual, steps, gains = torch.zeros_like(rhs), rhs, [0] * count, [math.inf] * count
     going = list(range(count) if items is None else items)
     ends = {item: x for item in range(count) if item not in going}
@@ -39,11 +39,13 @@ def block_cg(
         taken, norms = [], []
         for _ in range(steps_at_once(rhs.device, most_steps - steps[going[0]])):
             directions = precondition(residual)
-            if past:
-                earlier, images = torch.cat(list(past), 2)
+            earlier, images = past[:, :, : min(count_taken, capacity) * depth]
+            # With one pass, single precision loses a little more of the conjugacy at each step, and then diverges.
+            for _ in range(2 if count_taken else 0):
                 directions = torch.baddbmm(directions, directions @ images.mT, earlier, alpha=-1)
-            past.append(_conjugate(directions, hessians(directions), identity))
-            directions, images = past[-1]
+            directions, images = pair = _conjugate(directions, hessians(directions), identity)
+            past.narrow(2, count_taken % capacity * depth, depth).copy_(pair)
+            count_taken += 1
             lengths = residual @ directions.mT
             x, residual = torch.baddbmm(x, lengths, directions), torch.baddbmm(residual, lengths, images, alpha=-1)
             taken.append((x, directions, images))

@@ -21,19 +21,28 @@ from lddmm_torch.tensors import random_signs
 SIMULATIONS = 2
 MANY_MEASUREMENTS = 1024  # from here on, one simulated scan is sample enough
 MOST_CG_STEPS = 24  # in a round; what they leave, the next round takes up
-CG_SETTLED = 0.04  # a gain of log-probability for each freedom
+CG_SETTLED, CG_SETTLED_ALONE = 0.04, 0.008  # gains of log-probability for each freedom; the second for the data alone
 MEASUREMENTS_PER_FREEDOM = 100  # the noise model has its freedoms too
+SIMULATED_PIXELS = 2**20  # a larger level adds no modes to the motion, and keeps the variances of the level before
+# A value that physics rules out counts as this share of itself. At 0 its variance would fall faster than a few CG steps
+# can shrink it, until its penalty outweighed the data.
+IMPOSSIBLE = 0.2
 RANGE = 192  # directions in which the coarsest level's data outweigh the prior, at most
 RECYCLED_ENTRIES = 2**22  # beyond so many numbers, past directions cost more than they save
 
 
 @dataclass(frozen=True, eq=False)
 class Simulations:
-    """The `truths` (B, P, size) of P scans and their `fits`, in standard deviations, and their `noise` (B, P, M)."""
+    """The `truths` (B, P, size) of P scans and their `fits`, in standard deviations, and their `noise` (B, P, M).
+
+    If they `rest`, only the data are fitted and only the noise's variances change. CG may then use a
+    better preconditioner.
+    """
 
     truths: Tensor
     fits: Tensor
     noise: Tensor
+    rest: bool
 
     @cached_property
     def freedoms(self) -> list[float]:
@@ -53,7 +62,8 @@ class Simulations:
             known, fits = with_modes(model.unknowns.join(blocks), truths.shape[1:]).unbind(1)
             truths = known.where(known != 0, truths)
         noise = random_signs(residual[0].expand(count, -1), 0).expand(len(x), -1, -1)
-        return cls(truths, fits, noise * measured(iterate)[:, None])
+        rest = bool(earlier) and model.template[0].numel() > SIMULATED_PIXELS
+        return cls(truths, fits, noise * measured(iterate)[:, None], rest)
 
 
 def measured(iterate: Iterate) -> Tensor:
@@ -78,19 +88,26 @@ class Round:
     residuals: Tensor
 
 
-def take_round(iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler) -> Round:
+def take_round(iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler | None) -> Round:
     jacobian, precision, noise = iterate.jacobian(), iterate.penalty.precision[:, None], iterate.problem.misfit.noise
     assert noise is not None
+    share, added = CG_SETTLED_ALONE if simulations.rest else CG_SETTLED, noise.simulated(simulations.noise)
+    negligible = [share * each for each in simulations.freedoms]
+    if simulations.rest:
+        gradient, metric = iterate.gradient[:, None], iterate.metric_with_data
+        steps, counts = block_cg(iterate.hessians, -gradient, metric, MOST_CG_STEPS, negligible, items)
+        return Round(steps[:, 0], (gradient * steps).sum((1, 2)), counts, simulations, added)
     root = precision.sqrt()
     deviations = root.reciprocal().nan_to_num(posinf=0)  # a block without a Gaussian prior is simulated as zero
-    errors, added = deviations * (simulations.fits - simulations.truths), noise.simulated(simulations.noise)
+    errors = deviations * (simulations.fits - simulations.truths)
     residuals = torch.cat([iterate.residual[:, None], iterate.in_stacks(jacobian.apply, errors) + added], 1)
     gradients = iterate.in_stacks(jacobian.transpose, residuals)
     gradients += torch.cat([iterate.expansion.gradient[:, None], root * simulations.fits], 1)
-    negligible = [CG_SETTLED * each for each in simulations.freedoms]
     steps, counts = block_cg(iterate.hessians, -gradients, iterate.metric, MOST_CG_STEPS, negligible, items, recycler)
     fits = torch.addcmul(simulations.fits, root, steps[:, 1:])
     left = residuals[:, 1:] + iterate.in_stacks(jacobian.apply, steps[:, 1:])
+    # A finished fit leaves less than the noise. One that lags would make the data's noise look too small.
+    left *= (added.norm(dim=2, keepdim=True) / left.norm(dim=2, keepdim=True)).nan_to_num(1).clamp(max=1)
     slope = (gradients[:, 0] * steps[:, 0]).sum(1)
     return Round(steps[:, 0], slope, counts, replace(simulations, fits=fits), left)
 
@@ -102,18 +119,22 @@ def updated_variances(
     model = iterate.problem.model
     blocks = model.unknowns.split(iterate.point)
     blocks |= {term.name: term.possible(blocks[term.name]) for term in model.terms}
-    squares = iterate.penalty.precision * model.unknowns.join(blocks).square()
-    squares = torch.cat([squares[:, None], found.simulations.fits.square()], 1)
+    squares = iterate.penalty.precision * model.unknowns.join(blocks).lerp(iterate.point, IMPOSSIBLE).square()
+    simulated = squares[:, None] if found.simulations.rest else found.simulations.fits.square()
+    squares = torch.cat([squares[:, None], simulated], 1)
     if fixed_motion:
         model.parts(squares)[0].zero_()
     return variances.updated(squares, pace, most.where(model.parts(variances.spectra)[0].any(1), LARGEST_CHANGE))
 
 
-def recycler_for(x: Tensor, earlier: Recycler | None) -> Recycler:
-    """That of the `earlier` level, if it had the same unknowns."""
+def recycler_for(x: Tensor, earlier: Recycler | None) -> Recycler | None:
+    """That of the `earlier` level, if it had the same unknowns.
+
+    A memory too short for the range of Jᵀ would only lead the fits out of it, and so overstate their shares.
+    """
     if earlier is not None and earlier.ring.shape[2] == x.shape[1]:
         return earlier
-    return Recycler(x, max(1, min(RANGE // 2, RECYCLED_ENTRIES // x.shape[1])))
+    return Recycler(x, RANGE // 2) if RANGE // 2 * x.shape[1] <= RECYCLED_ENTRIES else None
 
 
 def log_evidence(iterate: Iterate) -> list[float]:

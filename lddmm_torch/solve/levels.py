@@ -204,18 +204,27 @@ class Solver:
 
     def _fit_variances(self) -> None:
         """Take rounds until neither the fit nor the variances have anything left to do."""
+        assert self.simulations is not None
+        finest, going = self.level == len(self.layouts) - 1, self._rounds()
+        if finest and self.recycler is None and not self.simulations.rest:  # without one, the fit has lagged
+            self.simulations = replace(self.simulations, rest=True)
+            going = self._rounds()
+        for item in self.at_work:
+            self.statuses[item] = Status.MAX_ITERATIONS if item in going else Status.CONVERGED
+        if finest and self.settings.tolerance < GaussNewton.tolerance:
+            self._descend(dict.fromkeys(self.at_work, self.settings))
+
+    def _rounds(self) -> list[int]:
+        """Tells which items have not settled when the rounds run out."""
         going = self.at_work
         for _ in range(self.settings.max_iterations):
             if going:
                 going = self._round(going)
-        for item in self.at_work:
-            self.statuses[item] = Status.MAX_ITERATIONS if item in going else Status.CONVERGED
-        if self.level == len(self.layouts) - 1 and self.settings.tolerance < GaussNewton.tolerance:
-            self._descend(dict.fromkeys(self.at_work, self.settings))
+        return going
 
     def _round(self, going: list[int]) -> list[int]:
         """Tells which of the items that are `going` need another."""
-        assert self.simulations is not None and self.variances is not None and self.recycler is not None
+        assert self.simulations is not None and self.variances is not None
         before, items = self.iterate.values, range(len(self.statuses))
         found = take_round(self.iterate, self.simulations, going, self.recycler)
         evaluate = partial(self.iterate.problem.evaluate, penalty=self.iterate.penalty)
@@ -233,9 +242,10 @@ class Solver:
         self.variances = updated_variances(self.variances, iterate, found, pace, from_host(most, x), fixed)
         assert problem.misfit.noise is not None
         noise = problem.misfit.noise.updated(iterate.unwhitened, found.residuals, pace)
-        self.recycler.ring *= (problem.misfit.noise.variance / noise.variance).sqrt()[..., None]
+        if self.recycler is not None:
+            self.recycler.ring *= (problem.misfit.noise.variance / noise.variance).sqrt()[..., None]
         self.simulations, last = found.simulations, self._next_weights(going)
-        problem = Problem(problem.model, problem.misfit.under(noise))
+        problem = Problem(problem.model, problem.misfit.under(noise), problem.diagonal)
         self.iterate = iterate_at(x, problem, self.corrector.task, self.variances, self.weights, iterate.predicted)
 
         of_unknowns, of_noise = torch.stack([self.variances.unsettled, noise.variances.unsettled]).tolist()

@@ -6,6 +6,7 @@ Files are in `io`, example data in `datasets`, and other methods in `baselines`.
 import importlib
 from types import ModuleType
 
+from lddmm_torch.api.counts import reconstruct_counts
 from lddmm_torch.api.layer import ReconstructionLayer
 from lddmm_torch.api.live import LiveSeries
 from lddmm_torch.api.series import reconstruct_scan, reconstruct_series
@@ -14,7 +15,7 @@ from lddmm_torch.deformation import Continuity, Deformation, Flow, Grid, Transpo
 from lddmm_torch.model.corrections import Corrections, Finding
 from lddmm_torch.model.distances import NCC, SSD
 from lddmm_torch.model.noise import Noise
-from lddmm_torch.model.priors import Prior
+from lddmm_torch.model.priors import NetworkPrior, Prior
 from lddmm_torch.model.terms import Term
 from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.optim import GaussNewton, Status
@@ -56,6 +57,7 @@ __all__ = [
     "Grid",
     "Identity",
     "LiveSeries",
+    "NetworkPrior",
     "Noise",
     "ParallelBeam",
     "Prior",
@@ -79,6 +81,7 @@ __all__ = [
     "estimate_detector_offset",
     "measure_strain",
     "reconstruct",
+    "reconstruct_counts",
     "reconstruct_scan",
     "reconstruct_series",
     "skimage_geometry",

@@ -1,15 +1,18 @@
 """`reconstruct` as a layer of a network."""
 
 import math
+from numbers import Real
 
 import torch
 from torch import Tensor, nn
 
+from lddmm_torch.api import inputs
 from lddmm_torch.api.single import DEFAULT_DISCRETIZATION, DEFAULT_SOLVER, reconstruct
 from lddmm_torch.deformation.pde import PDE
 from lddmm_torch.model.distances import Distance
 from lddmm_torch.model.operators import Operator
-from lddmm_torch.motion.regularizers import Regularizer
+from lddmm_torch.model.priors import Prior
+from lddmm_torch.motion.regularizers import Regularizer, resolve_regularizer
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.solve.discretization import Discretization
 
@@ -19,7 +22,7 @@ class ReconstructionLayer(nn.Module):
 
     With `learn_weight`, the logarithm of `weight` is a parameter. At the default tolerance the gradient uses the
     Gauss–Newton matrix, which is quick and good enough to train with. For the exact one, give a `solver` with a
-    tolerance such as 1e-8.
+    tolerance such as 1e-8. The parameters of the projector, the regularizer and the prior are the layer's too.
     """
 
     def __init__(
@@ -35,10 +38,19 @@ class ReconstructionLayer(nn.Module):
         discretization: Discretization = DEFAULT_DISCRETIZATION,
         affine: bool = True,
         channels: bool = False,
+        prior: Prior | None = None,
     ) -> None:
         super().__init__()
-        if isinstance(weight, str) or not 0 < weight < math.inf:
+        if not isinstance(weight, Real | Tensor) or not 0 < weight < math.inf:
             raise ValueError(f"A layer's weight must be a positive number, not {weight!r}.")
+        inputs.check_settings(weight, solver, discretization, None)
+        inputs.check_model((), prior, None, {"learn_weight": learn_weight, "affine": affine, "channels": channels})
+        self.prior = prior
+        # A regularizer is a value and no module, but may hold some.
+        held = vars(resolve_regularizer(regularizer)).items()
+        self.learned = nn.ParameterDict(
+            {name: part for name, part in held if isinstance(part, nn.Parameter | nn.Module)}
+        )
         self.projector, self.pde, self.distance, self.regularizer = projector, pde, distance, regularizer
         self.solver, self.discretization, self.affine, self.channels = solver, discretization, affine, channels
         log_weight = torch.tensor(math.log(weight))
@@ -66,4 +78,5 @@ class ReconstructionLayer(nn.Module):
             affine=self.affine,
             channels=self.channels,
             initial=initial,
+            prior=self.prior,
         ).image

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lddmm_torch.optim.linear import pull_back
 from lddmm_torch.tensors import from_host, inner, random_signs
@@ -28,6 +28,24 @@ class Prior:
     def against(self, pulls: Tensor) -> "Prior":
         """The prior to use where noise alone gives the data term the gradients `pulls` (B, S, *shape)."""
         return self
+
+
+class NetworkPrior(Prior, nn.Module):
+    """The penalty ½ ‖network(v)‖² on a velocity v, such as an autoencoder's error. It is linearised at each step.
+
+    The `network` gets each time node as an item, (B · nodes, d, *cells) in box units, and gives any tensor with that
+    first axis. The number of cells differs from level to level.
+    """
+
+    def __init__(self, network: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        if not callable(network):
+            raise ValueError(f"network must be a module or a function, not {network!r:.60}.")
+        self.network = network
+
+    def penalty(self, values: Tensor, at: Tensor) -> Tensor:
+        residual, change, *_ = torch.func.jvp(self.network, (at.flatten(0, 1),), ((values - at).flatten(0, 1),))
+        return (residual + change).square().reshape(len(values), -1).sum(1) / 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from lddmm_torch.deformation import Grid
 from lddmm_torch.model.operators import Operator
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.beliefs import best_image
+from lddmm_torch.refinement.denoised import Denoiser, denoised_image
 from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.refinement.folds import SHARES, folds_of
 from lddmm_torch.refinement.measurements import Imaging, Measurements, unit_of
@@ -30,6 +31,7 @@ def refine(
     operator: Operator,
     grid: Grid,
     refit: Refit | None = None,
+    denoiser: Denoiser | None = None,
 ) -> Tensor:
     """The best image (C, *shape) that the deformed template and the data allow. It carries no gradient.
 
@@ -42,10 +44,11 @@ def refine(
         grid: the image's.
         refit: from masks (folds, C, ...) of the measurements to keep, to the templates (folds, C, *shape) deformed
             to fit only those. Without it the held-out measurements flatter `deformed`, which has seen them.
+        denoiser: from images (B, 1, *shape) to better ones. It takes the place of the built-in priors.
     """
     with solver_mode(deformed.device):
         weights = torch.ones_like(data) if weights is None else weights.expand_as(data)
-        if isinstance(operator, Projector) and working_shape(operator) != grid.shape:
+        if denoiser is None and isinstance(operator, Projector) and working_shape(operator) != grid.shape:
             return _by_coarse_change(deformed, template, data, weights, operator, grid)
         folds = folds_of(operator, weights, math.prod(grid.shape))
         count = len(folds.kept)
@@ -59,6 +62,8 @@ def refine(
             if not (unit and weights.any()):
                 return guides[0]
             lines = Measurements(imaging, data, weights, kept, guides[:1], unit)
+            if denoiser is not None:
+                return unit * denoised_image(lines, guides / unit, denoiser)
             return unit * best_image(lines, edges, guides / unit, template / unit, folds.blind)
 
         stacks = guides, template[None], data[None], weights[None], folds.kept

@@ -69,13 +69,12 @@ class Iterate:
 
     @cached_property
     def metric(self) -> Tensor:
-        if self.problem.misfit.noise is not None and not self.penalty.priors:
-            return self.expansion.diagonal  # any other would lead the fits to simulated scans out of the range of Jᵀ
-        return self.metric_with_data
+        return self.expansion.diagonal.add(self.problem.data_diagonal(self), alpha=DATA_SHARE)
 
     @property
-    def metric_with_data(self) -> Tensor:
-        return self.expansion.diagonal.add(self.problem.data_diagonal(self), alpha=DATA_SHARE)
+    def simulation_metric(self) -> Tensor:
+        """The prior's precision, where it can be. Any other leads the fits to simulated scans out of the range of Jᵀ."""
+        return self.metric if self.problem.misfit.noise is None or self.penalty.priors else self.expansion.diagonal
 
     def hessians(self, steps: Tensor) -> Tensor:
         """The Gauss–Newton matrix times stacks (B, S, size)."""

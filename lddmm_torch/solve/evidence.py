@@ -94,8 +94,8 @@ def take_round(iterate: Iterate, simulations: Simulations, items: list[int], rec
     share, added = CG_SETTLED_ALONE if simulations.rest else CG_SETTLED, noise.simulated(simulations.noise)
     negligible = [share * each for each in simulations.freedoms]
     if simulations.rest:
-        gradient, metric = iterate.gradient[:, None], iterate.metric_with_data
-        steps, counts = block_cg(iterate.hessians, -gradient, metric, MOST_CG_STEPS, negligible, items)
+        gradient = iterate.gradient[:, None]
+        steps, counts = block_cg(iterate.hessians, -gradient, iterate.metric, MOST_CG_STEPS, negligible, items)
         return Round(steps[:, 0], (gradient * steps).sum((1, 2)), counts, simulations, added)
     root = precision.sqrt()
     deviations = root.reciprocal().nan_to_num(posinf=0)  # a block without a Gaussian prior is simulated as zero
@@ -103,7 +103,8 @@ def take_round(iterate: Iterate, simulations: Simulations, items: list[int], rec
     residuals = torch.cat([iterate.residual[:, None], iterate.in_stacks(jacobian.apply, errors) + added], 1)
     gradients = iterate.in_stacks(jacobian.transpose, residuals)
     gradients += torch.cat([iterate.expansion.gradient[:, None], root * simulations.fits], 1)
-    steps, counts = block_cg(iterate.hessians, -gradients, iterate.metric, MOST_CG_STEPS, negligible, items, recycler)
+    metric = iterate.simulation_metric
+    steps, counts = block_cg(iterate.hessians, -gradients, metric, MOST_CG_STEPS, negligible, items, recycler)
     fits = torch.addcmul(simulations.fits, root, steps[:, 1:])
     left = residuals[:, 1:] + iterate.in_stacks(jacobian.apply, steps[:, 1:])
     # A finished fit leaves less than the noise. One that lags would make the data's noise look too small.

@@ -28,6 +28,7 @@ from lddmm_torch.tensors import column, from_host
 
 SETTLED = 0.07  # a level ends when a round gains less log-probability than this for each freedom,
 NOISE_SETTLED = 0.005  # and the noise's variances less than this for each measurement
+OWN_PRIOR_SHARE = 0.2  # of the measurements
 START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
@@ -249,10 +250,13 @@ class Solver:
         self.iterate = iterate_at(x, problem, self.corrector.task, self.variances, self.weights, iterate.predicted)
 
         of_unknowns, of_noise = torch.stack([self.variances.unsettled, noise.variances.unsettled]).tolist()
+        # No simulation counts the freedoms of a term that has a prior of its own.
+        uncounted = OWN_PRIOR_SHARE * iterate.residual.shape[1] * any(term.prior for term in problem.model.terms)
+        enough = [SETTLED * (each + uncounted) for each in self.simulations.freedoms]
         return [
             item
             for item in going
-            if before[item] - iterate.values[item] + of_unknowns[item] > SETTLED * self.simulations.freedoms[item]
+            if before[item] - iterate.values[item] + of_unknowns[item] > enough[item]
             or of_noise[item] > NOISE_SETTLED * iterate.residual.shape[1]
             or not last[item]
             or (folds[item] and not fixed)

@@ -17,7 +17,7 @@ from lddmm_torch.report.findings import Flaws
 from lddmm_torch.solve.solution import Solution, enter
 
 # A refit starts from the whole fit, and has only to let go of what the missing views held in place.
-REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.1)
+REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.1, max_cg_iterations=15)
 
 
 @torch.no_grad()

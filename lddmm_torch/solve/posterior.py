@@ -40,11 +40,11 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
             truths = deviations * torch.randn(1, count, x.shape[1], generator=generator, device="cpu").to(x)
             added = random_signs(iterate.residual.expand(count, -1), seed + first)[None] * measured(iterate)
             # CG starts without what the data's diagonal decides, which single precision could not take off again.
-            error = truths * (precision / iterate.metric[:, None])
+            error = truths * (precision / iterate.simulation_metric[:, None])
             pulls = iterate.in_stacks(jacobian.transpose, iterate.in_stacks(jacobian.apply, error) + added)
             pulls += precision * (error - truths)
             negligible = [SETTLED * min(iterate.residual.shape[1], MOST_FREEDOMS)]
-            error -= block_cg(iterate.hessians, pulls, iterate.metric, MOST_STEPS, negligible)[0]
+            error -= block_cg(iterate.hessians, pulls, iterate.simulation_metric, MOST_STEPS, negligible)[0]
             if noise is None:  # the paper's objective leaves the noise's size open, and so the residual sets it
                 left = iterate.in_stacks(jacobian.apply, error) + added
                 error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()

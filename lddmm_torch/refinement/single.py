@@ -9,11 +9,11 @@ from torch import Tensor
 from lddmm_torch.deformation import Grid
 from lddmm_torch.model.operators import Operator
 from lddmm_torch.precision import solver_mode
-from lddmm_torch.refinement.beliefs import best_image
 from lddmm_torch.refinement.denoised import Denoiser, denoised_image
 from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.refinement.folds import SHARES, folds_of
 from lddmm_torch.refinement.measurements import Imaging, Measurements, unit_of
+from lddmm_torch.refinement.recipes import best_image
 from lddmm_torch.refinement.sizing import coarser, enlarged, working_shape
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector

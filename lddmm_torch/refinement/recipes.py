@@ -22,6 +22,7 @@ HOLLOWED = Recipe(leeway=0.02)  # with the template's envelope as guide and ceil
 
 FIRST_WEIGHT, UNGUIDED_WEIGHT = 1.0, 0.2  # times the noise
 THOROUGH_VOXELS = 2**18  # up to this size, every belief is tried, and gets a search for its weight
+MANY_VOXELS = 2**20  # beyond these, further priors cost minutes
 AFRESH_FITS = 6  # for a belief whose image lies far from the start
 ENOUGH_RAYS = 0.25  # of those through the best-seen voxel
 PROMISING = 1.2  # of the least error: below it, the rigid template gets a search for its weight
@@ -41,13 +42,16 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
 
     `guides` (1 + folds, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
     """
+    floor = None if is_signed(template) else guides.new_zeros(())
+    if template.numel() > MANY_VOXELS and not blind:
+        return _from_two_priors(lines, edges, guides, template, floor)
     rigid = template
     if lines.imaging.views:
         rigid, sure = posed(template, lines, edges.spacing)
         guides = torch.lerp(sure, guides, _seen(lines, template))
     deformed, rigid = guides, rigid.expand_as(guides)
     moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
-    search, best = _settle_assumptions(lines, edges, guides, None if is_signed(template) else guides.new_zeros(()))
+    search, best = _settle_assumptions(lines, edges, guides, floor)
     # A guide that fits well asks for a high weight, which says nothing of what the image needs without it.
     weight = min(best.weight, UNGUIDED_WEIGHT * lines.noise)
     search.follow(PLAIN, torch.zeros_like(guides), replace(best, weight=weight), moves, AFRESH_FITS)
@@ -72,6 +76,18 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
         return _into_missing_arc(search, whole.expand_as(guides), ceiling)
     whole = whole.expand_as(guides)
     search.follow(HOLLOWED, whole, search.start(whole, weight), 0, AFRESH_FITS, HOLLOW_STRIDE, ceiling)
+    return search.candidates.blend()
+
+
+def _from_two_priors(
+    lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, floor: Tensor | None
+) -> Tensor:
+    """One that trusts the guide and one that does not."""
+    if lines.imaging.views:
+        guides = torch.lerp(template, guides, _seen(lines, template))
+        lines = lines.through(lines.imaging.with_aperture())
+    search = Search(lines, edges, floor)
+    search.follow(DOUBTED, guides, search.follow(ADAPTED, guides, search.start(guides, FIRST_WEIGHT * lines.noise)), 0)
     return search.candidates.blend()
 
 

@@ -72,11 +72,17 @@ def counted(run: Callable[[], object], device: torch.device) -> dict[str, int]:
 
 def count_launches(quick: bool, device: torch.device) -> list[dict[str, Any]]:
     """Of a second solve, by plain PyTorch and by Triton. On the CPU that needs TRITON_INTERPRET=1."""
-    job, rows = Job(8, 2, 3) if quick else Job(128, 2, 6), []
+    job, rows = Job(4, 2, 2) if quick else Job(128, 2, 6), []
     template, sinogram, _ = (torch.from_numpy(array).to(device) for array in job.data())
     solves: dict[str, dict[str, Any]] = {"default": {}, "weight=300": {"weight": 300}}
     if quick:
-        solves = {"one step": {"weight": 1e5, "affine": False, "solver": lt.GaussNewton(max_iterations=1)}}
+        solves = {
+            "one step": {
+                "weight": 1e5,
+                "affine": False,
+                "solver": lt.GaussNewton(max_iterations=1, max_cg_iterations=1),
+            }
+        }
     for name, options in solves.items():
         for kernels, mode in ("plain", "device"), ("triton", "triton"):
             solve = partial(lt.reconstruct, template, sinogram, job.projector(), **options)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import lddmm_torch as lt
 from lddmm_torch import datasets
 
-SHAPE, CELLS, STEPS = (32, 32), 8, 600
+SHAPE, CELLS, STEPS = (32, 32), 8, 300
 GRIDS = lt.Discretization(time_cells=0)
 SOLVER = lt.GaussNewton(cg_tolerance=0.01)  # accurate steps, so that their number measures the start alone
 TEMPLATE = torch.from_numpy(datasets.random_pair(SHAPE, seed=1)[0])

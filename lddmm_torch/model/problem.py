@@ -73,7 +73,7 @@ class Iterate:
 
     @property
     def simulation_metric(self) -> Tensor:
-        """The prior's precision, where it can be. Any other leads the fits to simulated scans out of the range of Jᵀ."""
+        """The prior's precision, if it can be. Any other leads fits to simulated scans out of the range of Jᵀ."""
         return self.metric if self.problem.misfit.noise is None or self.penalty.priors else self.expansion.diagonal
 
     def hessians(self, steps: Tensor) -> Tensor:

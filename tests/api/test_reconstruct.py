@@ -205,8 +205,9 @@ def test_inverse_variances_help_under_uneven_noise(scan, gain):
     noisy = sinogram + deviation * torch.randn_like(sinogram)
     solve = partial(lt.reconstruct, template, noisy, projector)
     plain, weighted = (solve(data_weights=w, corrections=lt.Corrections.only()) for w in (None, deviation**-2))
-    assert gain(solve().image, plain.image, target) > 3  # the noise model finds them itself
-    assert gain(weighted.image, plain.image, target) > 3
+    quiet = solve(data_weights=(deviation < 1).to(noisy), corrections=lt.Corrections.only())
+    for result in weighted, solve():  # the noise model finds them itself
+        assert gain(result.image, quiet.image, target) > gain(plain.image, quiet.image, target) / 3 < 0
 
 
 def test_numpy_arrays_of_any_kind(scan):

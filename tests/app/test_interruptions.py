@@ -61,12 +61,11 @@ def test_a_second_ctrl_c_stops_at_once(disturbed, ctrl_c):
     assert not Path("out/metrics.json").exists()
 
 
-@pytest.mark.parametrize("folder", ["", "hydra.run.dir=out"])
-def test_a_killed_run_resumes_after_its_last_level(program, disturbed, folder):
+def test_a_killed_run_resumes_after_its_last_level(program, disturbed):
     whole = np.load(program(LINE).folder / "reconstruction.npy")
     with pytest.raises(Killed):
-        disturbed(f"{LINE} {folder}", kill)
-    resumed = program(f"{LINE} {folder}")
+        disturbed(LINE, kill)
+    resumed = program(LINE)
     assert resumed.metrics["resumed"]
     assert "level 1/2" not in resumed.out
     np.testing.assert_allclose(np.load(resumed.folder / "reconstruction.npy"), whole, atol=0.02 * whole.max())

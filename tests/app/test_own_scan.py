@@ -60,9 +60,9 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
     before.SetDirection((0, 1, 0, -1, 0, 0, 0, 0, 1))
     sitk.WriteImage(before, "before.nii.gz")
     Path("projections").mkdir()
-    for index, view in enumerate(sinogram):
-        tifffile.imwrite(f"projections/view{5 * index}.tif", (100 + 5e4 * np.exp(-0.1 * view)).astype(np.uint16))
-    for name, count in (("flats", 50100), ("darks", 100)):
+    for index, view in enumerate(np.random.default_rng(0).poisson(5e3 * np.exp(-0.1 * sinogram))):
+        tifffile.imwrite(f"projections/view{5 * index}.tif", (100 + view).astype(np.uint16))
+    for name, count in (("flats", 5100), ("darks", 100)):
         tifffile.imwrite(f"{name}.tif", np.full((2, 26, 36), count, np.uint16))
     (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "geometry=cone" in line)
 
@@ -108,7 +108,7 @@ def raw_scans(program):
     return f"data.sinogram=now.h5 data.views=8 data.binning=2 geometry.detector_offset=auto refine=false {NO_STRAIN}"
 
 
-@pytest.mark.parametrize("rows", ["data.rows=0", "data.binning=[1,2]"])
+@pytest.mark.parametrize("rows", ["data.rows=0", "data.binning=[1,2] regularizer.weight=30"])
 def test_a_full_scan_is_its_own_template(program, raw_scans, rows):
     ended = program(f"data=full_scan {raw_scans} {rows}")
     assert ended.gain > 5

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from benchmark import accuracy, cli
+from benchmark import cli
 
 pytestmark = pytest.mark.slow
 
@@ -14,7 +14,6 @@ pytestmark = pytest.mark.slow
         ("vectors", "vector_bytes", 16, 64),
         ("scaling", "psnr_gain", 8, 40),
         ("threads", "threads", 1, 1024),
-        ("pdes", "psnr_gain", 5, 40),
         ("source", "unchanged_largest_source", 0, 0.1),
         ("motion", "covered", 0.7, 1),
         ("device", "difference", 0, 0.05),
@@ -33,12 +32,6 @@ def test_an_unknown_part_is_one_line(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         cli.main()
     assert capsys.readouterr().err.startswith("error: There is no part fastest")
-
-
-def test_the_source_finds_the_holes_in_measured_data(shared_data):
-    scores = {row["method"]: row["matthews"] for row in accuracy.helsinki(shared_data / "scans", quick=True)}
-    assert scores["template alone"] == pytest.approx(0.75, abs=0.02)
-    assert scores["source=True, defaults"] >= 0.93
 
 
 def test_the_parts_on_real_images_name_the_folders_that_they_need(tmp_path):

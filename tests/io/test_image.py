@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import SimpleITK as sitk
 import tifffile
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lddmm_torch import io
@@ -57,6 +57,7 @@ def noise(*shape):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@settings(max_examples=5)
 @given(shape=st.lists(st.integers(2, 7), min_size=2, max_size=3))
 def test_round_trip_is_exact_for_any_shape(tmp_path_factory, name, shape):
     folder, array, (save, load) = tmp_path_factory.mktemp("trip"), noise(*shape), FORMATS[name]

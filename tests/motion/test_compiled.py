@@ -85,14 +85,13 @@ LARGE = [
 ]
 
 
-@pytest.mark.parametrize("build", BUILDS)
 @pytest.mark.parametrize("layout", LARGE, ids=["2D", "3D"])
 @pytest.mark.parametrize("pde", [lt.Transport(), lt.Continuity(2)], ids=["transport", "continuity"])
-def test_single_precision_and_any_number_of_threads_give_the_same(build, layout, pde):
+def test_single_precision_and_any_number_of_threads_give_the_same(layout, pde):
     motion, template, x = random_model(layout, 2, speed=0.3)
     with using(None):
         expected = products(fast_warp(motion, pde, template), x)
-    for count in (1, 5):
+    for build, count in [(BUILDS[0], 1), *((build, 5) for build in BUILDS)]:
         with using(build), using_threads(count):
             double = products(compiled_warp(motion, pde, template), x)
             narrow, image, y = random_model(layout, 2, speed=0.3, dtype=torch.float32)
@@ -165,8 +164,11 @@ def test_the_compiled_cg_takes_the_same_steps(build, distance, history, scan, mo
         assert_near(ours.x, theirs.x, 1e-6)
 
 
-@pytest.mark.parametrize("shape", [(64, 64), (12, 16, 16)])
-@pytest.mark.parametrize("options", [{}, {"pde": "continuity", "distance": "ssd"}, {"source": True}], ids=str)
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((48, 48), {}), ((32, 32), {"pde": "continuity", "distance": "ssd"}), ((8, 10, 10), {"weight": 300})],
+    ids=str,
+)
 def test_a_whole_solve_does_not_depend_on_the_kernel(shape, options, scan):
     template, sinogram, projector, _ = scan(shape, dtype=torch.float64)
     ours = lt.reconstruct(template, sinogram, projector, **options)

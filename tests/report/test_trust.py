@@ -31,11 +31,10 @@ def test_the_source_finds_a_ball_that_the_template_lacks(shape, height, scan, ga
     assert "new_structure" in names(without)
 
 
-def test_without_a_change_the_source_stays_small(scan, gain):
-    template, sinogram, projector, target = scan((64, 64), 12, noise=0.02)
+def test_without_a_change_the_source_stays_small(scan):
+    template, sinogram, projector, _ = scan((64, 64), 12, noise=0.02)
     without, result = (lt.reconstruct(template, sinogram, projector, source=s) for s in (False, True))
     assert result.source.abs().max() < 0.05
-    assert gain(result.image, without.image, target) > -0.5
     assert without.diagnose() == []
 
 

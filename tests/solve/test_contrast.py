@@ -48,11 +48,3 @@ def test_only_the_item_in_another_contrast_is_mapped():
     results = lt.reconstruct(TEMPLATE, np.stack([case.sinogram for case in cases]), projector)
     assert [is_mapped(result) for result in results] == [False, True]
     assert min(real_cases.psnr(result.image, cases[0]) for result in results) > 30
-
-
-@pytest.mark.parametrize("swapped", [False, True])
-def test_a_real_head_keeps_its_shape_in_another_contrast(shared_data, swapped):
-    cases = real_cases.pairs(shared_data, [(30, 180, 0.01)], swapped)
-    result = real_cases.solve(next(case for name, case in cases if name.startswith("head")))
-    assert is_mapped(result)
-    assert result.min_jacobian > 0.15

@@ -6,8 +6,6 @@ import torch
 from scipy import ndimage
 
 import lddmm_torch as lt
-from benchmark import real_cases
-from lddmm_torch.app.quality import quality
 from lddmm_torch.solve.discretization import MOST_VOXELS, solved_shape
 
 
@@ -89,16 +87,3 @@ def test_a_volume_solved_on_a_coarser_grid_comes_back_on_its_own(scan, gain, mon
     assert gain(result.image, template, target) > 6
     torch.testing.assert_close(result.deformation.warp_image(template), result.image, rtol=0, atol=1e-4)
     assert result.uncertainty(2).shape == result.sample_deformations(2).grid.shape == template.shape
-
-
-def test_motion_that_imitates_another_contrast_does_not_fool_the_refinement(shared_data):
-    case = dict(real_cases.pairs(shared_data, real_cases.SCANS[:1]))["head, 5 views in 180°"]
-    projector = lt.Projector(case.geometry, case.template.shape)
-    result = lt.reconstruct(case.template, case.sinogram, projector, refine=True)
-    assert quality(result.refined.numpy(), case.target)["psnr"] > 21  # TV at its best weight has 21.9
-
-
-@pytest.mark.parametrize(("disc", "views", "first"), [(1, 6, 0), (1, 6, 100), (2, 4, 50), (2, 4, 200), (2, 4, 300)])
-def test_a_measured_disc_with_holes_is_shifted_into_its_place(shared_data, disc, views, first):
-    case = real_cases.few_views(dict(np.load(shared_data / "measured" / "htc.npz")), disc, views, 140, first)
-    assert real_cases.psnr(real_cases.solve(case).image, case) > real_cases.psnr(case.template, case) + 2

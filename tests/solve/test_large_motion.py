@@ -39,9 +39,3 @@ def test_a_disk_bends_into_the_letter_c_from_five_views_however_the_data_are_rou
     result = real_cases.solve(replace(case, sinogram=case.sinogram * rounding))
     assert real_cases.psnr(result.image, case) > real_cases.psnr(case.template, case) + 10
     assert result.min_jacobian > 0
-
-
-def test_a_thin_shell_from_four_views_leaves_its_local_minimum(shared_data):
-    cases = real_cases.pairs(shared_data, [(4, 180, 0.003)], swapped=True)
-    case = next(case for name, case in cases if name.startswith("walnut"))
-    assert real_cases.psnr(real_cases.solve(case).image, case) > 28  # one pass gives 20

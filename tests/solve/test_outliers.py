@@ -8,6 +8,14 @@ import lddmm_torch as lt
 from lddmm_torch.model.outliers import outliers
 
 EVERY = slice(None)
+SOLVED = {}
+
+
+@pytest.fixture
+def plain(scan, device):
+    if device not in SOLVED:
+        SOLVED[device] = lt.reconstruct(*scan()[:3], refine=True)
+    return SOLVED[device]
 
 
 @pytest.mark.parametrize(
@@ -20,11 +28,11 @@ EVERY = slice(None)
     ],
     ids=["value", "dead column", "ring", "blank view"],
 )
-def test_a_fault_is_named_and_counts_for_little(where, peaks, name, scan, gain):
+def test_a_fault_is_named_and_counts_for_little(where, peaks, name, scan, gain, plain):
     template, sinogram, projector, target = scan()
     faulty = sinogram.clone()
     faulty[where] = 0 if peaks is None else faulty[where] + peaks * sinogram.max()
-    plain, result = (lt.reconstruct(template, views, projector, refine=True) for views in (sinogram, faulty))
+    result = lt.reconstruct(template, faulty, projector, refine=True)
     assert name in {finding.name for finding in result.findings} - {finding.name for finding in plain.findings}
     assert gain(result.image, plain.image, target) > -2
     assert gain(result.refined, plain.refined, target) > -2
@@ -40,12 +48,12 @@ def test_a_dead_row_of_a_panel_is_found_and_a_thin_wire_of_the_template_is_not()
 
 
 @pytest.mark.parametrize("opposite", [False, True])
-def test_each_view_twice_changes_nothing(opposite, scan, gain):
+def test_each_view_twice_changes_nothing(opposite, scan, gain, plain):
     template, sinogram, projector, target = scan()
     angles = np.array(projector.geometry.angles_deg)
     twice = lt.Projector(lt.ParallelBeam(np.append(angles, angles + 180 * opposite), 48), template.shape)
     views = torch.cat([sinogram, sinogram.flip(-1) if opposite else sinogram])
-    plain, result = (lt.reconstruct(template, *each, refine=True) for each in [(sinogram, projector), (views, twice)])
+    result = lt.reconstruct(template, views, twice, refine=True)
     assert abs(gain(result.image, plain.image, target)) < 1
     assert abs(gain(result.refined, plain.refined, target)) < 1
     spreads = [each.sample_deformations().displacement().std(0).mean() for each in (plain, result)]

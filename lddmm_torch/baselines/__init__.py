@@ -1,7 +1,7 @@
-"""The methods that the paper compares itself with, on the same projectors."""
+"""Other methods, on the same projectors."""
 
 from lddmm_torch.baselines.backprojection import fbp
 from lddmm_torch.baselines.metamorphic_flow import metamorphosis
-from lddmm_torch.baselines.total_variation import space_time_tv, template_tv, tv
+from lddmm_torch.baselines.total_variation import piccs, space_time_tv, template_tv, tv
 
-__all__ = ["fbp", "metamorphosis", "space_time_tv", "template_tv", "tv"]
+__all__ = ["fbp", "metamorphosis", "piccs", "space_time_tv", "template_tv", "tv"]

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,11 +54,29 @@ def template_tv(
     iterations: int = 2000,
 ) -> Tensor:
     """As `tv`, with the penalty TV(u - template). The template must be in the units of the data."""
+    options: dict[str, Any] = {"nonnegative": nonnegative, "data_weights": data_weights, "iterations": iterations}
+    return piccs(template, sinogram, projector, weight, alpha=1.0, **options)
+
+
+def piccs(
+    template: ArrayLike,
+    sinogram: ArrayLike,
+    projector: Projector,
+    weight: float,
+    *,
+    alpha: float = 0.5,
+    nonnegative: bool = True,
+    data_weights: ArrayLike | None = None,
+    iterations: int = 2000,
+) -> Tensor:
+    """Prior image constrained compressed sensing: as `tv`, with the penalty α TV(u - template) + (1 - α) TV(u)."""
+    if not 0 < alpha <= 1:
+        raise ValueError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     check_positive("weight", weight)
     check_positive("iterations", iterations)
     data = checked(sinogram, "sinogram", projector.sinogram_shape)
     prior = checked(template, "template", projector.image_shape, data)
-    solve = partial(_solve, weight=weight, nonnegative=nonnegative, iterations=iterations)
+    solve = partial(_solve, weight=weight, nonnegative=nonnegative, iterations=iterations, alpha=alpha)
     with torch.no_grad():
         return solve_each(solve, projector, prior, data, _trust(data_weights, projector, data))
 
@@ -107,8 +126,12 @@ def _solve(
     nonnegative: bool,
     iterations: int,
     time_weight: float | None = None,
+    alpha: float = 1.0,
 ) -> Tensor:
-    """Minimize ½ ‖A x - b‖² + bound Σ |D x| over x = (u - template) / s, where A and D have norms of at most 1."""
+    """Minimize ½ ‖A x - b‖² + bound Σ |D x| over x = (u - template) / s, where A and D have norms of at most 1.
+
+    The share 1 - `alpha` of the bound is on the differences of u itself.
+    """
     intensity = typical_intensity(sinogram, projector, data_weights)
     if intensity == 0:
         intensity = template.abs().max().clamp(min=torch.finfo(template.dtype).eps)
@@ -126,21 +149,23 @@ def _solve(
     balance = min(_BALANCE * bound, 1.0)
     primal_step, dual_step = 0.7 / balance, 0.7 * balance
     lowest = -template / intensity
-    x, residual, flux = (
-        torch.zeros_like(template),
-        torch.zeros_like(data),
-        template.new_zeros(len(scales), *lowest.shape),
-    )
+    shares = [alpha, 1 - alpha][: 1 + (alpha < 1)]
+    offsets = [0, _gradient(-lowest, scales)][: len(shares)]
+    x, residual = torch.zeros_like(template), torch.zeros_like(data)
+    fluxes = template.new_zeros(len(shares), len(scales), *lowest.shape)
     proposal = x
     for _ in range(iterations):
-        proposal = x - primal_step * (projector.adjoint(rows * residual) + _gradient_adjoint(flux, scales))
+        proposal = x - primal_step * (projector.adjoint(rows * residual) + _gradient_adjoint(fluxes.sum(0), scales))
         if nonnegative:
             proposal = torch.maximum(proposal, lowest)
         ahead = 2 * proposal - x
         next_residual = (residual + dual_step * (rows * projector(ahead) - data)) / (1 + dual_step)
-        next_flux = flux.add(_gradient(ahead, scales), alpha=dual_step)
-        next_flux /= (next_flux.square().sum(0).clamp(min=bound**2).sqrt()) / bound
-        for old, new in (x, proposal), (residual, next_residual), (flux, next_flux):
+        slopes = _gradient(ahead, scales)
+        for flux, share, offset in zip(fluxes, shares, offsets, strict=True):
+            next_flux = flux.add(slopes + offset, alpha=share * dual_step)
+            next_flux /= next_flux.square().sum(0).clamp(min=(share * bound) ** 2).sqrt() / (share * bound)
+            flux.lerp_(next_flux, _RELAXATION)
+        for old, new in (x, proposal), (residual, next_residual):
             old.lerp_(new, _RELAXATION)
     image = template + intensity * proposal
     return image.clamp(min=0) if nonnegative else image

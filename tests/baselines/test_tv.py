@@ -3,14 +3,14 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from lddmm_torch.baselines import space_time_tv, template_tv, tv
+from lddmm_torch.baselines import piccs, space_time_tv, template_tv, tv
 from lddmm_torch.datasets import random_pair
 from lddmm_torch.tomography import ParallelBeam, Projector
 
 ANGLES = [0, 35, 80, 130]
 
 
-def reference(matrix, data, trust, template, sides, weight, nonnegative):
+def reference(matrix, data, trust, template, sides, weight, nonnegative, alpha):
     """Minimize the documented objective by L-BFGS-B, with dense matrices and a vanishing smoothing of |∇u|."""
     basis = np.eye(template.size).reshape(-1, *template.shape)
     gradient = np.stack(
@@ -23,10 +23,13 @@ def reference(matrix, data, trust, template, sides, weight, nonnegative):
     factor = weight / np.sqrt(energy / (trust @ matrix.sum(1) ** 2)) / template.size
 
     def objective(u, smoothing):
-        residual, slopes = matrix @ u - data, gradient @ (u - template.ravel())
-        lengths = np.sqrt((slopes**2).sum(0) + smoothing**2)
-        value = trust @ residual**2 / energy + factor * lengths.sum()
-        return value, 2 * (trust * residual) @ matrix / energy + factor * np.tensordot(slopes / lengths, gradient)
+        residual = matrix @ u - data
+        value, slope = trust @ residual**2 / energy, 2 * (trust * residual) @ matrix / energy
+        for share, slopes in (alpha, gradient @ (u - template.ravel())), (1 - alpha, gradient @ u):
+            lengths = np.sqrt((slopes**2).sum(0) + smoothing**2)
+            value += share * factor * lengths.sum()
+            slope += share * factor * np.tensordot(slopes / lengths, gradient)
+        return value, slope
 
     u, bounds = np.zeros(template.size), [(0 if nonnegative else None, None)] * template.size
     for smoothing in 1e-1, 1e-2, 1e-3, 1e-4:
@@ -36,22 +39,25 @@ def reference(matrix, data, trust, template, sides, weight, nonnegative):
 
 
 @pytest.mark.parametrize(
-    ("shape", "with_template", "nonnegative"),
-    [((9, 8), False, False), ((9, 8), False, True), ((9, 8), True, True), ((3, 5, 5), True, False)],
+    ("shape", "alpha", "nonnegative"), [((9, 8), 0, False), ((9, 8), 0.3, True), ((3, 5, 5), 1, False)]
 )
-def test_agrees_with_an_independent_solver(shape, with_template, nonnegative, device):
+def test_agrees_with_an_independent_solver(shape, alpha, nonnegative, device):
     generator, pixel_size = np.random.default_rng(0), (1.0, 0.8, 1.1)[: len(shape)]
     projector = Projector(ParallelBeam(ANGLES, (*shape[:-2], 12)), shape, pixel_size)
     template, target = (image.astype(float) for image in random_pair(shape, displacement=0.1))
-    template *= with_template
+    template *= alpha > 0
     matrix = projector(torch.eye(target.size).double().view(-1, *shape)).flatten(1).T.numpy()
     data = matrix @ target.ravel() + generator.normal(0, 0.2, len(matrix))
     trust = generator.choice([0, 1, 2.0], len(data))
-    expected, objective = reference(matrix, data, trust, template, np.multiply(shape, pixel_size), 2e-3, nonnegative)
+    expected, objective = reference(
+        matrix, data, trust, template, np.multiply(shape, pixel_size), 2e-3, nonnegative, alpha
+    )
 
     sinogram, weights = (torch.tensor(x, device=device).view(projector.sinogram_shape) for x in (data, trust))
     options = {"nonnegative": nonnegative, "data_weights": weights}
-    if with_template:
+    if 0 < alpha < 1:
+        image = piccs(template, sinogram, projector, 2e-3, alpha=alpha, **options)
+    elif alpha:
         image = template_tv(template, sinogram, projector, 2e-3, **options)
     else:
         image = tv(sinogram, projector, 2e-3, **options)

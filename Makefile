@@ -5,7 +5,7 @@ INSTALL = $(BIN)/python -m pip install --constraint constraints.txt --editable
 RECIPE = pyproject.toml setup.py constraints.txt $(wildcard lddmm_torch/tomography/csrc/* lddmm_torch/kernels/csrc/*)
 DEVICE_TESTS = tests/kernels tests/deformation tests/tomography tests/optim tests/api/test_device.py tests/api/test_training.py
 
-.PHONY: hands test lint wheel gpu-check
+.PHONY: hands test lint docs pictures wheel gpu-check
 
 hands: $(VENV)/.installed
 	$(BIN)/python -m experiments.run +exp=hands $(ARGS)
@@ -22,6 +22,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
+
+pictures: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.pictures
 
 wheel: $(VENV)/.installed-dev
 	$(BIN)/python -m pip install auditwheel patchelf

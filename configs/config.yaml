@@ -1,4 +1,4 @@
-# Every option, with its type and default, is in lddmm_torch/app/schema.py and docs/configuration.md.
+# Every option, with its type and default, is in lddmm_torch/app/schema.py and docs/reference/options.md.
 defaults:
   - lddmm_torch_schema
   - data: drawn

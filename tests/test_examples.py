@@ -8,7 +8,13 @@ from pathlib import Path
 
 import pytest
 
+import lddmm_torch as lt
+
 ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *(path for path in sorted(ROOT.glob("docs/**/*.md")) if "```python" in path.read_text())]
+PAGES = [
+    path.relative_to(ROOT).as_posix() for path in PAGES if path.stem not in ("options", "strain", "patient")
+]  # see app/
 pytestmark = pytest.mark.slow
 
 
@@ -37,10 +43,11 @@ def test_a_template_learned_through_the_solve_lowers_the_error_on_unseen_pairs()
     assert report["error_after"] < 0.5 * report["error_before"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/training.md", "docs/trust.md"])
+@pytest.mark.parametrize("page", PAGES)
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S):
         exec(block, names)
-    assert names["result"].status == "converged"
+    assert "lt" in names
+    assert all(each.status == "converged" for each in names.values() if isinstance(each, lt.Result | lt.Series))

@@ -1,4 +1,4 @@
-"""Scan geometries: immutable values that say where the rays run. `docs/conventions.md` fixes the axes."""
+"""Scan geometries: immutable values that say where the rays run. `docs/reference/conventions.md` fixes the axes."""
 
 import copy
 from collections.abc import Sequence

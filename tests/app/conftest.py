@@ -80,10 +80,10 @@ def checkout(monkeypatch):
 
 @pytest.fixture
 def documented(checkout):
-    """The commands in the `console` blocks of a docs page, as (program, arguments)."""
+    """The commands in the `console` or `sh` blocks of a docs page, as (program, arguments)."""
 
-    def commands(page):
-        blocks = re.findall(r"```console\n(.*?)```", (checkout / "docs" / page).read_text(), re.S)
+    def commands(page, kind="console"):
+        blocks = re.findall(rf"```{kind}\n(.*?)```", (checkout / "docs" / page).read_text(), re.S)
         return [line.split(" ", 1) for line in "".join(blocks).replace("\\\n", "").splitlines()]
 
     return commands

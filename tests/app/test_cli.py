@@ -115,7 +115,7 @@ def test_a_terminal_gets_a_bar(program, monkeypatch):
 
 
 def test_the_configuration_page_is_complete_and_runs(program, checkout, documented):
-    page = (checkout / "docs/configuration.md").read_text()
+    page = (checkout / "docs/reference/options.md").read_text()
     set_by_groups = {"data.source", "regularizer.order", "discretization.paper"}
     for name, value in asdict(Config()).items():
         options = [f"{name}.{key}" for key in value if key != "name"] if isinstance(value, dict) else [name]
@@ -124,7 +124,7 @@ def test_the_configuration_page_is_complete_and_runs(program, checkout, document
     for choice in CONFIG_DIR.glob("*/*.yaml"):
         assert f"`{choice.stem}`" in page
     write_case("case.npz", datasets.load_case("hands", size=16))
-    for _, line in documented("configuration.md"):
+    for _, line in documented("reference/options.md"):
         assert program(line.replace("+exp=hands", "+exp=hands data.size=16")).code == 0
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)

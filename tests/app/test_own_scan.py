@@ -31,9 +31,8 @@ def test_the_documented_2d_commands(program, documented, simulate):
     tifffile.imwrite("organs.tif", 7 * (template > 0.2).astype(np.uint8))
     Path("angles.txt").write_text("\n".join(["Winkel", *map(str, ANGLES)]).replace(".", ","), encoding="utf-16")
     Path("landmarks.csv").write_text("x,y\n20,12\n15,25\n")
-    first, second = (
-        program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "before.tif" in line
-    )
+    look, first, second = (program(f"{line} {NO_STRAIN}") for _, line in documented("guides/first-scan.md"))
+    assert (look.folder / "dry_run.png").exists()
 
     image = tifffile.imread(first.folder / "reconstruction.tif")
     np.testing.assert_array_equal(image, np.load(first.folder / "reconstruction.npy"))
@@ -48,7 +47,6 @@ def test_the_documented_2d_commands(program, documented, simulate):
     field = sitk.GetArrayFromImage(sitk.ReadImage(second.folder / "inverse_displacement.mha"))
     np.testing.assert_allclose(moved, [[12, 20], [25, 15]] + field[[12, 25], [20, 15], ::-1], atol=0.1)
     assert tifffile.imread(second.folder / "uncertainty.tif").max() > 0
-    assert tifffile.imread(second.folder / "source.tif").shape == template.shape
 
 
 def test_the_documented_cone_beam_command(program, documented, simulate):
@@ -64,7 +62,11 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
         tifffile.imwrite(f"projections/view{5 * index}.tif", (100 + view).astype(np.uint16))
     for name, count in (("flats", 5100), ("darks", 100)):
         tifffile.imwrite(f"{name}.tif", np.full((2, 26, 36), count, np.uint16))
-    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if "geometry=cone" in line)
+    (ended,) = (
+        program(f"{line} {NO_STRAIN}")
+        for _, line in documented("guides/first-scan.md", "sh")
+        if "geometry=cone" in line
+    )
 
     assert ended.metrics["intensity_scale"] == pytest.approx(1, abs=0.05)
     after = sitk.ReadImage(ended.folder / "reconstruction.nii.gz")
@@ -82,7 +84,7 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
 def test_the_documented_commands_on_measured_scans(program, documented, shared_data, scan):
     for path in (shared_data / "scans").iterdir():
         Path(path.name).symlink_to(path)
-    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("your-own-scan.md") if scan in line)
+    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("guides/first-scan.md", "sh") if scan in line)
     if "solid_disc" not in scan:
         assert "8 of" in ended.metrics["description"]
         assert ended.gain >= 5

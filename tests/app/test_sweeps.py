@@ -22,7 +22,7 @@ def table(folder):
 def cohort(tmp_path, documented):
     """The documented command, for subjects a and b of which only b has a file."""
     write_case(tmp_path / "cases/b.npz", datasets.load_case("hands", size=16))
-    (line,) = (line for _, line in documented("clusters.md") if "cohort" in line)
+    (line,) = (line for _, line in documented("reference/clusters.md") if "cohort" in line)
     return f"{line} refine=false regularizer.weight=100"
 
 
@@ -53,7 +53,7 @@ def test_a_cohort_survives_a_failed_job_under_submitit(program, cohort, monkeypa
 
 
 def test_gather_lists_every_job(program, documented):
-    (_, sweep), _, (_, folder) = documented("clusters.md")
+    (_, sweep), _, (_, folder) = documented("reference/clusters.md")
     assert program(f"{sweep} hydra.launcher.n_jobs=1 threads=1 data.size=16").code == 0
     Path("weights/10/.hydra").mkdir(parents=True)
     Path("weights/9/.hydra").mkdir(parents=True)

@@ -47,13 +47,13 @@ class Imaging:
     def with_aperture(self) -> "Imaging":
         """Each bin averages over its width, as a real one does, where a projector follows a single line."""
         return Imaging(
-            lambda images: _over_bins(self.forward(images)),
-            lambda data, images: self.backward(_over_bins(data), images),
+            lambda images: over_bins(self.forward(images)),
+            lambda data, images: self.backward(over_bins(data), images),
             self.views,
         )
 
 
-def _over_bins(data: Tensor) -> Tensor:
+def over_bins(data: Tensor) -> Tensor:
     """The mean over each bin of (B, 1, views, *detector), to second order. It is its own transpose."""
     means = data.clone()
     for axis in range(3, data.ndim):

@@ -1,7 +1,7 @@
 """Refine the frames of a series together, in the template's coordinates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,7 +11,7 @@ from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.edges import Edges
 from lddmm_torch.refinement.folds import folds_over_time
-from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, unit_of
+from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, over_bins, unit_of
 from lddmm_torch.refinement.moving import Deformations, MovingViews, carry, sampling_grid
 from lddmm_torch.refinement.prior import Recipe
 from lddmm_torch.refinement.search import Search
@@ -95,11 +95,9 @@ def refine_series(
             _Frame(data, torch.ones_like(data) if trust is None else trust.expand_as(data), projector)
             for data, trust, projector in zip(sinograms, weights, projectors, strict=True)
         ]
-        moved = [
-            frame.less(scales[index] * deformations[index].warp_image(template, pde=pde), grid)
-            for index, frame in enumerate(frames)
-        ]
-        unmoved = [frame.less(scale * template, grid) for frame, scale in zip(frames, scales, strict=True)]
+        moving = (scale * deformations[index].warp_image(template, pde=pde) for index, scale in enumerate(scales))
+        moved = _residuals(frames, moving, grid)
+        unmoved = _residuals(frames, (scale * template for scale in scales), grid)
         factors, signed = tuple(scales.tolist()), is_signed(template)
         if not (unit_of(template * scales.max()) and any(frame.weights.any() for frame in frames)):
             return Changes((), (), (), factors, signed)
@@ -121,13 +119,24 @@ class _Frame:
     weights: Tensor
     projector: Projector
 
-    def less(self, image: Tensor, grid: Grid) -> "_Frame":
-        """The views of what is left when `image` is taken away, for `grid`."""
-        residual = self.data - self.projector(image)
-        if grid.shape == image.shape:
-            return replace(self, data=residual)
-        projector, residual, weights = coarser(self.projector, grid.shape, residual, self.weights)
-        return _Frame(residual, weights, projector)
+    def on(self, grid: Grid) -> "_Frame":
+        if grid.shape == self.projector.image_shape:
+            return self
+        projector, data, weights = coarser(self.projector, grid.shape, self.data, self.weights)
+        return _Frame(data, weights, projector)
+
+
+def _residuals(frames: Sequence[_Frame], images: Iterable[Tensor], grid: Grid) -> list[_Frame]:
+    """What the `images` leave of the views, for `grid`. A blur that all views share is the detector's, and goes too."""
+    residuals, blurs, sums = [], [], frames[0].data.new_zeros(2)
+    for frame, image in zip(frames, images, strict=True):
+        views = frame.projector(image)
+        residual, blur = frame.data - views, over_bins(views[None, None])[0, 0] - views
+        sums += torch.stack([(frame.weights * blur * other).sum() for other in (residual, blur)])
+        residuals.append(replace(frame, data=residual).on(grid))
+        blurs.append(replace(frame, data=blur).on(grid).data)
+    width = (sums[0] / sums[1]).nan_to_num(0, 0, 0)
+    return [replace(frame, data=frame.data - width * blur) for frame, blur in zip(residuals, blurs, strict=True)]
 
 
 def _squares(frames: Sequence[_Frame]) -> Tensor:

@@ -10,7 +10,16 @@ from lddmm_torch.api.layer import ReconstructionLayer
 from lddmm_torch.api.live import LiveSeries
 from lddmm_torch.api.series import reconstruct_scan, reconstruct_series
 from lddmm_torch.api.single import reconstruct
-from lddmm_torch.deformation import Continuity, Deformation, Flow, Grid, Transport, VelocityField, Warp
+from lddmm_torch.deformation import (
+    Continuity,
+    Deformation,
+    Flow,
+    Grid,
+    PiecewiseDeformation,
+    Transport,
+    VelocityField,
+    Warp,
+)
 from lddmm_torch.model.corrections import Corrections, Finding
 from lddmm_torch.model.distances import NCC, SSD
 from lddmm_torch.model.noise import Noise
@@ -58,6 +67,7 @@ __all__ = [
     "LiveSeries",
     "Noise",
     "ParallelBeam",
+    "PiecewiseDeformation",
     "Prior",
     "Progress",
     "Projector",

@@ -18,6 +18,7 @@ from lddmm_torch.model.operators import Operator
 from lddmm_torch.model.priors import Prior
 from lddmm_torch.model.task import Task
 from lddmm_torch.model.terms import Term
+from lddmm_torch.motion.flow import BORDER, RELATIVE
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.report.progress import Checkpoint
 from lddmm_torch.report.result import Result
@@ -28,6 +29,7 @@ from lddmm_torch.tomography.shapes import check_sinogram_shape
 
 MIN_SIDE = 4
 BUILT_IN_BLOCKS = {"velocity", "affine", "intensity", "change", "hardening", "scatter", "source", "geometry"}
+BUILT_IN_BLOCKS |= {*RELATIVE.values(), BORDER}
 
 
 def gather_arrays(
@@ -176,7 +178,7 @@ def initial_of(initial: Initial, index: tuple[int, ...], grid: Grid) -> Initial:
     """One item's start. One without batch axes serves all items."""
     if isinstance(initial, Checkpoint):
         return initial
-    batch = (initial.velocity if isinstance(initial, Result) else initial).shape[: -grid.ndim - 2]
+    batch = initial.intensity_scale.shape if isinstance(initial, Result) else initial.shape[: -grid.ndim - 2]
     if batch and (len(batch) != len(index) or any(i >= size for i, size in zip(index, batch, strict=True))):
         raise ValueError(f"initial has the batch axes {tuple(batch)}, which are not those of the inputs.")
     for position in index[: len(batch)]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.api import frames
+from lddmm_torch.api.parts import parts_of
 from lddmm_torch.deformation import Deformation
 from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.task import Task
@@ -33,7 +34,7 @@ class LiveSeries:
         template: (*image_shape).
         start: an earlier `Series` of this template. The first frame follows on from its last, and may move as it did.
         pde: "transport" keeps intensities, and "continuity" keeps mass.
-        corrections: as in `reconstruct`.
+        parts, corrections: as in `reconstruct`.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class LiveSeries:
         start: Series | None = None,
         *,
         pde: str = "transport",
+        parts: ArrayLike | None = None,
         corrections: Corrections | None = None,
     ) -> None:
         self._corrections = frames.check_model(pde, corrections)
@@ -52,7 +54,7 @@ class LiveSeries:
         if start is not None and start.template.shape != self._template.shape:
             shapes = tuple(start.template.shape), tuple(self._template.shape)
             raise ValueError("start is a series of the shape {}, but the template is {}.".format(*shapes))
-        self._start, self._pde = start, pde
+        self._start, self._pde, self._parts = start, pde, parts_of(parts, self._template)
         self._tracker: Tracker | None = None
         self._frames: list[tuple[Frame, float, float, Solution | None]] = []
 
@@ -125,7 +127,7 @@ class LiveSeries:
         return time
 
     def _first_tracker(self, task: Task) -> Tracker:
-        layouts = plan_series(task.grid, task.bin_width, 1)
+        layouts = plan_series(task.grid, task.bin_width, 1, self._parts)
         if self._start is None:
             return Tracker(layouts)
         space = FlowSpace(layouts[-1], task.regularizer, task.affine, task.template)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.api import inputs
+from lddmm_torch.api.parts import parts_of
 from lddmm_torch.api.warm_start import Initial, checkpoint_of, warm_start
 from lddmm_torch.deformation import Grid
 from lddmm_torch.deformation.pde import PDE
@@ -49,6 +50,7 @@ def reconstruct(
     solver: GaussNewton = DEFAULT_SOLVER,
     discretization: Discretization = DEFAULT_DISCRETIZATION,
     data_weights: ArrayLike | None = None,
+    parts: ArrayLike | None = None,
     affine: bool = True,
     source: bool = False,
     refine: bool = False,
@@ -76,6 +78,7 @@ def reconstruct(
         solver: when the Gauss–Newton and CG iterations stop.
         discretization: the grids and the levels.
         data_weights: factors on the squared residuals, such as inverse variances; 0 masks a measurement out.
+        parts: integer labels (*image_shape). Each has a motion of its own, so parts may slide or come apart.
         affine: search for a turn, shift and zoom first, and fit an affine map along with the flow.
         source: add a sparse, piecewise constant term after the warp, for structure that the template lacks.
         refine: also give `result.refined`, the best image that template and data allow. It has no gradient.
@@ -93,6 +96,8 @@ def reconstruct(
     inputs.check_model(
         terms, prior, noise, {"affine": affine, "source": source, "refine": refine, "channels": channels}
     )
+    if parts is not None and prior is not None:
+        raise ValueError("A prior is a penalty on one velocity, and parts have one each: leave one of the two out.")
     corrections = inputs.resolve_corrections(corrections, weight)
     if discretization.smooth is None:
         discretization = replace(discretization, smooth=solver.tolerance < TIGHT_TOLERANCE)
@@ -110,10 +115,13 @@ def reconstruct(
             scans = inputs.flat_batch(*arrays, projector, batch)
             whole = Task(*scans, grid, *model, affine, source, corrections, tuple(terms), prior, noise)
             inputs.check_content(whole, batch)
+            pieces = None if parts is None else parts_of(parts, whole.template.detach().mean((0, 1)))
             whole = merged(whole) if corrections.noise and not corrections.geometry else whole
             whole_grid = source or refine or discretization != replace(DEFAULT_DISCRETIZATION, smooth=False)
             shape = grid.shape if whole_grid or not whole.coarsens else solved_shape(grid, whole.bin_width)
-            layouts = plan_levels(discretization, grid.with_shape(shape), whole.coarsens, isinstance(weight, str))
+            layouts = plan_levels(
+                discretization, grid.with_shape(shape), whole.coarsens, isinstance(weight, str), pieces
+            )
             size = items_at_once(whole, layouts[-1])
             given, numbers = inputs.per_item(weight, batch)
             indices = itertools.product(*map(range, batch))

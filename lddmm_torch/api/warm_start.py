@@ -36,7 +36,8 @@ def checkpoint_of(solver: Solver, item: int) -> Checkpoint:
 def _model(solver: Solver) -> str:
     task = solver.corrector.task
     terms = [(term.name, term.shape) for term in task.all_terms()]
-    return f"{task.affine} {terms} {task.first_noise(automatic=True)} {task.source or solver.wanted is None}"
+    model = f"{task.affine} {terms} {task.first_noise(automatic=True)} {task.source or solver.wanted is None}"
+    return model if (parts := solver.layouts[-1].parts) is None else f"{model} {parts.labels}"
 
 
 def warm_start(initials: Sequence[Initial], solver: Solver) -> State:
@@ -46,7 +47,7 @@ def warm_start(initials: Sequence[Initial], solver: Solver) -> State:
     points = [_as_checkpoint(*pair, task, layouts) for pair in zip(initials, weights, strict=True)]
     each = [_fitted(point.deformation, task, layouts[-1]) for point in points]
     space = FlowSpace(layouts[-1], task.regularizer, task.affine, task.template)
-    blocks = space.blocks_of(torch.stack([d.velocity for d in each]), torch.stack([d.affine for d in each]))
+    blocks = space.split(torch.stack([space.point_of(deformation) for deformation in each]))
     if len(sources := [point.source for point in points if point.source is not None]) == len(points):
         blocks["source"] = torch.stack(sources).detach().to(task.template) / contrast_of(task.template)
     solver.histories = [list(point.history) for point in points]
@@ -72,13 +73,13 @@ def _as_checkpoint(initial: Initial, weight: float, task: Task, layouts: list[La
         return Checkpoint(level, initial.deformation, weight, source, ())
     if initial.ndim != ndim + 2 or initial.shape[1] != ndim:
         raise ValueError(f"An initial velocity must be (time nodes, {ndim}, *cells), not {tuple(initial.shape)}.")
-    given = layout.deformation(initial, initial.new_zeros(ndim, ndim + 1))
+    given = replace(layout, parts=None).deformation(initial, initial.new_zeros(ndim, ndim + 1))
     return Checkpoint(level, given, weight, None, ())
 
 
 def _fitted(given: Deformation, task: Task, layout: Layout) -> Deformation:
     """The deformation on this solve's device, box and time nodes."""
-    extents = given.grid.extent, task.grid.extent
+    extents, ndim = (given.grid.extent, task.grid.extent), task.grid.ndim
     if len(extents[0]) != len(extents[1]) or not all(map(lambda a, b: math.isclose(a, b, rel_tol=1e-3), *extents)):
         raise ValueError(
             f"The initial deformation is for an image {given.grid.shape} of other proportions than the template's "
@@ -89,9 +90,9 @@ def _fitted(given: Deformation, task: Task, layout: Layout) -> Deformation:
         raise ValueError("The initial velocity has values that are NaN or infinite.")
     if affine.any() and not task.affine:
         raise ValueError("The initial deformation has an affine part, so it needs affine=True.")
-    if given.padding != layout.padding or len(velocity) != layout.nodes:
-        field = VelocityField(given.grid.padded(given.padding, velocity.shape[2:]))
+    if given.padding != layout.padding or velocity.shape[-ndim - 2] != layout.nodes:
+        field = VelocityField(given.grid.padded(given.padding, velocity.shape[-ndim:]))
         points = layout.velocity.centers(velocity)
         times = [node / (layout.nodes - 1) for node in range(layout.nodes)] if layout.nodes > 1 else [0.5]
-        velocity = torch.stack([field(velocity, points, time) for time in times]).unflatten(-1, layout.cells)
+        velocity = torch.stack([field(velocity, points, time) for time in times], -3).unflatten(-1, layout.cells)
     return replace(given, velocity=velocity, affine=affine, padding=layout.padding)

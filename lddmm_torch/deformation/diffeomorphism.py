@@ -87,6 +87,10 @@ class Deformation:
         """The Green–Lagrange strain (..., d, d, *shape) at the template's pixels, along the array axes."""
         return green_lagrange(self.displacement(inverse=True), self.grid.spacing)
 
+    def _smooth(self) -> "Deformation":
+        """The diffeomorphisms that this map consists of. If it has parts, they are the last axis of their batch."""
+        return self
+
     def _denser(self) -> "Deformation":
         """With twice the particles a side. Where a map bends sharply, the cubics overshoot and fold, not the flow."""
         return replace(self, particles=tuple(map(min, (2 * count for count in self.particles), self.grid.shape)))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from lddmm_torch.tensors import column
 
+THIN_SIDE = 8  # slices; with fewer, a velocity cell is thicker than the slab
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -45,6 +47,11 @@ class Grid:
     @property
     def middle(self) -> tuple[float, ...]:
         return tuple(low + side / 2 for low, side in zip(self.lower, self.extent, strict=True))
+
+    @property
+    def thin_axes(self) -> tuple[int, ...]:
+        """Those across which it is a slab of a few slices."""
+        return tuple(axis for axis, size in enumerate(self.shape) if size < THIN_SIDE and 4 * size <= max(self.shape))
 
     def with_shape(self, shape: Sequence[int]) -> "Grid":
         """The same box, cut into other cells."""

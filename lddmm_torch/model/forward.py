@@ -13,6 +13,7 @@ from lddmm_torch.model.operators import Operator, linearize_operator, measure
 from lddmm_torch.model.terms import Term, Terms
 from lddmm_torch.motion.compiled import CompiledFunction
 from lddmm_torch.motion.flow import FlowSpace
+from lddmm_torch.motion.parts_warp import PartsWarp
 from lddmm_torch.motion.single import Motion
 from lddmm_torch.motion.unknowns import Unknowns
 from lddmm_torch.motion.warp import Warp, fast_warp
@@ -58,7 +59,7 @@ class Model:
 
     def warped(self, flow: Tensor, quickly: bool = False) -> Tensor:
         """f(v) by the public modules, differentiable in everything and to any order; or `quickly`, with no gradient."""
-        if quickly and isinstance(self.warp, CompiledFunction):
+        if quickly and isinstance(self.warp, CompiledFunction | PartsWarp):
             return self.warp.linearize(flow)[0]
         return self.space.deformation(flow).warp_image(self.template, pde=self.pde)
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lddmm_torch.deformation import Deformation, Grid
+from lddmm_torch.deformation import Deformation, Grid, Parts, PiecewiseDeformation
 from lddmm_torch.motion.basis import CosineBasis
 from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.motion.unknowns import Unknowns
+from lddmm_torch.separable import cosines
 from lddmm_torch.tensors import column
 
 TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
@@ -21,11 +22,14 @@ AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn b
 # without what is broader than LOCAL. Both are in box units.
 SCALES, LOCAL = (0.2, 0.07, 0.0), 0.1
 FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
+RELATIVE, BORDER = {"velocity": "relative velocity", "affine": "relative affine"}, "border"  # the blocks of parts
+BORDER_SCALES = 2  # the broadest; a finer flow, or an affine map, would sharpen a border by squeezing and not move it
+FAINTEST = 1e-8  # of a mode's variance before that blur, which keeps its precision finite
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The grids of one level."""
+    """The grids of one level, and the `parts` that each have a flow on them."""
 
     image: Grid
     cells: tuple[int, ...]
@@ -35,6 +39,7 @@ class Layout:
     steps: int
     smooth: bool = False
     still_axes: tuple[int, ...] = ()  # along which nothing moves
+    parts: Parts | None = None
 
     @property
     def velocity(self) -> Grid:
@@ -45,7 +50,8 @@ class Layout:
         return column([axis not in self.still_axes for axis in range(self.image.ndim)], like)
 
     def deformation(self, velocity: Tensor, affine: Tensor) -> Deformation:
-        return Deformation(self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth)
+        settings = self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth
+        return Deformation(*settings) if self.parts is None else PiecewiseDeformation(*settings, parts=self.parts)
 
 
 def weight_unit(regularizer: Regularizer) -> float:
@@ -59,13 +65,24 @@ class FlowSpace(Unknowns):
 
     That scaling is the preconditioner, and it spares single precision the sixth differences of third order.
     The affine map gets a weak penalty of its own, which settles whatever the views leave open.
+
+    With parts, those blocks are the mean of the parts' flows. The `RELATIVE` ones hold the contrasts between the parts,
+    and `BORDER` the velocity that corrects the labels. Each has variances of its own, so parts that move alike are
+    fitted as one, and labels that are right stay. `single` is the space of any one flow.
     """
 
     def __init__(self, layout: Layout, regularizer: Regularizer, affine: bool, like: Tensor) -> None:
         self.layout, self.affine = layout, affine
         self.ndim = ndim = layout.image.ndim
         shapes = {"velocity": (layout.nodes, ndim, *layout.cells), "affine": (ndim, ndim + 1)}
-        super().__init__(shapes if affine else {"velocity": shapes["velocity"]})
+        shapes, self.single = shapes if affine else {"velocity": shapes["velocity"]}, self
+        if layout.parts is not None:
+            count = len(layout.parts)
+            self.single = FlowSpace(replace(layout, parts=None), regularizer, affine, like)
+            self.mixing = torch.block_diag(math.sqrt(count) * cosines(count, count, like), like.new_ones(1, 1))
+            shapes |= {RELATIVE[name]: (count - 1, *shape) for name, shape in shapes.items()}
+            shapes[BORDER] = shapes["velocity"]
+        super().__init__(shapes)
         self.basis = CosineBasis(layout.velocity, layout.nodes, like)
         spectrum = regularizer.spectrum(self.basis.space_eigenvalues, self.basis.time_eigenvalues)
         unit = weight_unit(regularizer)
@@ -82,9 +99,17 @@ class FlowSpace(Unknowns):
             return x.new_zeros(*x.shape[:-1], self.ndim, self.ndim + 1)
         return self.split(x)["affine"] * self.generator_factors
 
+    def of_parts(self, x: Tensor) -> Tensor:
+        """Each part's flow, and last that of the labels: (..., parts + 1, single.size)."""
+        blocks, join = self.split(x), self.single.join
+        mean, border = join(blocks)[..., None, :], join({"velocity": blocks[BORDER]})[..., None, :]
+        relative = join({name: blocks[RELATIVE[name]] for name in self.single.shapes})
+        return self.mixing @ torch.cat([mean, relative, border], -2)
+
     def deformation(self, x: Tensor) -> Deformation:
         """The deformation of x (..., size)."""
-        return self.layout.deformation(self.velocity(x), self.generator(x))
+        flows = x if self.layout.parts is None else self.of_parts(x)
+        return self.layout.deformation(self.single.velocity(flows), self.single.generator(flows))
 
     def spectra(self) -> dict[str, Tensor]:
         """The variances (parts, *shape) to start from. The affine map's parts are its shift and the rest."""
@@ -98,11 +123,15 @@ class FlowSpace(Unknowns):
             shift = torch.arange(self.ndim + 1, device=blurs.device) == self.ndim
             parts = torch.stack([shift, ~shift]).to(blurs)[:, None].expand(-1, self.ndim, -1)
             spectra["affine"] = parts * (2 * FIRST_MOTION / self.affine_scale) ** 2
+        if self.layout.parts is not None:
+            spectra |= {RELATIVE[n]: own[:, None].expand(-1, *self.shapes[RELATIVE[n]]) for n, own in spectra.items()}
+            spectra[BORDER] = spectra["velocity"][:BORDER_SCALES] + FAINTEST * spectra["velocity"][len(SCALES) - 1]
         return spectra
 
     def carried(self, blocks: Mapping[str, Tensor], other: "FlowSpace") -> dict[str, Tensor]:
         """The blocks of an `other` space on the same box, less the modes that this one lacks."""
-        return {**blocks, "velocity": self._fitted(blocks["velocity"] * other.scale)}
+        names = blocks.keys() & {"velocity", RELATIVE["velocity"], BORDER}
+        return {**blocks, **{name: self._fitted(blocks[name] * other.scale) for name in names}}
 
     def blocks_of(self, velocity: Tensor, generator: Tensor) -> dict[str, Tensor]:
         """The blocks of a velocity on any grid of the same box, and of an affine map."""
@@ -111,8 +140,15 @@ class FlowSpace(Unknowns):
         return {"velocity": self._fitted(basis.analyze(velocity)), "affine": generator / self.affine_scale}
 
     def point_of(self, deformation: Deformation) -> Tensor:
-        """The x (..., size) of a deformation from any level."""
-        return self.join(self.blocks_of(deformation.velocity.to(self.scale), deformation.affine.to(self.scale)))
+        """The x (..., size) of a deformation from any level. If it has no parts, all parts follow it."""
+        blocks = self.blocks_of(deformation.velocity.to(self.scale), deformation.affine.to(self.scale))
+        if not isinstance(deformation, PiecewiseDeformation):
+            return self.join(blocks)
+        if self.layout.parts is None or self.layout.parts.labels != deformation.parts.labels:
+            raise ValueError(f"The start has the parts {deformation.parts.labels}: give this solve the same parts.")
+        rows = (self.mixing / self.mixing.square().sum(0)).T @ self.single.join(blocks)
+        mean, relative, border = (self.single.split(rows[..., some, :]) for some in (0, slice(1, -1), -1))
+        return self.join(mean | {RELATIVE[name]: own for name, own in relative.items()} | {BORDER: border["velocity"]})
 
     def _fitted(self, coefficients: Tensor) -> Tensor:
         return with_modes(coefficients, self.shapes["velocity"]) / self.scale

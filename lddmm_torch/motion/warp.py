@@ -11,6 +11,7 @@ from lddmm_torch.kernels.choice import trial_values, uses_triton
 from lddmm_torch.motion.compiled import compiled_warp
 from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.motion.imaging import Imaging, fast_imaging
+from lddmm_torch.motion.parts_warp import PartsWarp
 from lddmm_torch.motion.paths import Paths
 from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.motion.triton_warp import TritonWarp, triton_kind
@@ -41,6 +42,11 @@ class TorchWarp:
 
 def fast_warp(space: FlowSpace, pde: PDE, template: Tensor) -> Warp | None:
     """For `template` (B, C, *shape); `None` for a PDE of the user's. Items that share a template may expand it."""
+    if (parts := space.layout.parts) is not None:
+        excesses = parts.excesses(template.shape[2:], template)
+        regions = [fast_warp(space.single, Transport(), own.expand_as(template[:, :1])) for own in excesses]
+        whole = fast_warp(space.single, pde, template)
+        return whole and PartsWarp(space, whole.linearize, [warp.linearize for warp in regions if warp])
     shared = len(template) == 1 or template.stride(0) == 0
     if shared and (compiled := compiled_warp(space, pde, template[:1])):
         return compiled

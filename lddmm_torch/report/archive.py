@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from lddmm_torch.atomic import atomic_path
-from lddmm_torch.deformation import Deformation, Grid
+from lddmm_torch.deformation import Deformation, Grid, Parts, PiecewiseDeformation
 from lddmm_torch.optim import Status
 
 FORMAT, VERSION = "lddmm_torch", 3  # earlier versions lack fields that have defaults
@@ -46,7 +46,7 @@ def write(path: str | os.PathLike[str], record: Any) -> None:
 
 def read(path: str | os.PathLike[str], kind: type[T], parts: Sequence[type]) -> T:
     """Rebuild a `kind` on the CPU. `parts` are the other dataclasses that it may hold."""
-    types = {known.__name__: known for known in (kind, Deformation, Grid, *parts)}
+    types = {known.__name__: known for known in (kind, Deformation, PiecewiseDeformation, Parts, Grid, *parts)}
 
     def decode(value: Any) -> Any:
         if isinstance(value, list):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation import Deformation, Transport
+from lddmm_torch.deformation import Deformation, PiecewiseDeformation, Transport
 from lddmm_torch.model.cut_ends import Face, continue_past
 from lddmm_torch.model.forward import Model
 from lddmm_torch.model.intensity import contrast_of
@@ -112,6 +112,8 @@ def _deformed(
         space = FlowSpace(layout, task.regularizer, task.affine, flow)
         warped = Model(space, task.motion, task.template, task.pde, []).warped(flow, quickly=True)
         ends = deformation._positions(forward)
+    elif isinstance(deformation, PiecewiseDeformation):
+        ends, warped = deformation._positions(forward), deformation.warp_image(task.template, pde=task.pde)
     else:
         ends = deformation._positions(forward)
         warped = task.pde(task.template, ends[:, None])
@@ -119,7 +121,11 @@ def _deformed(
         warped = warped.clone() if tracked else warped
         for item, faces in enumerate(open_faces):
             continue_past(faces, warped[item], task.template[item], ends[item], task.pde.interpolation)
-    least = {forward: deformation._least_determinant(ends), not forward: least_unused}
+    jumps = isinstance(deformation, PiecewiseDeformation)
+    least = {
+        forward: deformation._least_of(forward) if jumps else deformation._least_determinant(ends),
+        not forward: least_unused,
+    }
     return deformation, warped, torch.stack([least[True], least[False]], 1).tolist()
 
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from lddmm_torch.deformation import Grid
 from lddmm_torch.model.corrections import Finding
 from lddmm_torch.model.operators import measure
 from lddmm_torch.model.task import Task
-from lddmm_torch.motion.flow import FlowSpace
+from lddmm_torch.motion.flow import BORDER, FlowSpace
 from lddmm_torch.motion.shared import SharedMotion, least_jacobian, principal_parts
 from lddmm_torch.optim import Status
 from lddmm_torch.refinement import Changes, refine_series
@@ -26,12 +27,19 @@ NEGLIGIBLE = 0.01  # of the first field; a smaller one is dropped
 
 
 def shared_motion(flows: torch.Tensor, space: FlowSpace, rank: int, grid: Grid, least: float = 0.0) -> SharedMotion:
-    """The principal parts of `flows` (frames, size) on `grid`, but for those under the share `least` of the first."""
-    curves, fields = principal_parts(flows, rank)
+    """The principal parts of `flows` (frames, size) on `grid`, but for those under the share `least` of the first.
+
+    With parts, a last field has the curve 1, and holds the frames' mean correction of the labels.
+    """
+    border = space.join({BORDER: space.split(flows)[BORDER]}) if BORDER in space.shapes else None
+    curves, fields = principal_parts(flows if border is None else flows - border, rank)
     norms = fields.norm(dim=1)
     kept = max(1, int((norms >= least * norms[0]).sum())) if norms[0] > 0 or not least else 1
-    modes = space.deformation(fields[:kept])
-    return SharedMotion(modes if modes.grid == grid else replace(modes, grid=grid)._denser(), curves[:, :kept])
+    curves, fields = curves[:, :kept], fields[:kept]
+    if border is not None:
+        curves, fields = pad(curves, (0, 1), value=1.0), torch.cat([fields, border.mean(0, True)])
+    modes = space.deformation(fields)
+    return SharedMotion(modes if modes.grid == grid else replace(modes, grid=grid)._denser(), curves)
 
 
 def frame_fits(solution: Solution, corrector: Corrector) -> tuple[Flaws, list[float], list[float], tuple[Finding, ...]]:

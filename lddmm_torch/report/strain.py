@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation import Deformation
+from lddmm_torch.deformation import Deformation, PiecewiseDeformation
 from lddmm_torch.report.interfaces import Interface, interfaces
 from lddmm_torch.report.nodes import Nodes, air_level
 from lddmm_torch.report.rigid import best_rotation, turn_deg
@@ -100,7 +100,7 @@ def measure_strain(
         gauge: the length over which strain is taken; by default four spacings.
         spacing: of the nodes; by default 80 along the longest side in 2D and 40 in 3D, or half a shorter gauge.
         samples: a batch of deformations from `sample_deformations`.
-        parts: labels on the deformation's pixels. No gauge reaches from one part into another.
+        parts: labels on the deformation's pixels, by default its own. No gauge reaches from one part into another.
     """
     pixels, image = deformation.grid.shape, to_tensor(template).detach().cpu().float()
     if image.ndim != len(pixels) or deformation.points_to_result([0.0] * len(pixels)).ndim > 1:
@@ -111,16 +111,22 @@ def measure_strain(
     nodes = Nodes.over(pixels, extent.tolist(), gauge, spacing)
     indices, sides, image = nodes.indices(pixels), torch.tensor(extent / pixels).float(), resize(image, nodes.shape)
     inside = image > air_level(image.numpy())
-    labelled = torch.zeros(nodes.shape, dtype=torch.long)
+    labelled, points, owners = torch.zeros(nodes.shape, dtype=torch.long), indices.flatten(0, -2), None
     if parts is not None:
         labelled = to_tensor(parts).cpu().long()[indices.round().long().unbind(-1)]
+    elif isinstance(deformation, PiecewiseDeformation):
+        owners = deformation._owners(True, points).cpu()
+        labelled = torch.tensor(deformation.parts.labels)[owners].view(nodes.shape)
     body = _Body(nodes, indices * sides, labelled, inside, tuple(interfaces(nodes, labelled, inside)))
 
+    def moved(maps: Deformation, some: slice) -> Tensor:
+        """A node stays with its part, wherever a sample has the border."""
+        if owners is not None and isinstance(maps, PiecewiseDeformation):
+            return maps._move_points(points[some], True, owners[some].to(maps.affine.device))
+        return maps.points_to_result(points[some])
+
     def displacements(maps: Deformation) -> Tensor:
-        points = indices.flatten(0, -2)
-        steps = [
-            maps.points_to_result(points[some]).cpu() - points[some] for some in chunks(len(points), points.device)
-        ]
+        steps = [moved(maps, some).cpu() - points[some] for some in chunks(len(points), points.device)]
         return (torch.cat(steps, -2).float() * sides).unflatten(-2, nodes.shape)
 
     value, deviation = body.measures(displacements(deformation)), None

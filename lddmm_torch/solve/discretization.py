@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lddmm_torch.deformation import Grid
+from lddmm_torch.deformation import Grid, Parts
 from lddmm_torch.deformation.velocity import PADDING, STEPS
 from lddmm_torch.motion.flow import Layout
 
 COARSEST_SIDE = {2: 32, 3: 16}  # the least on which an object keeps its outline
-THIN_SIDE = 8  # slices; with fewer, a velocity cell is thicker than the slab
 SMALL_VOLUME, MOST_VOXELS = 2**19, 2**22  # the first is always solved whole; the second has 8 voxels a velocity cell
 CELLS_ACROSS_IMAGE = {2: 32, 3: 21}  # with more, few views give no better image or landmarks
 PARTICLES_PER_CELL = {2: 1.25, 3: 1.7}  # with fewer, the cubics between them fold a strong compression
@@ -79,7 +78,9 @@ def _shape_at(image: Grid, spacing: float) -> tuple[int, ...]:
     return tuple(min(size, max(4, math.ceil(extent / spacing - 1e-6))) for size, extent in sides)
 
 
-def plan_levels(settings: Discretization, image: Grid, coarsens: bool, soft: bool = False) -> list[Layout]:
+def plan_levels(
+    settings: Discretization, image: Grid, coarsens: bool, soft: bool = False, parts: Parts | None = None
+) -> list[Layout]:
     """The layouts from the coarsest to the finest. A `soft` solve may lower its weight until the map nearly folds."""
     ndim, widened = image.ndim, 1 + 2 * settings.padding
     side = max(image.shape)
@@ -89,7 +90,7 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool, soft: boo
     count = settings.levels or 1 + max(0, round(math.log2(side / COARSEST_SIDE[ndim])))
     count = min(count, max(1, int(math.log2(side / 2)))) if coarsens else 1
     # A slab of a few slices is cut from a longer object, and moving across it would only fade the template out.
-    still_axes = tuple(axis for axis, size in enumerate(image.shape) if size < THIN_SIDE and 4 * size <= side)
+    still_axes = image.thin_axes
     layouts = []
     for halvings in reversed(range(count)):
         level_side = side / 2**halvings
@@ -110,21 +111,22 @@ def plan_levels(settings: Discretization, image: Grid, coarsens: bool, soft: boo
                 math.ceil(settings.steps / 2) if halvings else settings.steps,
                 bool(settings.smooth) and not halvings,
                 still_axes,
+                parts,
             )
         )
     return layouts
 
 
-def plan_series(image: Grid, bin_width: float, frames: int) -> list[Layout]:
+def plan_series(image: Grid, bin_width: float, frames: int, parts: Parts | None = None) -> list[Layout]:
     """The layouts of a series. Its curves carry the dependence on time, so each field is stationary."""
     image = image.with_shape(
         solved_shape(image, bin_width, min(MOST_VOXELS, max(SERIES_VOXELS // frames, FRAME_VOXELS)))
     )
 
     def plan(most_cells: int) -> list[Layout]:
-        layouts = plan_levels(Discretization(time_cells=0), image, coarsens=True)
+        layouts = plan_levels(Discretization(time_cells=0), image, coarsens=True, parts=parts)
         if image.ndim == 3 and max(layouts[-1].cells) > most_cells:
-            layouts = plan_levels(Discretization(most_cells, time_cells=0), image, coarsens=True)
+            layouts = plan_levels(Discretization(most_cells, time_cells=0), image, coarsens=True, parts=parts)
         return [layout for layout in layouts if max(layout.image.shape) >= LEAST_SIDE] or layouts[-1:]
 
     layouts = plan(SERIES_CELLS)

@@ -13,10 +13,12 @@ SHARP_STRAIN = 30.0  # the grids resolve no larger one, so there the motion's va
 
 
 def strains(iterate: Iterate) -> list[float]:
-    """For each item, the largest factor by which the flow of any frame grows or shrinks a volume."""
+    """For each item, the largest factor by which the flow of any frame or part grows or shrinks a volume."""
     model = iterate.problem.model
     flows, layout = model.flows(iterate.point), model.space.layout
-    flow = model.space.deformation(flows.flatten(0, 1))
+    if layout.parts is not None:
+        flows = model.space.of_parts(flows).flatten(1, 2)
+    flow = model.space.single.deformation(flows.flatten(0, 1))
     # The logarithm of a volume changes at the rate div v.
     rates = [
         flow.velocity.select(2, axis).diff(dim=axis + 2).abs().flatten(1).amax(1) / spacing

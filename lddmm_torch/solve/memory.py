@@ -25,6 +25,7 @@ def bytes_needed(task: Task, layout: Layout) -> int:
     stage_points = 4 * layout.steps * (math.prod(layout.particles) + math.prod(layout.cells))
     solve: float = (PER_PIXEL[path][pde] + PER_SOURCE_PIXEL * task.source) * channels * pixels
     solve += PER_STAGE_POINT[path] * task.grid.ndim * stage_points
+    solve *= 2 * len(layout.parts) if layout.parts else 1
     solve += PER_TERM_PIXEL * task.corrections.intensity * channels * pixels
     solve *= max(1, HELD_SHARE * len(task.frames))
     numbers = (

@@ -1,0 +1,74 @@
+"""The labels that tell a template's parts apart."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from lddmm_torch.deformation.sampling import sample_linear
+from lddmm_torch.separable import blur, resize
+from lddmm_torch.tensors import column
+
+BORDER_BLUR = 1.0  # pixels, over which the staircase of the labels gives way to a smooth border
+_ROUGH_SIDE, _ROUGH_BLUR = 16, 2.0  # cells, of the image that tells which part is nearest
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """`owners` (*shape) holds each pixel's index into `labels`.
+
+    Points (..., d, N) are in shares of the box's sides, so that they serve any grid on it. The parts go on past it.
+    """
+
+    owners: Tensor
+    labels: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def at(self, points: Tensor) -> Tensor:
+        """The index (..., N) of each point's part."""
+        sizes = column(self.owners.shape, points)
+        pixels = torch.minimum((points.nan_to_num() * sizes).clamp(min=0), sizes - 1).long()
+        return self.owners.to(points.device)[pixels.unbind(-2)].long()
+
+    def corrected(self, points: Tensor, origins: Tensor) -> Tensor:
+        """The same once the labels have moved from `origins` to `points`.
+
+        A border is known only to about a pixel, so a point keeps its given part if any pixel around it has that.
+        """
+        given, corners = self.at(points), product(*((-0.5 / size, 0.5 / size) for size in self.owners.shape))
+        kept = reduce(torch.logical_or, (self.at(origins + column(corner, origins)) == given for corner in corners))
+        return given.where(kept, self.at(origins))
+
+    def excesses(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """Each part's share (parts, *shape) of a cell, less an even one. So what enters the box is shared evenly."""
+        widths = [BORDER_BLUR * new / old for new, old in zip(shape, self.owners.shape, strict=True)]
+        return torch.stack([self._share(part, shape, widths, like) for part in range(len(self))]) - 1 / len(self)
+
+    def nearest(self, points: Iterable[Tensor]) -> Tensor:
+        """For one set of points for each part: the index (..., N) of the part whose own point lies in it, or nearest."""
+        shape = [min(size, _ROUGH_SIDE) for size in self.owners.shape]
+        claims = [
+            _read(self._share(part, shape, [_ROUGH_BLUR] * len(shape), own), own) + (self.at(own) == part)
+            for part, own in enumerate(points)
+        ]
+        return torch.stack(claims).max(0)[1]
+
+    def coverage(self, points: Iterable[Tensor]) -> Tensor:
+        """The sum (..., N) of the parts' shares, each at its own points. In a gap it is under 1."""
+        shape, widths = self.owners.shape, [BORDER_BLUR] * self.owners.ndim
+        return torch.stack([_read(self._share(part, shape, widths, own), own) for part, own in enumerate(points)]).sum(
+            0
+        )
+
+    def _share(self, part: int, shape: Sequence[int], widths: Sequence[float], like: Tensor) -> Tensor:
+        return blur(resize((self.owners == part).to(like.device, like.dtype), shape), widths)
+
+
+def _read(image: Tensor, points: Tensor) -> Tensor:
+    rows = points.movedim(-2, 0)
+    return sample_linear(image[None, None], 2 * rows.flatten(1)[None] - 1, "border").view(rows.shape[1:])

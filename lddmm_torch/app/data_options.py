@@ -44,6 +44,7 @@ class DataConfig:
     seed: int = 0
     target: str | None = None
     labels: str | None = None
+    parts: str | None = None
     points: str | None = None
 
 

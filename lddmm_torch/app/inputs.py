@@ -8,7 +8,7 @@ from lddmm_torch.app.schema import Config
 from lddmm_torch.io.names import matching
 
 _OPTIONS = {
-    "data": "file sinogram flats darks mask weights angles template template_scan target labels points",
+    "data": "file sinogram flats darks mask weights angles template template_scan target labels parts points",
     "geometry": "vectors",
     "patient": "plan structures",
     "series": "times signal",

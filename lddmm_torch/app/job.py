@@ -46,8 +46,8 @@ def _one_scan(config: Config, folder: Path) -> lt.Result | None:
         if problem.original:
             check_room(folder, problem.original.stored, problem.original_labels)
         settled = replace(on_asked_grid(config, problem), refine=extras.refine)
-        checkpoints = Checkpoints(settled, problem.case, folder)
-        solution = solve(settled, problem.case, checkpoints)
+        checkpoints = Checkpoints(settled, problem.case, folder, [problem.parts])
+        solution = solve(settled, problem.case, checkpoints, problem.parts)
     with replacing_outputs(folder):
         print(report(write_outputs(folder, config, problem, solution, warned)), flush=True)
         if solution.result.status != "interrupted":
@@ -69,7 +69,9 @@ def _series(config: Config, folder: Path) -> lt.Series | None:
             with recording_outputs(folder):
                 print(dry_run(problem.whole, folder))
             return None
-        checkpoints = Checkpoints(config, case, folder, (problem.counts, problem.times, problem.signal))
+        checkpoints = Checkpoints(
+            config, case, folder, (problem.counts, problem.times, problem.signal, problem.whole.parts)
+        )
         solution = solve_series(config, problem, extras.refine, checkpoints)
     with replacing_outputs(folder):
         print(report(write_series_outputs(folder, config, problem, solution, extras, warned)), flush=True)

@@ -27,7 +27,7 @@ from lddmm_torch.io.selection import view_indices
 from lddmm_torch.io.slabs import binned
 from lddmm_torch.io.stored import Stored
 
-_ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "points", "angles_endpoint")
+_ALWAYS = ("source", "case", "views", "noise", "seed", "target", "labels", "parts", "points", "angles_endpoint")
 _ANGLES = ("angles", "angles_key", "angles_unit")
 _SCAN = (*_ALWAYS, *_ANGLES, *READER_OPTIONS, "sinogram", "sinogram_key", "pixel_size")
 _TEMPLATE = ("template", "template_key", "template_binning", "hounsfield", "slice_axis")
@@ -52,6 +52,7 @@ class Problem:
     patient: Patient | None = None
     original: Original | None = None
     original_labels: Stored | None = None
+    parts: np.ndarray | None = None
 
     @property
     def header(self) -> io.Image:
@@ -205,7 +206,7 @@ def _companion(problem: Problem, data: DataConfig, path: str, is_labels: bool) -
 
 
 def with_companions(problem: Problem, data: DataConfig) -> Problem:
-    """Add the truth, the labels and the points that the options name, each on the template's grid."""
+    """Add the truth, the labels, the parts and the points that the options name, each on the template's grid."""
     notes = problem.notes
     if data.target is not None:
         target = _companion(problem, data, data.target, False)[0]
@@ -214,6 +215,9 @@ def with_companions(problem: Problem, data: DataConfig) -> Problem:
     if data.labels is not None:
         labels, stored = _companion(problem, data, data.labels, True)
         problem, notes = replace(problem, labels=labels, original_labels=stored), notes + labels.notes
+    if data.parts is not None:
+        parts = _companion(problem, data, data.parts, True)[0]
+        problem, notes = replace(problem, parts=parts.array), notes + tuple(f"parts: {note}" for note in parts.notes)
     if data.points is not None:
         found = open_points(data.points, like=problem.header)
         points = problem.original.to_binned(found.indices) if problem.original else found.indices

@@ -94,10 +94,12 @@ def projector_of(config: Config, case: Case) -> lt.Projector:
     return lt.Projector(case.geometry, case.template.shape, case.pixel_size, config.projector.name, case.isocenter)
 
 
-def solve(config: Config, case: Case, checkpoints: Checkpoints | None = None) -> Solution:
+def solve(
+    config: Config, case: Case, checkpoints: Checkpoints | None = None, parts: np.ndarray | None = None
+) -> Solution:
     """Reconstruct `case` without its target. With `checkpoints` the solve also shows its progress."""
     refine = choose_extras(config, case.template.shape).refine
-    arguments: dict[str, Any] = {**model_arguments(config, case.template.shape), "refine": refine}
+    arguments: dict[str, Any] = {**model_arguments(config, case.template.shape), "refine": refine, "parts": parts}
     template, sinogram = as_tensor(case.template, config), as_tensor(case.sinogram, config)
     weights = None if case.weights is None else as_tensor(case.weights, config)
     initial: lt.Checkpoint | lt.Result | None = checkpoints.load(lt.Checkpoint) if checkpoints else None

@@ -8,6 +8,7 @@ import torch
 
 from lddmm_torch.api import frames as inputs
 from lddmm_torch.api import inputs as single_inputs
+from lddmm_torch.api.parts import parts_of
 from lddmm_torch.api.single import reconstruct
 from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.task import Task
@@ -37,6 +38,7 @@ def reconstruct_series(
     signal: ArrayLike | None = None,
     data_weights: ArrayLike | None = None,
     pde: str = "transport",
+    parts: ArrayLike | None = None,
     corrections: Corrections | None = None,
     initial: SeriesCheckpoint | None = None,
     callback: Callback | None = None,
@@ -56,7 +58,7 @@ def reconstruct_series(
             the views agree with it.
         data_weights: factors on the squared residuals; 0 masks a measurement out.
         pde: "transport" keeps intensities, and "continuity" keeps mass.
-        corrections: as in `reconstruct`.
+        parts, corrections: as in `reconstruct`.
         initial: a checkpoint to resume.
         callback: receives a `Progress` after every step and level, and stops the solve by returning True.
     """
@@ -69,9 +71,9 @@ def reconstruct_series(
     with solver_mode(image.device):
         image = image.detach().clone()
         if len(frames) == 1:
-            return _one_frame(image, frames[0], instants, pde, corrections, refine, callback)
+            return _one_frame(image, frames[0], instants, pde, parts, corrections, refine, callback)
         whole = inputs.task_of(image, frames, pde, corrections)
-        layouts = plan_series(whole.grid, whole.bin_width, len(frames))
+        layouts = plan_series(whole.grid, whole.bin_width, len(frames), parts_of(parts, image))
         task = whole.coarsened(layouts[-1].image.shape)
         items_at_once(task, layouts[-1])
         space = FlowSpace(layouts[-1 if initial else 0], task.regularizer, task.affine, image)
@@ -94,6 +96,7 @@ def reconstruct_scan(
     signal: ArrayLike | None = None,
     data_weights: ArrayLike | None = None,
     pde: str = "transport",
+    parts: ArrayLike | None = None,
     corrections: Corrections | None = None,
     initial: SeriesCheckpoint | None = None,
     callback: Callback | None = None,
@@ -126,6 +129,7 @@ def reconstruct_scan(
         signal=None if signals is None else [signals[cut].mean(0) for cut in cuts],
         data_weights=None if weights is None else [weights[cut] for cut in cuts],
         pde=pde,
+        parts=parts,
         corrections=corrections,
         initial=initial,
         callback=callback,
@@ -137,6 +141,7 @@ def _one_frame(
     views: inputs.Views,
     times: tuple[float, ...],
     pde: str,
+    parts: ArrayLike | None,
     corrections: Corrections,
     refine: bool,
     callback: Callback | None,
@@ -145,7 +150,7 @@ def _one_frame(
         return callback is not None and callback(replace(progress, checkpoint=None)) is True
 
     options: dict[str, Any] = {"pde": pde, "corrections": corrections, "refine": refine, "callback": listen}
-    result = reconstruct(template, views.data, views.projector, data_weights=views.weights, **options)
+    result = reconstruct(template, views.data, views.projector, data_weights=views.weights, parts=parts, **options)
     return series_of_one(result, template, times, pde)
 
 

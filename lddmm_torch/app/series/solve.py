@@ -45,6 +45,7 @@ def solve_series(config: Config, problem: SeriesProblem, refine: bool, checkpoin
             signal=problem.signal,
             data_weights=weights,
             pde=config.pde.name,
+            parts=problem.whole.parts,
             initial=initial,
             callback=watch,
         )

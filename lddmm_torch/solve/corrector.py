@@ -78,8 +78,9 @@ class Corrector:
         task = self.measured
         if type(task.pde) is Continuity and task.pde.subdivisions is None:
             guess = state.space.deformation(task.motion.flows(state.space, state.blocks).flatten(0, 1))
-            positions = replace(guess, grid=layout.image, particles=layout.particles)._positions(forward=True)
-            templates = resize(task.template, layout.image.shape).expand(len(positions), *[-1] * (task.grid.ndim + 1))
+            positions = replace(guess, grid=layout.image, particles=layout.particles)._smooth()._positions(forward=True)
+            positions = positions.flatten(0, -task.grid.ndim - 2)
+            templates = resize(task.template, layout.image.shape).repeat_interleave(len(positions) // len(task), 0)
             pairs = zip(templates, positions, strict=True)
             self._pde = Continuity(max(subdivisions_for(*pair, PARTICLE_GAP) for pair in pairs))
             self.task = self.corrected(task)

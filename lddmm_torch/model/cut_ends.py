@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation import Deformation
+from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.deformation.transport import interpolant
 from lddmm_torch.model.binning import binned, on_bins, shape_within
 from lddmm_torch.separable import resize
@@ -39,11 +39,6 @@ class Face:
     def depth(self, indices: Tensor, size: int) -> Tensor:
         """How far inside this face the pixel `indices` lie, in pixels."""
         return size - 0.5 - indices if self.side else indices + 0.5
-
-
-def is_cone_beam(operator: object) -> bool:
-    """Whether `operator` projects a volume from a point source, as the scanners for patients and samples do."""
-    return isinstance(operator, Projector) and operator.geometry.ndim == 3 and operator.geometry._divergent
 
 
 def cut_faces(templates: Tensor) -> list[list[Face]]:
@@ -111,7 +106,8 @@ class CutEnds:
     def _present(self, faces: list[Face], columns: Tensor, data: Tensor, weights: Tensor | None) -> list[float]:
         """How much of each face's continuation the data hold: a regression on the template's and their projections.
 
-        Where the data cannot tell, the object is taken to go on along the axis of a cone beam, and nowhere else.
+        Where the data cannot tell, the object is taken to go on along the axis of a volume, and nowhere else.
+        Parallel rays stay within a thin slab, and nothing moves across that.
         """
         means, counts = binned(data, weights, columns.shape[2:])
         system = torch.cat([columns, means[None] / means.abs().max()])
@@ -120,8 +116,9 @@ class CutEnds:
         normal, pull = gram[:-1, :-1], gram[:-1, -1]
         plain = torch.linalg.pinv(normal, hermitian=True) @ pull
         unexplained = (gram[-1, -1] - plain @ pull).clamp(min=1e-6 * gram[-1, -1])
-        cone = is_cone_beam(self.coarse)
-        expected = plain[0] * plain.new_tensor([1, *(cone and face.axis == 0 for face in faces)])
+        grid = Grid.of_image(self.template.shape)
+        goes_on = grid.ndim == 3 and (self.coarse.geometry._divergent or 0 not in grid.thin_axes)
+        expected = plain[0] * plain.new_tensor([1, *(goes_on and face.axis == 0 for face in faces)])
         trust = LEAST_GAIN * unexplained / plain[0].square().clamp(min=1e-12)
         amounts = torch.linalg.solve(normal + trust * torch.eye(len(pull), device="cpu"), pull + trust * expected)
         return (amounts[1:] / amounts[0]).tolist()

@@ -222,5 +222,5 @@ def check_model(terms: object, prior: object, noise: object, switches: dict[str,
         if not (value is None or isinstance(value, kind)):
             raise ValueError(f"{name} must be an lt.{kind.__name__} or None, not {value!r:.60}.")
     for name, value in switches.items():
-        if not isinstance(value, int | np.bool_):
+        if not (isinstance(value, int | np.bool_) or (name == "refine" and callable(value))):
             raise ValueError(f"{name} must be True or False, not {value!r:.60}.")

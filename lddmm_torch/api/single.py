@@ -1,7 +1,7 @@
 """The library's main entry."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -53,7 +53,7 @@ def reconstruct(
     parts: ArrayLike | None = None,
     affine: bool = True,
     source: bool = False,
-    refine: bool = False,
+    refine: bool | Callable[..., Tensor] = False,
     corrections: Corrections | None = None,
     channels: bool = False,
     initial: Initial | None = None,
@@ -117,7 +117,9 @@ def reconstruct(
             inputs.check_content(whole, batch)
             pieces = None if parts is None else parts_of(parts, whole.template.detach().mean((0, 1)))
             whole = merged(whole) if corrections.noise and not corrections.geometry else whole
-            whole_grid = source or refine or discretization != replace(DEFAULT_DISCRETIZATION, smooth=False)
+            whole_grid = (
+                source or callable(refine) or refine or discretization != replace(DEFAULT_DISCRETIZATION, smooth=False)
+            )
             shape = grid.shape if whole_grid or not whole.coarsens else solved_shape(grid, whole.bin_width)
             layouts = plan_levels(
                 discretization, grid.with_shape(shape), whole.coarsens, isinstance(weight, str), pieces

@@ -50,7 +50,7 @@ class Parts:
         return torch.stack([self._share(part, shape, widths, like) for part in range(len(self))]) - 1 / len(self)
 
     def nearest(self, points: Iterable[Tensor]) -> Tensor:
-        """For one set of points for each part: the index (..., N) of the part whose own point lies in it, or nearest."""
+        """Given points for each part: the index (..., N) of the part whose own point lies in it, or nearest."""
         shape = [min(size, _ROUGH_SIDE) for size in self.owners.shape]
         claims = [
             _read(self._share(part, shape, [_ROUGH_BLUR] * len(shape), own), own) + (self.at(own) == part)

@@ -1,5 +1,6 @@
 """From a batch's solution to each item's `Result`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -25,7 +26,12 @@ from lddmm_torch.tomography import Projector
 
 
 def results_of(
-    solution: Solution, corrector: Corrector, task: Task, weights: Tensor | None, refine: bool, channels: bool
+    solution: Solution,
+    corrector: Corrector,
+    task: Task,
+    weights: Tensor | None,
+    refine: bool | Callable[..., Tensor],
+    channels: bool,
 ) -> list[Result]:
     """`task` and `weights` are the user's, with whatever gradients they carry."""
     tracked = torch.is_grad_enabled() and _requires_grad(task, weights)
@@ -58,9 +64,11 @@ def results_of(
         least = least if least_inverse > 0 else min(least, least_inverse)
         status = own.statuses[0] if least > 0 or own.statuses[0] is Status.INTERRUPTED else Status.FOLDED
         channel, refined = slice(None) if channels else 0, None
-        if refine:
+        if callable(refine) or refine:
             stopped = status is Status.INTERRUPTED
-            refined = images[item].detach() if stopped else refined_image(own, flaws[[item]], scales[item].detach())
+            refined = (
+                images[item].detach() if stopped else refined_image(own, flaws[[item]], scales[item].detach(), refine)
+            )
         changes = list(image_findings(solved[item], {name: each[item] for name, each in added.items()}))
         findings = [
             *corrected_findings(corrector, item, flaws.views[item]),

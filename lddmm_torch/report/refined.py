@@ -1,5 +1,6 @@
 """Refining a solution's image, with refits that have not seen the views that judge it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -21,7 +22,7 @@ REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.1)
 
 
 @torch.no_grad()
-def refined_image(solution: Solution, flaws: Flaws, scale: Tensor) -> Tensor:
+def refined_image(solution: Solution, flaws: Flaws, scale: Tensor, refine: bool | Callable[..., Tensor]) -> Tensor:
     """For one item, in the intensities in which the data are `scale` times its views."""
     task = flaws.taken_from(solution.task)
     weights = torch.ones_like(task.data[0]) if task.weights is None else task.weights[0]
@@ -45,4 +46,6 @@ def refined_image(solution: Solution, flaws: Flaws, scale: Tensor) -> Tensor:
         return torch.cat(images)
 
     image = guide(*solution.problem())[0]
-    return refinement.refine(image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit)
+    return refinement.refine(
+        image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit, refine
+    )

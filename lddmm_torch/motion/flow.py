@@ -12,7 +12,6 @@ from lddmm_torch.deformation import Deformation, Grid, Parts, PiecewiseDeformati
 from lddmm_torch.motion.basis import CosineBasis
 from lddmm_torch.motion.regularizers import Regularizer
 from lddmm_torch.motion.unknowns import Unknowns
-from lddmm_torch.separable import cosines
 from lddmm_torch.tensors import column
 
 TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
@@ -22,7 +21,7 @@ AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn b
 # without what is broader than LOCAL. Both are in box units.
 SCALES, LOCAL = (0.2, 0.07, 0.0), 0.1
 FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
-RELATIVE, BORDER = {"velocity": "relative velocity", "affine": "relative affine"}, "border"  # the blocks of parts
+OWN, BORDER = {"velocity": "own velocity", "affine": "own affine"}, "border"  # the blocks of parts
 BORDER_SCALES = 2  # the broadest; a finer flow, or an affine map, would sharpen a border by squeezing and not move it
 FAINTEST = 1e-8  # of a mode's variance before that blur, which keeps its precision finite
 
@@ -66,9 +65,9 @@ class FlowSpace(Unknowns):
     That scaling is the preconditioner, and it spares single precision the sixth differences of third order.
     The affine map gets a weak penalty of its own, which settles whatever the views leave open.
 
-    With parts, those blocks are the mean of the parts' flows. The `RELATIVE` ones hold the contrasts between the parts,
-    and `BORDER` the velocity that corrects the labels. Each has variances of its own, so parts that move alike are
-    fitted as one, and labels that are right stay. `single` is the space of any one flow.
+    With parts, those blocks are the flow that they have in common. Each part adds its `OWN`, and `BORDER` is the
+    velocity that corrects the labels. All have variances of their own, so parts that move alike are fitted as one, a
+    rigid part stays rigid beside a soft one, and labels that are right stay. `single` is the space of any one flow.
     """
 
     def __init__(self, layout: Layout, regularizer: Regularizer, affine: bool, like: Tensor) -> None:
@@ -77,10 +76,8 @@ class FlowSpace(Unknowns):
         shapes = {"velocity": (layout.nodes, ndim, *layout.cells), "affine": (ndim, ndim + 1)}
         shapes, self.single = shapes if affine else {"velocity": shapes["velocity"]}, self
         if layout.parts is not None:
-            count = len(layout.parts)
             self.single = FlowSpace(replace(layout, parts=None), regularizer, affine, like)
-            self.mixing = torch.block_diag(math.sqrt(count) * cosines(count, count, like), like.new_ones(1, 1))
-            shapes |= {RELATIVE[name]: (count - 1, *shape) for name, shape in shapes.items()}
+            shapes |= {OWN[name]: (len(layout.parts), *shape) for name, shape in shapes.items()}
             shapes[BORDER] = shapes["velocity"]
         super().__init__(shapes)
         self.basis = CosineBasis(layout.velocity, layout.nodes, like)
@@ -102,9 +99,8 @@ class FlowSpace(Unknowns):
     def of_parts(self, x: Tensor) -> Tensor:
         """Each part's flow, and last that of the labels: (..., parts + 1, single.size)."""
         blocks, join = self.split(x), self.single.join
-        mean, border = join(blocks)[..., None, :], join({"velocity": blocks[BORDER]})[..., None, :]
-        relative = join({name: blocks[RELATIVE[name]] for name in self.single.shapes})
-        return self.mixing @ torch.cat([mean, relative, border], -2)
+        common, border = join(blocks)[..., None, :], join({"velocity": blocks[BORDER]})[..., None, :]
+        return torch.cat([common + join({name: blocks[OWN[name]] for name in self.single.shapes}), border], -2)
 
     def deformation(self, x: Tensor) -> Deformation:
         """The deformation of x (..., size)."""
@@ -124,13 +120,14 @@ class FlowSpace(Unknowns):
             parts = torch.stack([shift, ~shift]).to(blurs)[:, None].expand(-1, self.ndim, -1)
             spectra["affine"] = parts * (2 * FIRST_MOTION / self.affine_scale) ** 2
         if self.layout.parts is not None:
-            spectra |= {RELATIVE[n]: own[:, None].expand(-1, *self.shapes[RELATIVE[n]]) for n, own in spectra.items()}
+            each = torch.eye(len(self.layout.parts), dtype=blurs.dtype, device=blurs.device)
+            spectra |= {OWN[n]: torch.einsum("ij,p...->ipj...", each, own).flatten(0, 1) for n, own in spectra.items()}
             spectra[BORDER] = spectra["velocity"][:BORDER_SCALES] + FAINTEST * spectra["velocity"][len(SCALES) - 1]
         return spectra
 
     def carried(self, blocks: Mapping[str, Tensor], other: "FlowSpace") -> dict[str, Tensor]:
         """The blocks of an `other` space on the same box, less the modes that this one lacks."""
-        names = blocks.keys() & {"velocity", RELATIVE["velocity"], BORDER}
+        names = blocks.keys() & {"velocity", OWN["velocity"], BORDER}
         return {**blocks, **{name: self._fitted(blocks[name] * other.scale) for name in names}}
 
     def blocks_of(self, velocity: Tensor, generator: Tensor) -> dict[str, Tensor]:
@@ -146,9 +143,10 @@ class FlowSpace(Unknowns):
             return self.join(blocks)
         if self.layout.parts is None or self.layout.parts.labels != deformation.parts.labels:
             raise ValueError(f"The start has the parts {deformation.parts.labels}: give this solve the same parts.")
-        rows = (self.mixing / self.mixing.square().sum(0)).T @ self.single.join(blocks)
-        mean, relative, border = (self.single.split(rows[..., some, :]) for some in (0, slice(1, -1), -1))
-        return self.join(mean | {RELATIVE[name]: own for name, own in relative.items()} | {BORDER: border["velocity"]})
+        flows, border = self.single.join(blocks).split([len(deformation.parts), 1], -2)
+        common, split = flows.mean(-2), self.single.split
+        own = {OWN[name]: values for name, values in split(flows - common[..., None, :]).items()}
+        return self.join(split(common) | own | {BORDER: split(border[..., 0, :])["velocity"]})
 
     def _fitted(self, coefficients: Tensor) -> Tensor:
         return with_modes(coefficients, self.shapes["velocity"]) / self.scale

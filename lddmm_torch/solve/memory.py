@@ -14,6 +14,7 @@ HELD_SHARE = 0.6  # of the peak, which each frame of a series holds
 PER_RESULT_PIXEL = 10  # of the template's own grid, for the final warp
 PER_MEASUREMENT = {"compiled": 14, "plain": 24}
 PER_STAGE_POINT = {"compiled": 10, "plain": 60}
+PER_PAIR_OF_FLOWS, MOST_FIELDS = 12, 8  # for each unknown of one flow; of a series
 LOCKSTEP_SHARE = 0.5  # of the free memory; training code needs the rest
 
 
@@ -28,6 +29,9 @@ def bytes_needed(task: Task, layout: Layout) -> int:
     solve *= 2 * len(layout.parts) if layout.parts else 1
     solve += PER_TERM_PIXEL * task.corrections.intensity * channels * pixels
     solve *= max(1, HELD_SHARE * len(task.frames))
+    if layout.parts:  # each part's variances have a spectrum over the unknowns of all
+        flows = (len(layout.parts) + 2) * min(max(1, len(task.frames)), MOST_FIELDS)
+        solve += PER_PAIR_OF_FLOWS * flows**2 * layout.nodes * task.grid.ndim * math.prod(layout.cells)
     numbers = (
         max(int(solve), PER_RESULT_PIXEL * task.template[0].numel()) + PER_MEASUREMENT[path] * task.data[0].numel()
     )

@@ -1,7 +1,7 @@
 """The library's main entry."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -24,6 +24,7 @@ from lddmm_torch.model.terms import Term
 from lddmm_torch.motion.regularizers import Regularizer, resolve_regularizer
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.precision import full_precision
+from lddmm_torch.refinement.denoised import Denoiser
 from lddmm_torch.report.finish import results_of
 from lddmm_torch.report.progress import Callback, Progress
 from lddmm_torch.report.result import Result, stack
@@ -53,7 +54,7 @@ def reconstruct(
     parts: ArrayLike | None = None,
     affine: bool = True,
     source: bool = False,
-    refine: bool | Callable[..., Tensor] = False,
+    refine: bool | Denoiser = False,
     corrections: Corrections | None = None,
     channels: bool = False,
     initial: Initial | None = None,
@@ -82,6 +83,7 @@ def reconstruct(
         affine: search for a turn, shift and zoom first, and fit an affine map along with the flow.
         source: add a sparse, piecewise constant term after the warp, for structure that the template lacks.
         refine: also give `result.refined`, the best image that template and data allow. It has no gradient.
+            A denoiser of images (B, 1, *shape) takes the place of the built-in priors.
         corrections: the imperfections of template and scanner to allow for. `None` is `Corrections()` when the
             weight is "auto", and none of them when it is given.
         channels: the axis before the image's holds channels that share one deformation, in the sinogram too.

@@ -1,6 +1,5 @@
 """From a batch's solution to each item's `Result`."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -14,6 +13,7 @@ from lddmm_torch.model.operators import measure
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.optim import Status
+from lddmm_torch.refinement.denoised import Denoiser
 from lddmm_torch.report.findings import Flaws, corrected_findings, image_findings
 from lddmm_torch.report.refined import refined_image
 from lddmm_torch.report.result import Result
@@ -30,7 +30,7 @@ def results_of(
     corrector: Corrector,
     task: Task,
     weights: Tensor | None,
-    refine: bool | Callable[..., Tensor],
+    refine: bool | Denoiser,
     channels: bool,
 ) -> list[Result]:
     """`task` and `weights` are the user's, with whatever gradients they carry."""

@@ -1,6 +1,5 @@
 """Refining a solution's image, with refits that have not seen the views that judge it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +12,7 @@ from lddmm_torch.model.problem import Problem
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.optim.descent import descend
 from lddmm_torch.optim.recycling import Recycler
+from lddmm_torch.refinement.denoised import Denoiser
 from lddmm_torch.refinement.folds import folds_of
 from lddmm_torch.report.findings import Flaws
 from lddmm_torch.solve.solution import Solution, enter
@@ -22,7 +22,7 @@ REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.1)
 
 
 @torch.no_grad()
-def refined_image(solution: Solution, flaws: Flaws, scale: Tensor, refine: bool | Callable[..., Tensor]) -> Tensor:
+def refined_image(solution: Solution, flaws: Flaws, scale: Tensor, refine: bool | Denoiser) -> Tensor:
     """For one item, in the intensities in which the data are `scale` times its views."""
     task = flaws.taken_from(solution.task)
     weights = torch.ones_like(task.data[0]) if task.weights is None else task.weights[0]
@@ -45,7 +45,7 @@ def refined_image(solution: Solution, flaws: Flaws, scale: Tensor, refine: bool 
             images.append(guide(iterate.problem, iterate.point))
         return torch.cat(images)
 
-    image = guide(*solution.problem())[0]
+    image, denoiser = guide(*solution.problem())[0], refine if callable(refine) else None
     return refinement.refine(
-        image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit, refine
+        image, task.template[0], task.data[0] / scale, weights, task.operator, task.grid, refit, denoiser
     )

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from itertools import product
 
 import torch
 from torch import Tensor
@@ -34,15 +32,6 @@ class Parts:
         sizes = column(self.owners.shape, points)
         pixels = torch.minimum((points.nan_to_num() * sizes).clamp(min=0), sizes - 1).long()
         return self.owners.to(points.device)[pixels.unbind(-2)].long()
-
-    def corrected(self, points: Tensor, origins: Tensor) -> Tensor:
-        """The same once the labels have moved from `origins` to `points`.
-
-        A border is known only to about a pixel, so a point keeps its given part if any pixel around it has that.
-        """
-        given, corners = self.at(points), product(*((-0.5 / size, 0.5 / size) for size in self.owners.shape))
-        kept = reduce(torch.logical_or, (self.at(origins + column(corner, origins)) == given for corner in corners))
-        return given.where(kept, self.at(origins))
 
     def excesses(self, shape: Sequence[int], like: Tensor) -> Tensor:
         """Each part's share (parts, *shape) of a cell, less an even one. So what enters the box is shared evenly."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -93,12 +94,20 @@ class PiecewiseDeformation(Deformation):
 
     def _owners(self, on_template: bool, points: Tensor | None = None) -> Tensor:
         """The index (..., N) of the part at each of the `points`, or at each pixel."""
-        if not on_template:
-            return self.parts.nearest(self._origins(points))
-        origins = self._among_labels(self._region(0, True), points)
-        if points is None:
-            return self.parts.corrected(self.grid.centers(origins) / column(self.grid.extent, origins), origins)
-        return self.parts.corrected((points.to(origins).mT + 0.5) / column(self.grid.shape, origins), origins)
+        return self._corrected_owners(points) if on_template else self.parts.nearest(self._origins(points))
+
+    def _corrected_owners(self, points: Tensor | None) -> Tensor:
+        """A border is known only to about a pixel, so a point keeps its given part if a corner of its pixel does."""
+        border, grid = self._region(0, True), self.grid
+        found = self.parts.at(self._among_labels(border, points))
+        indices = grid.to_index(grid.centers(self.affine)).mT if points is None else points.to(self.affine)
+        given = self.parts.at((indices.mT + 0.5) / column(grid.shape, indices))
+        if (moved := (found != given).nonzero()[:, -1].unique()).numel():
+            halves = [size / own / 2 for size, own in zip(grid.shape, self.parts.owners.shape, strict=True)]
+            for corner in product(*((-half, half) for half in halves)):
+                there = self.parts.at(self._among_labels(border, indices[..., moved, :] + column(corner, indices).T))
+                found[..., moved] = there.where(there == given[..., moved], found[..., moved])
+        return found
 
     def _origins(self, points: Tensor | None = None) -> Iterable[Tensor]:
         return (self._among_labels(self._region(index, False), points) for index in range(len(self.parts)))

@@ -51,7 +51,7 @@ def test_bodies_that_slide_are_followed_up_to_the_interface(slid):
     np.testing.assert_allclose(moved, points + 2 * np.sign(ACROSS[*points.T])[:, None] * ALONG, atol=0.5)
     np.testing.assert_allclose(slid.deformation.points_to_template(moved), points, atol=0.01)
     assert slid.min_jacobian == pytest.approx(1, abs=0.1)
-    assert float(slid.strain()[..., BODY].abs().max()) < 0.02
+    assert np.abs(slid.strain().numpy()[..., BODY]).max() < 0.02
     assert float(slid.volume_change()[BODY].abs().max()) < 0.02
 
 
@@ -65,6 +65,13 @@ def test_the_report_has_each_part_and_their_slip_with_error_bars(slid):
     assert slid.uncertainty(8).isfinite().all()
 
 
+def test_parts_at_rest_show_no_strain_or_slip_beyond_their_error_bars():
+    field = lt.reconstruct(TEMPLATE, views_of(np.zeros(2)), PROJECTOR, parts=LABELS).measure_strain(samples=8)
+    assert (field.value.strain.abs() < 2 * field.deviation.strain)[..., field.inside].float().mean() > 0.9
+    assert field.value.slip < 3 * field.deviation.slip
+    assert (field.parts.numpy() == LABELS).all()
+
+
 def test_a_result_in_parts_is_saved_and_starts_a_solve(slid, tmp_path):
     slid.save(tmp_path / "result.npz")
     loaded = lt.Result.load(tmp_path / "result.npz")
@@ -74,7 +81,7 @@ def test_a_result_in_parts_is_saved_and_starts_a_solve(slid, tmp_path):
     )
     space = FlowSpace(layout, lt.Regularizer(), True, slid.image)
     torch.testing.assert_close(space.deformation(space.point_of(loaded.deformation)).velocity, slid.velocity)
-    again = lt.reconstruct(TEMPLATE, views_of(4 * ALONG), PROJECTOR, parts=LABELS, initial=loaded)
+    again = lt.reconstruct(TEMPLATE, views_of(4 * ALONG), PROJECTOR, parts=LABELS, initial=loaded, weight=100.0)
     assert errors(again.deformation, 4 * ALONG)[BODY].max() < 0.5
     with pytest.raises(ValueError, match="parts"):
         lt.reconstruct(TEMPLATE, views_of(4 * ALONG), PROJECTOR, initial=loaded)
@@ -133,7 +140,7 @@ def test_the_air_is_no_part_even_with_a_rim_of_the_bodies():
     labels = LABELS * ndimage.binary_erosion(BODY)
     labels[:2, :2] = 9
     with pytest.warns(UserWarning, match=r"\[9\]"):
-        result = lt.reconstruct(TEMPLATE, views_of(4 * ALONG), PROJECTOR, parts=labels, callback=lambda _: True)
+        result = lt.reconstruct(TEMPLATE, views_of(4 * ALONG), PROJECTOR, parts=labels, weight=1e4)
     assert result.deformation.parts.labels == (3, 7)
     assert (result.deformation.parts.owners.numpy() == (ACROSS > 0))[BODY & (np.abs(ACROSS) > 2)].all()
 

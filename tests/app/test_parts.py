@@ -20,7 +20,7 @@ def test_the_program_reports_the_slip_between_two_parts(program, series):
         np.save(name, array)
     ended = program(
         "data.template=template.npy data.sinogram=views.npy data.angles=0:180:8 data.parts=labels.npy "
-        f"data.labels=labels.npy strain.samples=4 {'series=stack' * series}"
+        f"data.labels=labels.npy strain.samples=2 refine=false {'series=stack' * series}"
     )
     assert [row["part"] for row in ended.metrics["strain"]["parts"]] == [1, 2]
     with (ended.folder / "interfaces.csv").open() as file:

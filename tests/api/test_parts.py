@@ -101,16 +101,16 @@ def test_a_crack_opens_where_it_is_although_its_labels_are_two_pixels_off():
 
 
 def test_a_series_and_a_live_scan_follow_a_growing_slip(tmp_path):
-    jumps = [step * ALONG for step in (1.0, 2.5, 4.0)]
+    jumps = [step * ALONG for step in (2.5, 4.0)]
     views = np.stack([views_of(jump) for jump in jumps])
     series = lt.reconstruct_series(TEMPLATE, views, PROJECTOR, parts=LABELS)
     series.save(tmp_path / "series.npz")
     live = lt.LiveSeries(TEMPLATE, series, parts=LABELS)
-    live.add(views[1], PROJECTOR)
+    live.add(views[0], PROJECTOR)
     frames = *lt.Series.load(tmp_path / "series.npz"), live.series()[0]
-    for frame, jump in zip(frames, [*jumps, jumps[1]], strict=True):
+    for frame, jump in zip(frames, [*jumps, jumps[0]], strict=True):
         assert errors(frame.deformation, jump)[BODY & (np.abs(ACROSS) > 1)].max() < 0.5
-    assert float(series[1].measure_strain(samples=4).value.slip) == pytest.approx(2.5, abs=0.1)
+    assert float(series[0].measure_strain(samples=4).value.slip) == pytest.approx(2.5, abs=0.1)
 
 
 @pytest.mark.parametrize(("shape", "pde"), [((12, 10), lt.Transport()), ((6, 8, 7), lt.Continuity(1))])

@@ -18,7 +18,7 @@ from lddmm_torch.model.operators import Operator
 from lddmm_torch.model.priors import Prior
 from lddmm_torch.model.task import Task
 from lddmm_torch.model.terms import Term
-from lddmm_torch.motion.flow import BORDER, OWN
+from lddmm_torch.motion.flow import BORDER, OWN, ROUGHNESS
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.report.progress import Checkpoint
 from lddmm_torch.report.result import Result
@@ -29,7 +29,7 @@ from lddmm_torch.tomography.shapes import check_sinogram_shape
 
 MIN_SIDE = 4
 BUILT_IN_BLOCKS = {"velocity", "affine", "intensity", "change", "hardening", "scatter", "source", "geometry"}
-BUILT_IN_BLOCKS |= {*OWN.values(), BORDER}
+BUILT_IN_BLOCKS |= {*OWN.values(), BORDER, ROUGHNESS}
 
 
 def gather_arrays(

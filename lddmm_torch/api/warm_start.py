@@ -73,7 +73,7 @@ def _as_checkpoint(initial: Initial, weight: float, task: Task, layouts: list[La
         return Checkpoint(level, initial.deformation, weight, source, ())
     if initial.ndim != ndim + 2 or initial.shape[1] != ndim:
         raise ValueError(f"An initial velocity must be (time nodes, {ndim}, *cells), not {tuple(initial.shape)}.")
-    given = replace(layout, parts=None).deformation(initial, initial.new_zeros(ndim, ndim + 1))
+    given = layout.deformation(initial, initial.new_zeros(ndim, ndim + 1))
     return Checkpoint(level, given, weight, None, ())
 
 

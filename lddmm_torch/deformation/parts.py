@@ -1,6 +1,6 @@
 """The labels that tell a template's parts apart."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,8 +10,9 @@ from lddmm_torch.deformation.sampling import sample_linear
 from lddmm_torch.separable import blur, resize
 from lddmm_torch.tensors import column
 
-BORDER_BLUR = 1.0  # pixels, over which the staircase of the labels gives way to a smooth border
-_ROUGH_SIDE, _ROUGH_BLUR = 16, 2.0  # cells, of the image that tells which part is nearest
+BLUR = 1.0  # pixels, over which the staircase of the labels gives way to a smooth border
+SHARPENING = 4  # the power of the shares that narrows such a border to about a pixel
+_COARSE_SIDE, _COARSE_BLUR = 16, 2.0  # cells, of the image that tells which part is nearest
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +34,30 @@ class Parts:
         pixels = torch.minimum((points.nan_to_num() * sizes).clamp(min=0), sizes - 1).long()
         return self.owners.to(points.device)[pixels.unbind(-2)].long()
 
-    def excesses(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        """Each part's share (parts, *shape) of a cell, less an even one. So what enters the box is shared evenly."""
-        widths = [BORDER_BLUR * new / old for new, old in zip(shape, self.owners.shape, strict=True)]
-        return torch.stack([self._share(part, shape, widths, like) for part in range(len(self))]) - 1 / len(self)
+    def regions(self, shape: Sequence[int], like: Tensor) -> Iterator[Tensor]:
+        """For each part (2, *shape): its share of each cell, and what a roughness of 1 adds to that.
+
+        The share is less an even one, so that what enters the box is shared evenly. A roughness of -1 leaves a border
+        that is sharp, and still has no stairs. In coarser cells it matters less.
+        """
+        ratios = [new / old for new, old in zip(shape, self.owners.shape, strict=True)]
+        shares = [self._share(part, shape, [BLUR * ratio for ratio in ratios], like) for part in range(len(self))]
+        total = sum(share**SHARPENING for share in shares)
+        for share in shares:
+            yield torch.stack([share - 1 / len(self), min(ratios) ** 2 * (share - share**SHARPENING / total)])
 
     def nearest(self, points: Iterable[Tensor]) -> Tensor:
         """Given points for each part: the index (..., N) of the part whose own point lies in it, or nearest."""
-        shape = [min(size, _ROUGH_SIDE) for size in self.owners.shape]
+        shape = [min(size, _COARSE_SIDE) for size in self.owners.shape]
         claims = [
-            _read(self._share(part, shape, [_ROUGH_BLUR] * len(shape), own), own) + (self.at(own) == part)
+            _read(self._share(part, shape, [_COARSE_BLUR] * len(shape), own), own) + (self.at(own) == part)
             for part, own in enumerate(points)
         ]
         return torch.stack(claims).max(0)[1]
 
     def coverage(self, points: Iterable[Tensor]) -> Tensor:
         """The sum (..., N) of the parts' shares, each at its own points. In a gap it is under 1."""
-        shape, widths = self.owners.shape, [BORDER_BLUR] * self.owners.ndim
+        shape, widths = self.owners.shape, [BLUR] * self.owners.ndim
         return torch.stack([_read(self._share(part, shape, widths, own), own) for part, own in enumerate(points)]).sum(
             0
         )

@@ -20,15 +20,18 @@ class PiecewiseDeformation(Deformation):
 
     They lie along the last of the leading axes of `velocity` and `affine`. A point of the template follows its own
     part, and strain never reaches across a border. A point of the reconstruction goes back with the part that has
-    moved there; in a gap or an overlap, with the nearer one.
+    moved there; in a gap or an overlap, with the nearer one. `roughness` (..., 1) or (1,) says how far the borders
+    are blurred in an image, for their detail that no flow resolves.
     """
 
     parts: Parts = field(kw_only=True)
+    roughness: Tensor = field(kw_only=True)
 
     def __getitem__(self, index: int | list[int] | tuple[int, ...]) -> "Deformation":
         if self.affine.ndim == 3:
             raise TypeError("This deformation is not a batch; for one of its parts, call part(label).")
-        return super().__getitem__(index)
+        roughness = self.roughness[index] if self.roughness.ndim > 1 else self.roughness
+        return replace(self, velocity=self.velocity[index], affine=self.affine[index], roughness=roughness)
 
     def part(self, label: int) -> Deformation:
         """The smooth map of the part with this label, continued over the whole box."""
@@ -43,12 +46,13 @@ class PiecewiseDeformation(Deformation):
 
     def warp_image(self, image: ArrayLike, inverse: bool = False, pde: str | PDE = "transport") -> Tensor:
         """Each part shows the whole image, moved by its own map, within its own region. A gap between them is empty."""
+        total, roughness = self.affine.new_zeros(()), self.roughness.unflatten(-1, [1] * self.grid.ndim)
         with full_precision(self.affine.device):
-            excesses = self.parts.excesses(self.grid.shape, self.affine)
-        total = self.affine.new_zeros(())
-        for index, excess in enumerate(excesses):
-            moved, region = self._sum_of(index).warp_image(image, inverse, pde), self._region(index, inverse)
-            share = region.warp_image(excess.expand(*self.affine.shape[:-3], *excess.shape)) + 1 / len(excesses)
+            regions = list(self.parts.regions(self.grid.shape, self.affine))
+        for index, (usual, roughening) in enumerate(regions):
+            region = (usual + roughness * roughening).expand(*self.affine.shape[:-3], *self.grid.shape)
+            share = self._region(index, inverse).warp_image(region) + 1 / len(self.parts)
+            moved = self._sum_of(index).warp_image(image, inverse, pde)
             total = total + self._spread_scalar(share, moved) * moved
         return total
 

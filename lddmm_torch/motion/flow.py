@@ -21,7 +21,7 @@ AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn b
 # without what is broader than LOCAL. Both are in box units.
 SCALES, LOCAL = (0.2, 0.07, 0.0), 0.1
 FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
-OWN, BORDER = {"velocity": "own velocity", "affine": "own affine"}, "border"  # the blocks of parts
+OWN, BORDER, ROUGHNESS = {"velocity": "own velocity", "affine": "own affine"}, "border", "roughness"  # blocks of parts
 BORDER_SCALES = 2  # the broadest; a finer flow, or an affine map, would sharpen a border by squeezing and not move it
 FAINTEST = 1e-8  # of a mode's variance before that blur, which keeps its precision finite
 
@@ -49,8 +49,7 @@ class Layout:
         return column([axis not in self.still_axes for axis in range(self.image.ndim)], like)
 
     def deformation(self, velocity: Tensor, affine: Tensor) -> Deformation:
-        settings = self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth
-        return Deformation(*settings) if self.parts is None else PiecewiseDeformation(*settings, parts=self.parts)
+        return Deformation(self.image, velocity, affine, self.padding, self.steps, self.particles, self.smooth)
 
 
 def weight_unit(regularizer: Regularizer) -> float:
@@ -78,7 +77,7 @@ class FlowSpace(Unknowns):
         if layout.parts is not None:
             self.single = FlowSpace(replace(layout, parts=None), regularizer, affine, like)
             shapes |= {OWN[name]: (len(layout.parts), *shape) for name, shape in shapes.items()}
-            shapes[BORDER] = shapes["velocity"]
+            shapes |= {BORDER: shapes["velocity"], ROUGHNESS: (1,)}
         super().__init__(shapes)
         self.basis = CosineBasis(layout.velocity, layout.nodes, like)
         spectrum = regularizer.spectrum(self.basis.space_eigenvalues, self.basis.time_eigenvalues)
@@ -104,8 +103,10 @@ class FlowSpace(Unknowns):
 
     def deformation(self, x: Tensor) -> Deformation:
         """The deformation of x (..., size)."""
-        flows = x if self.layout.parts is None else self.of_parts(x)
-        return self.layout.deformation(self.single.velocity(flows), self.single.generator(flows))
+        if self.layout.parts is None:
+            return self.layout.deformation(self.velocity(x), self.generator(x))
+        each = vars(self.single.deformation(self.of_parts(x)))
+        return PiecewiseDeformation(**each, parts=self.layout.parts, roughness=self.split(x)[ROUGHNESS])
 
     def spectra(self) -> dict[str, Tensor]:
         """The variances (parts, *shape) to start from. The affine map's parts are its shift and the rest."""
@@ -123,6 +124,7 @@ class FlowSpace(Unknowns):
             each = torch.eye(len(self.layout.parts), dtype=blurs.dtype, device=blurs.device)
             spectra |= {OWN[n]: torch.einsum("ij,p...->ipj...", each, own).flatten(0, 1) for n, own in spectra.items()}
             spectra[BORDER] = spectra["velocity"][:BORDER_SCALES] + FAINTEST * spectra["velocity"][len(SCALES) - 1]
+            spectra[ROUGHNESS] = blurs.new_ones(1, 1)
         return spectra
 
     def carried(self, blocks: Mapping[str, Tensor], other: "FlowSpace") -> dict[str, Tensor]:
@@ -146,7 +148,8 @@ class FlowSpace(Unknowns):
         flows, border = self.single.join(blocks).split([len(deformation.parts), 1], -2)
         common, split = flows.mean(-2), self.single.split
         own = {OWN[name]: values for name, values in split(flows - common[..., None, :]).items()}
-        return self.join(split(common) | own | {BORDER: split(border[..., 0, :])["velocity"]})
+        roughness = deformation.roughness.to(common).expand(*common.shape[:-1], 1)
+        return self.join(split(common) | own | {BORDER: split(border[..., 0, :])["velocity"], ROUGHNESS: roughness})
 
     def _fitted(self, coefficients: Tensor) -> Tensor:
         return with_modes(coefficients, self.shapes["velocity"]) / self.scale

@@ -43,8 +43,8 @@ class TorchWarp:
 def fast_warp(space: FlowSpace, pde: PDE, template: Tensor) -> Warp | None:
     """For `template` (B, C, *shape); `None` for a PDE of the user's. Items that share a template may expand it."""
     if (parts := space.layout.parts) is not None:
-        excesses = parts.excesses(template.shape[2:], template)
-        regions = [fast_warp(space.single, Transport(), own.expand_as(template[:, :1])) for own in excesses]
+        each = parts.regions(template.shape[2:], template)
+        regions = [fast_warp(space.single, Transport(), own.expand(len(template), *own.shape)) for own in each]
         whole = fast_warp(space.single, pde, template)
         return whole and PartsWarp(space, whole.linearize, [warp.linearize for warp in regions if warp])
     shared = len(template) == 1 or template.stride(0) == 0

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from lddmm_torch.deformation import Grid
+from lddmm_torch.deformation import Grid, PiecewiseDeformation
 from lddmm_torch.model.corrections import Finding
 from lddmm_torch.model.operators import measure
 from lddmm_torch.model.task import Task
-from lddmm_torch.motion.flow import BORDER, FlowSpace
+from lddmm_torch.motion.flow import BORDER, ROUGHNESS, FlowSpace
 from lddmm_torch.motion.shared import SharedMotion, least_jacobian, principal_parts
 from lddmm_torch.optim import Status
 from lddmm_torch.refinement import Changes, refine_series
@@ -31,7 +31,8 @@ def shared_motion(flows: torch.Tensor, space: FlowSpace, rank: int, grid: Grid, 
 
     With parts, a last field has the curve 1, and holds the frames' mean correction of the labels.
     """
-    border = space.join({BORDER: space.split(flows)[BORDER]}) if BORDER in space.shapes else None
+    steady = {name: values for name, values in space.split(flows).items() if name in (BORDER, ROUGHNESS)}
+    border = space.join(steady) if steady else None
     curves, fields = principal_parts(flows if border is None else flows - border, rank)
     norms = fields.norm(dim=1)
     kept = max(1, int((norms >= least * norms[0]).sum())) if norms[0] > 0 or not least else 1
@@ -39,6 +40,8 @@ def shared_motion(flows: torch.Tensor, space: FlowSpace, rank: int, grid: Grid, 
     if border is not None:
         curves, fields = pad(curves, (0, 1), value=1.0), torch.cat([fields, border.mean(0, True)])
     modes = space.deformation(fields)
+    if isinstance(modes, PiecewiseDeformation):
+        modes = replace(modes, roughness=modes.roughness[-1])
     return SharedMotion(modes if modes.grid == grid else replace(modes, grid=grid)._denser(), curves)
 
 

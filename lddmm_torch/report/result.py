@@ -124,8 +124,10 @@ def stack(items: Sequence[Result]) -> Result:
     def combine(values: list[Any]) -> Any:
         first = values[0]
         if isinstance(first, Deformation):
-            velocity, affine = combine([d.velocity for d in values]), combine([d.affine for d in values])
-            return replace(first, velocity=velocity, affine=affine, particles=max(d.particles for d in values))
+            arrays = {
+                n: combine([vars(d)[n] for d in values]) for n, own in vars(first).items() if torch.is_tensor(own)
+            }
+            return replace(first, **arrays, particles=max(d.particles for d in values))
         return None if first is None else torch.stack(values) if isinstance(first, Tensor) else tuple(values)
 
     return Result(*(combine([getattr(item, entry.name) for item in items]) for entry in fields(Result)))

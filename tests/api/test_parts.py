@@ -100,6 +100,15 @@ def test_a_crack_opens_where_it_is_although_its_labels_are_two_pixels_off():
     assert float(result.image[gap].mean()) < 0.3 * TEMPLATE[gap].mean()
 
 
+def test_a_sharp_crack_that_the_rays_run_along_is_not_opened_too_far():
+    below = PLACES[0] > 0
+    views = PROJECTOR(torch.tensor(TEMPLATE * ~below + np.roll(TEMPLATE * below, 2, 0)))
+    views += 0.005 * views.mean() * torch.randn(views.shape, generator=torch.Generator().manual_seed(0))
+    result = lt.reconstruct(TEMPLATE, views, PROJECTOR, parts=below)
+    assert float(lt.measure_strain(result.deformation, TEMPLATE).value.opening) == pytest.approx(2, abs=0.1)
+    assert float(result.image[SIZE // 2].mean()) < 0.1 * TEMPLATE[SIZE // 2].mean()
+
+
 def test_a_series_and_a_live_scan_follow_a_growing_slip(tmp_path):
     jumps = [step * ALONG for step in (2.5, 4.0)]
     views = np.stack([views_of(jump) for jump in jumps])

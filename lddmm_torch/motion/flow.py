@@ -66,16 +66,16 @@ class FlowSpace(Unknowns):
 
     With parts, those blocks are the flow that they have in common. Each part adds its `OWN`, and `BORDER` is the
     velocity that corrects the labels. All have variances of their own, so parts that move alike are fitted as one, a
-    rigid part stays rigid beside a soft one, and labels that are right stay. `single` is the space of any one flow.
+    rigid part stays rigid beside a soft one, and labels that are right stay. `ROUGHNESS` is that of their borders.
     """
 
     def __init__(self, layout: Layout, regularizer: Regularizer, affine: bool, like: Tensor) -> None:
         self.layout, self.affine = layout, affine
         self.ndim = ndim = layout.image.ndim
         shapes = {"velocity": (layout.nodes, ndim, *layout.cells), "affine": (ndim, ndim + 1)}
-        shapes, self.single = shapes if affine else {"velocity": shapes["velocity"]}, self
+        shapes, self._single = shapes if affine else {"velocity": shapes["velocity"]}, None
         if layout.parts is not None:
-            self.single = FlowSpace(replace(layout, parts=None), regularizer, affine, like)
+            self._single = FlowSpace(replace(layout, parts=None), regularizer, affine, like)
             shapes |= {OWN[name]: (len(layout.parts), *shape) for name, shape in shapes.items()}
             shapes |= {BORDER: shapes["velocity"], ROUGHNESS: (1,)}
         super().__init__(shapes)
@@ -86,6 +86,11 @@ class FlowSpace(Unknowns):
         self.affine_scale = AFFINE_FREEDOM * math.sqrt(unit)
         self.mode_factors = self.scale * layout.moving(like).view(ndim, *[1] * ndim)
         self.generator_factors = self.affine_scale * layout.moving(like).expand(ndim, ndim + 1)
+
+    @property
+    def single(self) -> "FlowSpace":
+        """The space of any one flow."""
+        return self._single or self
 
     def velocity(self, x: Tensor) -> Tensor:
         return self.basis.synthesize(self.split(x)["velocity"] * self.mode_factors)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lddmm_torch.deformation import Deformation, Transport
+from lddmm_torch.deformation import Deformation, PiecewiseDeformation, Transport
 from lddmm_torch.model.cut_ends import Face, continue_past
 from lddmm_torch.model.forward import Model
 from lddmm_torch.model.intensity import contrast_of
@@ -13,6 +13,7 @@ from lddmm_torch.model.operators import measure
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.optim import Status
+from lddmm_torch.refinement.denoised import Denoiser
 from lddmm_torch.report.findings import Flaws, corrected_findings, image_findings
 from lddmm_torch.report.refined import refined_image
 from lddmm_torch.report.result import Result
@@ -25,7 +26,12 @@ from lddmm_torch.tomography import Projector
 
 
 def results_of(
-    solution: Solution, corrector: Corrector, task: Task, weights: Tensor | None, refine: bool, channels: bool
+    solution: Solution,
+    corrector: Corrector,
+    task: Task,
+    weights: Tensor | None,
+    refine: bool | Denoiser,
+    channels: bool,
 ) -> list[Result]:
     """`task` and `weights` are the user's, with whatever gradients they carry."""
     tracked = torch.is_grad_enabled() and _requires_grad(task, weights)
@@ -58,9 +64,11 @@ def results_of(
         least = least if least_inverse > 0 else min(least, least_inverse)
         status = own.statuses[0] if least > 0 or own.statuses[0] is Status.INTERRUPTED else Status.FOLDED
         channel, refined = slice(None) if channels else 0, None
-        if refine:
+        if callable(refine) or refine:
             stopped = status is Status.INTERRUPTED
-            refined = images[item].detach() if stopped else refined_image(own, flaws[[item]], scales[item].detach())
+            refined = (
+                images[item].detach() if stopped else refined_image(own, flaws[[item]], scales[item].detach(), refine)
+            )
         changes = list(image_findings(solved[item], {name: each[item] for name, each in added.items()}))
         findings = [
             *corrected_findings(corrector, item, flaws.views[item]),
@@ -112,6 +120,8 @@ def _deformed(
         space = FlowSpace(layout, task.regularizer, task.affine, flow)
         warped = Model(space, task.motion, task.template, task.pde, []).warped(flow, quickly=True)
         ends = deformation._positions(forward)
+    elif isinstance(deformation, PiecewiseDeformation):
+        ends, warped = deformation._positions(forward), deformation.warp_image(task.template, pde=task.pde)
     else:
         ends = deformation._positions(forward)
         warped = task.pde(task.template, ends[:, None])
@@ -119,7 +129,11 @@ def _deformed(
         warped = warped.clone() if tracked else warped
         for item, faces in enumerate(open_faces):
             continue_past(faces, warped[item], task.template[item], ends[item], task.pde.interpolation)
-    least = {forward: deformation._least_determinant(ends), not forward: least_unused}
+    jumps = isinstance(deformation, PiecewiseDeformation)
+    least = {
+        forward: deformation._least_of(forward) if jumps else deformation._least_determinant(ends),
+        not forward: least_unused,
+    }
     return deformation, warped, torch.stack([least[True], least[False]], 1).tolist()
 
 

@@ -41,7 +41,7 @@ def _scores(case: io.Case, iterations: int) -> dict[str, float]:
     projector, result = real_cases.projector_of(case), real_cases.solve(case, refine=True)
     scan, template = (case.sinogram, projector), to_tensor(case.template)
     template = template * NCC().intensity_scale(projector(template), to_tensor(case.sinogram))
-    images = {
+    images: dict[str, list[Any]] = {
         "template": [template],
         "fbp": [baselines.fbp(*scan)],
         "tv": [baselines.tv(*scan, weight, iterations=iterations) for weight in WEIGHTS],

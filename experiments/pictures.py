@@ -13,6 +13,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 PICTURES = {
     "index.md": {"hands/summary.png": "hands.png"},
     "guides/first-scan.md": {"first/summary.png": "first-scan.png"},
+    "guides/strain.md": {"press/strain.png": "strain.png"},
     "guides/series.md": {"squeeze/animation.gif": "series.gif"},
     "guides/training.md": {"warped.png": "warped.png"},
 }

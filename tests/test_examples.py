@@ -12,9 +12,7 @@ import lddmm_torch as lt
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *(path for path in sorted(ROOT.glob("docs/**/*.md")) if "```python" in path.read_text())]
-PAGES = [
-    path.relative_to(ROOT).as_posix() for path in PAGES if path.stem not in ("options", "strain", "patient")
-]  # see app/
+PAGES = [path.relative_to(ROOT).as_posix() for path in PAGES if path.stem not in ("options", "patient")]  # see app/
 pytestmark = pytest.mark.slow
 
 

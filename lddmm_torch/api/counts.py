@@ -31,7 +31,7 @@ def reconstruct_counts(
         options: those of `reconstruct`. `data_weights` multiply λ.
     """
     image, photons, given = inputs.gather_arrays(template, counts, options.pop("data_weights", None))
-    open_beam = to_tensor(flat, image.device).to(photons)
+    open_beam = to_tensor([flat] if isinstance(flat, int | float) else flat, image.device).to(photons)
     if (photons < 0).any() or not (open_beam.isfinite() & (open_beam > 0)).all():
         raise ValueError("counts must be at least 0, and flat above 0: give photons, and mask dead bins by NaN counts.")
     if open_beam.ndim > photons.ndim or any(

@@ -1,8 +1,8 @@
 """`reconstruct` as a layer of a network."""
 
 import math
-from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -41,18 +41,18 @@ class ReconstructionLayer(nn.Module):
         prior: Prior | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(weight, Real | Tensor) or not 0 < weight < math.inf:
+        if not isinstance(weight, int | float | np.number | Tensor) or not 0 < weight < math.inf:
             raise ValueError(f"A layer's weight must be a positive number, not {weight!r}.")
         inputs.check_settings(weight, solver, discretization, None)
         inputs.check_model((), prior, None, {"learn_weight": learn_weight, "affine": affine, "channels": channels})
         self.prior = prior
+        self.projector, self.pde, self.distance, self.regularizer = projector, pde, distance, regularizer
+        self.solver, self.discretization, self.affine, self.channels = solver, discretization, affine, channels
         # A regularizer is a value and no module, but may hold some.
         held = vars(resolve_regularizer(regularizer)).items()
         self.learned = nn.ParameterDict(
             {name: part for name, part in held if isinstance(part, nn.Parameter | nn.Module)}
         )
-        self.projector, self.pde, self.distance, self.regularizer = projector, pde, distance, regularizer
-        self.solver, self.discretization, self.affine, self.channels = solver, discretization, affine, channels
         log_weight = torch.tensor(math.log(weight))
         self.log_weight: Tensor = nn.Parameter(log_weight) if learn_weight else nn.Buffer(log_weight)
 

@@ -150,7 +150,7 @@ def _solve(
     primal_step, dual_step = 0.7 / balance, 0.7 * balance
     lowest = -template / intensity
     shares = [alpha, 1 - alpha][: 1 + (alpha < 1)]
-    offsets = [0, _gradient(-lowest, scales)][: len(shares)]
+    offsets = [template.new_zeros(()), _gradient(-lowest, scales)][: len(shares)]
     x, residual = torch.zeros_like(template), torch.zeros_like(data)
     fluxes = template.new_zeros(len(shares), len(scales), *lowest.shape)
     proposal = x

@@ -18,7 +18,8 @@ def outliers(data: Tensor, residual: Tensor, expected: Tensor, axes: int) -> Ten
     A spike is the height of a value over the median of itself and its two neighbours. It is an outlier if it is far
     higher than the others, than the slopes beside it, and than the spikes of the `expected` views. The median over
     the views is tested first, in which a fault of the detector has to be only half as high. A single value must be
-    a spike in the data too, since a fit that misses a sharp edge leaves one in the residual.
+    a spike in the data too, since a fit that misses a sharp edge leaves one in the residual. Across the rows
+    of a panel it must run through the whole row, air included, or it could be a crack that lies along the rays.
     """
     found = torch.zeros_like(residual)
     for axis in range(-1, -axes - 1, -1):
@@ -27,14 +28,18 @@ def outliers(data: Tensor, residual: Tensor, expected: Tensor, axes: int) -> Ten
         own, spikes = _spikes(expected, axis), _spikes(residual - found, axis)
         heights = spikes.abs().flatten(2)
         usual = heights.kthvalue(max(1, round(SPREAD * heights.shape[2])), 2, True)[0]
+        whole: Tensor | bool = True
+        if axis < -1:
+            faintest = spikes.abs().kthvalue(max(1, round((1 - SPREAD) * spikes.shape[-1])), -1, True)[0]
+            whole = faintest > usual.view(*usual.shape[:2], *[1] * (spikes.ndim - 2))
         if residual.ndim == axes + 3 and residual.shape[2] >= 3:
             slopes = _slopes((residual - found - spikes).median(2, True)[0], axis).flatten(2)
             least = torch.maximum(MARGIN / 2 * usual, MARGIN * slopes)
-            found += _excess(spikes.median(2, True)[0], own.median(2, True)[0], least)
+            found += whole * _excess(spikes.median(2, True)[0], own.median(2, True)[0], least)
             spikes = _spikes(residual - found, axis)
         slopes = _slopes(residual - found - spikes, axis).flatten(2)
         spikes *= 2 * _spikes(data - found, axis).abs() > spikes.abs()
-        found += _excess(spikes, own, MARGIN * torch.maximum(usual, slopes))
+        found += whole * _excess(spikes, own, MARGIN * torch.maximum(usual, slopes))
     return found
 
 

@@ -72,10 +72,10 @@ class Penalty:
         """With each item's one precision for all unknowns."""
         return Penalty(from_host(weights, self.precision)[:, None], self.priors, None if self.priors else list(weights))
 
-    def value(self, x: Tensor) -> Tensor:
-        """(B, 1)."""
+    def value(self, x: Tensor, convex: bool = True) -> Tensor:
+        """(B, 1). Its second derivatives are those of the priors' `convex` bounds, or else their own."""
         gaussian = inner(x, self.precision * x) / 2
-        return gaussian + self._others(x)[:, None] if self.priors else gaussian
+        return gaussian + self._others(x, convex)[:, None] if self.priors else gaussian
 
     def expand(self, x: Tensor) -> Expansion:
         precision = self.precision[:, None]
@@ -97,6 +97,6 @@ class Penalty:
             gaussian.diagonal + diagonal,
         )
 
-    def _others(self, x: Tensor) -> Tensor:
+    def _others(self, x: Tensor, convex: bool = True) -> Tensor:
         blocks = [(prior, take(x)) for prior, take in self.priors.values()]
-        return torch.stack([prior.penalty(values, values.detach()) for prior, values in blocks]).sum(0)
+        return torch.stack([prior.penalty(own, own.detach() if convex else own) for prior, own in blocks]).sum(0)

@@ -55,7 +55,7 @@ class Layout:
 def weight_unit(regularizer: Regularizer) -> float:
     """The weight with which `regularizer` resists a typical deformation as the curvature does with weight 1."""
     space = torch.tensor(TYPICAL_EIGENVALUE, device="cpu")
-    return TYPICAL_EIGENVALUE**2 / float(regularizer.spectrum(space, torch.zeros_like(space)))
+    return TYPICAL_EIGENVALUE**2 / float(regularizer.spectrum(space, torch.zeros_like(space)).detach())
 
 
 class FlowSpace(Unknowns):

@@ -53,6 +53,6 @@ class Regularizer:
 def resolve_regularizer(regularizer: str | Regularizer) -> Regularizer:
     if isinstance(regularizer, Regularizer):
         return regularizer
-    if regularizer not in ORDERS:
+    if not isinstance(regularizer, str) or regularizer not in ORDERS:
         raise ValueError(f"regularizer must be one of {', '.join(ORDERS)} or an lt.Regularizer, not {regularizer!r}.")
     return Regularizer(ORDERS[regularizer])

@@ -11,7 +11,7 @@ from lddmm_torch.model.forward import Model
 from lddmm_torch.model.intensity import contrast_of
 from lddmm_torch.model.operators import measure
 from lddmm_torch.model.task import Task
-from lddmm_torch.motion.flow import FlowSpace
+from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.optim import Status
 from lddmm_torch.refinement.denoised import Denoiser
 from lddmm_torch.report.findings import Flaws, corrected_findings, image_findings
@@ -34,7 +34,7 @@ def results_of(
     channels: bool,
 ) -> list[Result]:
     """`task` and `weights` are the user's, with whatever gradients they carry."""
-    tracked = torch.is_grad_enabled() and _requires_grad(task, weights)
+    tracked = torch.is_grad_enabled() and _requires_grad(task, weights, solution.layouts[0])
     corrected = corrector.corrected(task.coarsened(solution.task.grid.shape)) if tracked else solution.task
     problem, x = solution.problem(corrected)
     x = differentiable_point(solution, corrected, weights) if tracked else x
@@ -48,7 +48,7 @@ def results_of(
     # With terms, the image that fits the data is not the one that is returned.
     shown = measure(model.operators[0], resize(images, grid.shape), grid.ndim)
     with torch.no_grad():
-        solved = resize(warped, grid.shape)
+        solved = resize(warped.detach(), grid.shape)
         added = model.on_image.additions(solved, model.parts(x)[1])
         projections = measure(model.operators[0], sum(added.values(), solved), grid.ndim) if added else shown
         flaws = Flaws.of(problem, x, projections)
@@ -137,8 +137,12 @@ def _deformed(
     return deformation, warped, torch.stack([least[True], least[False]], 1).tolist()
 
 
-def _requires_grad(task: Task, weights: Tensor | None) -> bool:
+def _requires_grad(task: Task, weights: Tensor | None, layout: Layout) -> bool:
     if any(t is not None and t.requires_grad for t in (task.template, task.data, task.weights, weights)):
+        return True
+    if FlowSpace(layout, task.regularizer, False, task.template).scale.requires_grad:
+        return True
+    if isinstance(task.prior, torch.nn.Module) and any(each.requires_grad for each in task.prior.parameters()):
         return True
     # A user's operator may hold parameters anywhere, and only running it shows them.
     known = isinstance(task.operator, Projector)

@@ -31,7 +31,8 @@ def _gradient(solution: Solution, task: Task, weights: Tensor | None) -> tuple[T
     problem, x = solution.problem(task)
     with torch.no_grad():
         penalty = solution.iterate().penalty
-    value = problem.residual(x.requires_grad_()).square().sum() / 2 + penalty.value(x).sum()
+    # The source's prior is concave in places, where only its convex bound leaves a positive Hessian.
+    value = problem.residual(x.requires_grad_()).square().sum() / 2 + penalty.value(x, convex=task.source).sum()
     if weights is not None:
         changes = weights.to(x) / from_host(solution.weights, x) - 1
         value = value + changes @ problem.model.parts(penalty.precision * x.square())[0].sum(1) / 2

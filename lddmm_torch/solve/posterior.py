@@ -12,10 +12,12 @@ from torch import Tensor
 
 from lddmm_torch.optim.block_cg import block_cg
 from lddmm_torch.precision import solver_mode
+from lddmm_torch.separable import blur
 from lddmm_torch.solve.evidence import measured
 from lddmm_torch.solve.solution import Solution, enter
 from lddmm_torch.tensors import random_signs
 
+BLUR = 0.8  # pixels. Finer detail of the template may be its noise or its stairs, which only seem to pin the motion
 BLOCK, MOST_STEPS = 32, 40
 SETTLED = 2e-3  # CG ends when two steps gain less than this for each measurement
 MOST_FREEDOMS = 4096  # more measurements do not decide more
@@ -30,6 +32,7 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
     while task.coarsens and math.prod(shape) > LINEARIZED_PIXELS:
         shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
     with solver_mode(task.template.device):
+        task = replace(task, template=blur(task.template, [BLUR] * task.grid.ndim))
         iterate = enter(task, replace(layout, image=layout.image.with_shape(shape)), solution.state)[0]
         x, jacobian, noise = iterate.point, iterate.jacobian(), iterate.problem.misfit.noise
         generator, errors = torch.Generator("cpu").manual_seed(seed), []

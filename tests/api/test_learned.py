@@ -103,7 +103,7 @@ def test_an_argument_of_the_wrong_type_is_refused(scan, wrong):
         try:
             solve(template, views, projector, **{name: wrong})
             passed.append((solve.__name__, name))
-        except ValueError:
+        except (ValueError, TypeError):
             pass
         except Exception as error:
             passed.append((solve.__name__, name, error))

@@ -46,7 +46,7 @@ def test_a_noise_model_learns_which_views_are_noisy(scan, gain):
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"terms": Gains()}, {"terms": [Gains()] * 2}, {"prior": 1}, {"noise": "t"}, {"refine": abs}]
+    "wrong", [{"terms": Gains()}, {"terms": [Gains()] * 2}, {"prior": 1}, {"noise": "t"}, {"refine": "yes"}]
 )
 def test_an_argument_of_the_wrong_kind_is_refused(wrong, scan):
     with pytest.raises(ValueError, match=r"term|prior|noise|refine"):

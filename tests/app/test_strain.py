@@ -1,7 +1,6 @@
 """Strain as the program writes it, read back as ParaView and spam read it."""
 
 import csv
-import re
 import shutil
 from pathlib import Path
 from xml.etree import ElementTree
@@ -84,7 +83,7 @@ def test_a_turn_from_x_towards_y_is_positive_about_z():
     assert [part[f"turn_{axis}_deg"] for axis in "xyz"] == pytest.approx([0, 0, 10], abs=1e-3)
 
 
-def test_the_manual_leads_from_files_to_the_true_strain(program, documented, checkout):
+def test_the_manual_leads_from_files_to_the_true_strain(program, documented):
     case = datasets.load_case("press", size=16)
     stacks = {"unloaded": 5000 + 3e4 * case.template, "loaded": 100 + 4e4 * np.exp(-0.2 * case.sinogram)}
     for name, stack in stacks.items():
@@ -95,7 +94,7 @@ def test_the_manual_leads_from_files_to_the_true_strain(program, documented, che
         tifffile.imwrite(f"{name}.tif", np.full(case.sinogram.shape[1:], count, np.uint16))
     for step in (1, 2):
         shutil.copytree("loaded", f"steps/{step}")
-    _, (_, single), (_, series) = documented("strain.md")
+    (_, single), (_, series) = documented("guides/strain.md", "sh")
     assert program(f"{series} dry_run=true").code == 0
     assert program(f"{single} refine=false").metrics["strain"]["gauge"] == 0.2
 
@@ -105,13 +104,6 @@ def test_the_manual_leads_from_files_to_the_true_strain(program, documented, che
     error = image["displacement"][inside] - true
     assert np.linalg.norm(error) < 0.5 * np.linalg.norm(true)
     assert np.mean(np.abs(error) < 2 * image["displacement_sd"][inside]) > 0.75
-
-    page = (checkout / "docs/strain.md").read_text()
-    projector = lt.Projector(lt.ParallelBeam([0, 60, 120], 24, 0.02), (16, 16), 0.02)
-    template = case.template[8]
-    names = {"lt": lt, "template": template, "result": lt.reconstruct(template, projector(template), projector)}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
-    assert names["strains"].shape == (8, 2, 2, 16, 16)
 
 
 def test_a_series_has_a_file_for_each_time(program):

@@ -38,12 +38,13 @@ def test_a_fault_is_named_and_counts_for_little(where, peaks, name, scan, gain, 
     assert gain(result.refined, plain.refined, target) > -2
 
 
-def test_a_dead_row_of_a_panel_is_found_and_a_thin_wire_of_the_template_is_not():
+def test_a_dead_row_of_a_panel_is_found_and_a_thin_wire_or_a_crack_is_not():
     expected = torch.zeros(1, 1, 4, 40, 50)
     expected[..., 20] = 30
     views = expected + torch.randn_like(expected)
     assert not outliers(views, views, expected, 2).any()
     views[..., 7, :] += 100
+    views[..., 30, 10:40] -= 100  # a crack
     assert (outliers(views, views, expected, 2) != 0).nonzero()[:, 3].unique().tolist() == [7]
 
 

@@ -13,7 +13,7 @@ STEPS, STEPS_PER_CANDIDATE = 48, 4
 
 
 def denoised_image(lines: Measurements, guides: Tensor, denoiser: Denoiser) -> Tensor:
-    """From the `guides` (1 + folds, 1, *shape), take ramp-filtered steps toward the data in turn with the `denoiser`.
+    """From the `guides` (1 + splits, 1, *shape), take ramp-filtered steps toward the data in turn with the `denoiser`.
 
     The held-out views blend the images on the way, so no number of steps has to be chosen.
     """

@@ -19,14 +19,14 @@ CONTRAST_RIDGE, DETAIL_RIDGE = 0.1, 0.05  # of the guide's mean energy: in flat 
 
 @dataclass(frozen=True)
 class Recipe:
-    """One belief about the differences Du of the image, given those of a guide f.
+    """One prior about the differences Du of the image, given those of a guide f.
 
     Attributes:
         exponent: of the variance in the stiffness. 0.5 is total variation, and more favors few large differences.
         contrast: Du is expected at a Df, with a factor a that is fitted window by window. Otherwise a is 1.
         details: a small shift and a blur of the guide are fitted in each window too.
         leeway: the share of (Df)² that is added to the variance, so that the guide's edges may change.
-        plain: the weight of a second belief, that Du is small whatever the guide holds.
+        plain: the weight of a second prior, that Du is small whatever the guide holds.
         timing: the stiffness between frames, over that within them.
     """
 

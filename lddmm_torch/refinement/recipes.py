@@ -1,4 +1,4 @@
-"""The beliefs about one object that are tried, and in which order."""
+"""The priors about one object that are tried, and in which order."""
 
 import math
 from dataclasses import replace
@@ -15,21 +15,21 @@ from lddmm_torch.refinement.prior import Recipe
 from lddmm_torch.refinement.search import MOST_MOVES, NEXT_FITS, RATIO, Search, Trial
 
 ADAPTED = Recipe(contrast=True, details=True, leeway=0.02)  # the guide is right but for local contrast and place
-DOUBTED = Recipe(contrast=True, leeway=0.02, plain=1.0)  # some of its structure is not there
+WITH_TV = Recipe(contrast=True, leeway=0.02, plain=1.0)  # some of its structure is not there
 EXACT = Recipe()  # it is right but for a few regions
 PLAIN = Recipe(exponent=0.6)  # without a guide: close to total variation
-HOLLOWED = Recipe(leeway=0.02)  # with the template's envelope as guide and ceiling
+MATERIAL_LOSS = Recipe(leeway=0.02)  # with the template's envelope as guide and ceiling
 
 FIRST_WEIGHT, UNGUIDED_WEIGHT = 1.0, 0.2  # times the noise
-THOROUGH_VOXELS = 2**18  # up to this size, every belief is tried, and gets a search for its weight
+THOROUGH_VOXELS = 2**18  # up to this size, every prior is tried, and gets a search for its weight
 MANY_VOXELS = 2**20  # beyond these, further priors cost minutes
-AFRESH_FITS = 6  # for a belief whose image lies far from the start
+AFRESH_FITS = 6  # for a prior whose image lies far from the start
 ENOUGH_RAYS = 0.25  # of those through the best-seen voxel
 PROMISING = 1.2  # of the least error: below it, the rigid template gets a search for its weight
 CLEARLY_BETTER = 0.85  # an assumption is dropped if that cuts the held-out error to this share
 
 HEADROOM = 0.02  # of the envelope, for errors in it
-HOLLOW_STRIDE = 0.1  # a hole is as deep as the image is bright
+LOSS_STRIDE = 0.1  # a hole is as deep as the image is bright
 BLIND_FITS, BLIND_ROUNDS = 10, 4  # an image reaches into a missing arc only slowly
 BLIND_WEIGHT, BLIND_EXPONENT = 0.05, 0.9  # there the data must be met closely, and the last rounds sharpen the holes
 BLIND_NEED = 3.0  # times the least error: a deformed template that does better needs no holes
@@ -38,9 +38,9 @@ WALL_VOXELS, WALL_LOSS = 3, 0.5  # a wall is whole if, to this depth, it loses u
 
 
 def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, blind: bool) -> Tensor:
-    """Try each belief on all folds at once, and blend the images (1, *shape). All are in the unit of `lines`.
+    """Try each prior on all splits at once, and blend the images (1, *shape). All are in the unit of `lines`.
 
-    `guides` (1 + folds, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
+    `guides` (1 + splits, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
     """
     floor = None if is_signed(template) else guides.new_zeros(())
     if template.numel() > MANY_VOXELS and not blind:
@@ -63,7 +63,7 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
         trial = search.follow(ADAPTED, rigid, trial, moves, NEXT_FITS) if moves else trial
         guides, best = (rigid, trial) if trial.error < best.error else (guides, best)
     del trial
-    search.follow(DOUBTED, guides, best, moves)
+    search.follow(WITH_TV, guides, best, moves)
     search.follow(EXACT, guides, best, moves)
     del best
     if not lines.imaging.views or search.floor is None or not (moves or blind):
@@ -75,7 +75,7 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     if blind and search.start(deformed, weight).error > BLIND_NEED * search.candidates.least:
         return _into_missing_arc(search, whole.expand_as(guides), ceiling)
     whole = whole.expand_as(guides)
-    search.follow(HOLLOWED, whole, search.start(whole, weight), 0, AFRESH_FITS, HOLLOW_STRIDE, ceiling)
+    search.follow(MATERIAL_LOSS, whole, search.start(whole, weight), 0, AFRESH_FITS, LOSS_STRIDE, ceiling)
     return search.candidates.blend()
 
 
@@ -87,7 +87,7 @@ def _from_two_priors(
         guides = torch.lerp(template, guides, _seen(lines, template))
         lines = lines.through(lines.imaging.with_aperture())
     search = Search(lines, edges, floor)
-    search.follow(DOUBTED, guides, search.follow(ADAPTED, guides, search.start(guides, FIRST_WEIGHT * lines.noise)), 0)
+    search.follow(WITH_TV, guides, search.follow(ADAPTED, guides, search.start(guides, FIRST_WEIGHT * lines.noise)), 0)
     return search.candidates.blend()
 
 
@@ -105,12 +105,12 @@ def _widened(images: Tensor) -> Tensor:
 def _settle_assumptions(
     lines: Measurements, edges: Edges, guides: Tensor, floor: Tensor | None
 ) -> tuple[Search, Trial]:
-    """Find the first belief's weight, and whether bins have a width and the image stays above `floor`."""
+    """Find the first prior's weight, and whether bins have a width and the image stays above `floor`."""
     projects = lines.imaging.views > 0
     search = Search(lines.through(lines.imaging.with_aperture()) if projects else lines, edges, floor)
     best = search.follow(ADAPTED, guides, search.start(guides, FIRST_WEIGHT * lines.noise))
 
-    def doubt(search: Search, best: Trial, other: Search) -> tuple[Search, Trial]:
+    def compare(search: Search, best: Trial, other: Search) -> tuple[Search, Trial]:
         other.start(guides, best.weight)
         trial = other.follow(ADAPTED, guides, best, 0, NEXT_FITS)
         if other.candidates.least < CLEARLY_BETTER * search.candidates.least:
@@ -118,9 +118,9 @@ def _settle_assumptions(
         return search, best
 
     if projects:
-        search, best = doubt(search, best, Search(lines, edges, floor))
+        search, best = compare(search, best, Search(lines, edges, floor))
     if floor is not None:
-        search, best = doubt(search, best, Search(search.data, edges, None))
+        search, best = compare(search, best, Search(search.data, edges, None))
     return search, best
 
 
@@ -130,18 +130,18 @@ def _into_missing_arc(search: Search, whole: Tensor, ceiling: Tensor) -> Tensor:
     rival, trial = search.candidates.least, search.start(whole, BLIND_WEIGHT * search.data.noise)
     first = len(totals)
     for turn in range(BLIND_ROUNDS):
-        recipe = HOLLOWED if turn < BLIND_ROUNDS / 2 else replace(HOLLOWED, exponent=BLIND_EXPONENT)
-        trial = search.follow(recipe, whole, trial, 0, BLIND_FITS, HOLLOW_STRIDE, ceiling)
+        recipe = MATERIAL_LOSS if turn < BLIND_ROUNDS / 2 else replace(MATERIAL_LOSS, exponent=BLIND_EXPONENT)
+        trial = search.follow(recipe, whole, trial, 0, BLIND_FITS, LOSS_STRIDE, ceiling)
     if min(totals[first:], default=math.inf) > BLIND_TOLERANCE * rival:
         return search.candidates.blend()
-    hollowed = torch.stack(search.candidates.images[first:][-BLIND_ROUNDS // 2 :]).mean(0)
-    return hollowed if _keeps_its_wall(hollowed[None], whole[:1]) else search.candidates.blend()
+    with_holes = torch.stack(search.candidates.images[first:][-BLIND_ROUNDS // 2 :]).mean(0)
+    return with_holes if _keeps_its_wall(with_holes[None], whole[:1]) else search.candidates.blend()
 
 
-def _keeps_its_wall(hollowed: Tensor, whole: Tensor) -> bool:
+def _keeps_its_wall(with_holes: Tensor, whole: Tensor) -> bool:
     """Where material was gained, the envelope is too bright everywhere, so its wall loses as much as the rest."""
     nearby = whole
     for _ in range(WALL_VOXELS):
         nearby = -_widened(-nearby)
-    wall, lost = nearby < whole / 2, whole - hollowed
+    wall, lost = nearby < whole / 2, whole - with_holes
     return bool((lost * wall).sum() / (whole * wall).sum() < WALL_LOSS * lost.sum() / whole.sum())

@@ -26,7 +26,7 @@ class Trial:
 
 
 class Search:
-    """Images are (1 + folds, frames, *shape), and stay above `floor` if there is one."""
+    """Images are (1 + splits, frames, *shape), and stay above `floor` if there is one."""
 
     def __init__(self, data: Measurements, edges: Edges, floor: Tensor | None, next_fits: int = NEXT_FITS) -> None:
         self.data, self.edges, self.floor, self.next_fits = data, edges, floor, next_fits

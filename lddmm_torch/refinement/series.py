@@ -10,13 +10,13 @@ from torch import Tensor
 from lddmm_torch.deformation import Deformation, Grid
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.edges import Edges
-from lddmm_torch.refinement.folds import folds_over_time
 from lddmm_torch.refinement.measurements import Imaging, Measurements, is_signed, over_bins, unit_of
 from lddmm_torch.refinement.moving import Deformations, MovingViews, carry, sampling_grid
 from lddmm_torch.refinement.prior import Recipe
 from lddmm_torch.refinement.search import Search
 from lddmm_torch.refinement.segments import segments
 from lddmm_torch.refinement.sizing import coarser, enlarged, shrunk
+from lddmm_torch.refinement.splits import splits_over_time
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
 
@@ -28,7 +28,7 @@ GRADUAL_STRIDE, SUDDEN_STRIDE = 0.025, 0.1  # a change of contrast is small, and
 
 FEWEST_VOXELS, MOST_VOXELS, FRAME_VOXELS = 2**16, 2**18, 2**22  # of one change, and of all frames' within these bounds
 SEGMENT_VOXELS = 2**21  # of all the changes that are held; beyond it, frames that are alike share one
-NEEDED_MOTION = 4.0  # motion that cuts the misfit by this factor is not doubted
+NEEDED_MOTION = 4.0  # motion that cuts the misfit by this factor is kept without a trial
 TIE = 1.1  # if the held-out errors with and without the motion are within this factor, the images are averaged
 
 
@@ -165,14 +165,14 @@ class _Attempt:
         data = torch.cat([frame.data for frame in residuals])[None, None] + moving.forward(scaled)
         weights = torch.cat([frame.weights for frame in residuals])[None, None]
 
-        folds = folds_over_time(weights[0], scaled.numel())
+        splits = splits_over_time(weights[0], scaled.numel())
         self.unit = unit_of(template * scales.max())
-        imaging = Imaging(moving.forward, moving.backward, folds.views / len(spans))
-        measurements = Measurements(imaging, data, weights, folds.kept, scaled, self.unit)
+        imaging = Imaging(moving.forward, moving.backward, splits.views / len(spans))
+        measurements = Measurements(imaging, data, weights, splits.kept, scaled, self.unit)
         middles = [sum(times[span]) / len(times[span]) for span in spans]
         floor = None if is_signed(template) else template.new_zeros(())
         self.search = Search(measurements, Edges(scaled, grid.spacing, middles), floor, NEXT_FITS)
-        self.scaled = (scaled / self.unit).expand(1 + len(folds.kept), *scaled.shape[1:]).contiguous()
+        self.scaled = (scaled / self.unit).expand(1 + len(splits.kept), *scaled.shape[1:]).contiguous()
         self.search.candidates.add(self.scaled, fitted=False)
         # The scales jitter with the views and follow any change of mass, so the first guide has one for all frames.
         self.steady = self.scaled[:, :1].expand_as(self.scaled).contiguous()

@@ -11,16 +11,16 @@ from lddmm_torch.model.operators import Operator
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.refinement.denoised import Denoiser, denoised_image
 from lddmm_torch.refinement.edges import Edges
-from lddmm_torch.refinement.folds import SHARES, folds_of
 from lddmm_torch.refinement.measurements import Imaging, Measurements, unit_of
 from lddmm_torch.refinement.recipes import best_image
 from lddmm_torch.refinement.sizing import coarser, enlarged, working_shape
+from lddmm_torch.refinement.splits import SHARES, splits_of
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Projector
 
 Refit = Callable[[Tensor], Tensor]
 
-AVERAGING = 0.7  # the share of the folds' mean template in the guide, if all folds are run
+AVERAGING = 0.7  # the share of the splits' mean template in the guide, if all splits are run
 
 
 def refine(
@@ -42,7 +42,7 @@ def refine(
         weights: factors on the squared residuals, like `data`.
         operator: a `Projector`, `Identity` or any differentiable function of one image.
         grid: the image's.
-        refit: from masks (folds, C, ...) of the measurements to keep, to the templates (folds, C, *shape) deformed
+        refit: from masks (splits, C, ...) of the measurements to keep, to the templates (splits, C, *shape) deformed
             to fit only those. Without it the held-out measurements flatter `deformed`, which has seen them.
         denoiser: from images (B, 1, *shape) to better ones. It takes the place of the built-in priors.
     """
@@ -50,12 +50,12 @@ def refine(
         weights = torch.ones_like(data) if weights is None else weights.expand_as(data)
         if denoiser is None and isinstance(operator, Projector) and working_shape(operator) != grid.shape:
             return _by_coarse_change(deformed, template, data, weights, operator, grid)
-        folds = folds_of(operator, weights, math.prod(grid.shape))
-        count = len(folds.kept)
-        twins = deformed.expand(count, *deformed.shape) if refit is None else refit(folds.kept)
-        # Where the folds disagree, the deformation is uncertain, and their mean is rightly blurred.
+        splits = splits_of(operator, weights, math.prod(grid.shape))
+        count = len(splits.kept)
+        twins = deformed.expand(count, *deformed.shape) if refit is None else refit(splits.kept)
+        # Where the splits disagree, the deformation is uncertain, and their mean is rightly blurred.
         guides = torch.cat([deformed.lerp(twins.mean(0), AVERAGING * count / SHARES)[None], twins])
-        imaging, edges = Imaging.of(operator, grid.ndim, folds.views), Edges(deformed, grid.spacing)
+        imaging, edges = Imaging.of(operator, grid.ndim, splits.views), Edges(deformed, grid.spacing)
 
         def refine_channel(guides: Tensor, template: Tensor, data: Tensor, weights: Tensor, kept: Tensor) -> Tensor:
             unit = unit_of(guides[:1]) or unit_of(template)
@@ -64,9 +64,9 @@ def refine(
             lines = Measurements(imaging, data, weights, kept, guides[:1], unit)
             if denoiser is not None:
                 return unit * denoised_image(lines, guides / unit, denoiser)
-            return unit * best_image(lines, edges, guides / unit, template / unit, folds.blind)
+            return unit * best_image(lines, edges, guides / unit, template / unit, splits.blind)
 
-        stacks = guides, template[None], data[None], weights[None], folds.kept
+        stacks = guides, template[None], data[None], weights[None], splits.kept
         channels = zip(*(stack.split(1, 1) for stack in stacks), strict=True)
         return torch.cat([refine_channel(*channel) for channel in channels])
 

@@ -26,7 +26,7 @@ class Candidates:
         return min(self.totals, default=np.inf)
 
     def add(self, images: Tensor, fitted: bool = True) -> float:
-        """Take (1 + folds, frames, *shape), of which the first saw all the data. Returns the held-out error.
+        """Take (1 + splits, frames, *shape), of which the first saw all the data. Returns the held-out error.
 
         Images that were not `fitted` to the data are kept only if they agree with them.
         """

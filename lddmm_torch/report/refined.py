@@ -13,7 +13,7 @@ from lddmm_torch.optim import GaussNewton
 from lddmm_torch.optim.descent import descend
 from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.refinement.denoised import Denoiser
-from lddmm_torch.refinement.folds import folds_of
+from lddmm_torch.refinement.splits import splits_of
 from lddmm_torch.report.findings import Flaws
 from lddmm_torch.solve.solution import Solution, enter
 
@@ -26,7 +26,7 @@ def refined_image(solution: Solution, flaws: Flaws, scale: Tensor, refine: bool 
     """For one item, in the intensities in which the data are `scale` times its views."""
     task = flaws.taken_from(solution.task)
     weights = torch.ones_like(task.data[0]) if task.weights is None else task.weights[0]
-    blind = folds_of(task.operator, weights, task.template[0, 0].numel()).blind
+    blind = splits_of(task.operator, weights, task.template[0, 0].numel()).blind
 
     def guide(problem: Problem, x: Tensor) -> Tensor:
         model = problem.model

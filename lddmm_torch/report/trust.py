@@ -10,7 +10,7 @@ from lddmm_torch.model.operators import measure
 from lddmm_torch.motion.single import Motion
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.precision import solver_mode
-from lddmm_torch.refinement.folds import FEWEST_VIEWS, view_parts
+from lddmm_torch.refinement.splits import FEWEST_VIEWS, view_parts
 from lddmm_torch.report.findings import Flaws
 from lddmm_torch.separable import cosines
 from lddmm_torch.solve.levels import Solver

@@ -11,9 +11,9 @@ from lddmm_torch.model.operators import Operator
 from lddmm_torch.tensors import from_host
 from lddmm_torch.tomography import Projector
 
-SHARES = 5  # a fold holds out one of so many shares
-ENOUGH_VIEWS = 12  # once so many are held out, further folds do not pay
-FOLD_VOXELS = 2**19  # of all folds together; a large image has measurements enough in one
+SHARES = 5  # a split holds out one of so many shares
+ENOUGH_VIEWS = 12  # once so many are held out, further splits do not pay
+SPLIT_VOXELS = 2**19  # of all splits together; a large image has measurements enough in one
 FEWEST_VIEWS = 3  # with fewer, single rays are held out
 SAME_DIRECTION = 0.05  # of the gap between evenly spread views
 END_SHARE = 0.25  # of the views, held out at either end of a limited arc
@@ -21,8 +21,8 @@ BLIND_ARC, BLIND_RATIO = math.radians(45), 4  # a gap in the views is an arc if 
 
 
 @dataclass(frozen=True)
-class Folds:
-    """Masks (folds, C, ...) of what each fold keeps, the number of measured views, and whether an arc is missing.
+class Splits:
+    """Masks (splits, C, ...) of what each split keeps, the number of measured views, and whether an arc is missing.
 
     Only a projector has views.
     """
@@ -32,29 +32,29 @@ class Folds:
     blind: bool = False
 
 
-def folds_of(operator: Operator, weights: Tensor, voxels: int) -> Folds:
-    """Each fold's views are spread evenly over the directions. Without enough views, it holds out single entries.
+def splits_of(operator: Operator, weights: Tensor, voxels: int) -> Splits:
+    """Each split's views are spread evenly over the directions. Without enough views, it holds out single entries.
 
-    Where an arc is missing, one fold holds out the views next to it: only they show how an image reaches into it.
+    Where an arc is missing, one split holds out the views next to it: only they show how an image reaches into it.
     """
-    most = _most_folds(voxels)
+    most = _most_splits(voxels)
     if not isinstance(operator, Projector):
-        return Folds(_kept_entries(weights, most), 0)
+        return Splits(_kept_entries(weights, most), 0)
     measured = _measured(weights)
     views = len(measured)
     if views < FEWEST_VIEWS:
-        return Folds(_kept_entries(weights, most), views)
+        return Splits(_kept_entries(weights, most), views)
     place, blind = _by_direction(operator, measured)
     directions = int(place.max()) + 1
     if directions < FEWEST_VIEWS:
-        return Folds(_kept_entries(weights, most), views)
+        return Splits(_kept_entries(weights, most), views)
     shares = min(SHARES, directions)
     from_middle = sorted(range(shares), key=lambda share: (share % 2, abs(share - shares // 2)))
     held = [place % shares == share for share in from_middle[: math.ceil(ENOUGH_VIEWS * shares / directions)]]
     if blind and directions >= 2 * SHARES:
         ends = np.minimum(place, directions - 1 - place) < int(END_SHARE * directions)
-        held = [ends, *(fold & ~ends for fold in held)]
-    return Folds(_kept_views(np.stack(held[:most]), measured, weights), views, blind)
+        held = [ends, *(split & ~ends for split in held)]
+    return Splits(_kept_views(np.stack(held[:most]), measured, weights), views, blind)
 
 
 def view_parts(operator: Operator, weights: Tensor, count: int) -> Tensor:
@@ -71,24 +71,24 @@ def view_parts(operator: Operator, weights: Tensor, count: int) -> Tensor:
     return 1 - _kept_views(parts == np.arange(count)[:, None], measured, weights)
 
 
-def folds_over_time(weights: Tensor, voxels: int) -> Folds:
-    """For the views (1, views, ...) of all frames in a row: a fold holds out one of every few, at random."""
+def splits_over_time(weights: Tensor, voxels: int) -> Splits:
+    """For the views (1, views, ...) of all frames in a row: a split holds out one of every few, at random."""
     measured = _measured(weights)
     views = len(measured)
     if views < FEWEST_VIEWS:
-        return Folds(_kept_entries(weights, 1), views)
+        return Splits(_kept_entries(weights, 1), views)
     runs = np.tile(np.arange(SHARES), (math.ceil(views / SHARES), 1))
     shares = np.random.default_rng(0).permuted(runs, axis=1).ravel()[:views]
-    count = min(_most_folds(2 * voxels), math.ceil(ENOUGH_VIEWS * SHARES / views))
-    return Folds(_kept_views(shares == np.unique(shares)[:count, None], measured, weights), views)
+    count = min(_most_splits(2 * voxels), math.ceil(ENOUGH_VIEWS * SHARES / views))
+    return Splits(_kept_views(shares == np.unique(shares)[:count, None], measured, weights), views)
 
 
 def _measured(weights: Tensor) -> np.ndarray:
     return np.flatnonzero(weights.transpose(0, 1).flatten(1).amax(1).tolist())
 
 
-def _most_folds(voxels: int) -> int:
-    return max(1, min(SHARES, FOLD_VOXELS // voxels))
+def _most_splits(voxels: int) -> int:
+    return max(1, min(SHARES, SPLIT_VOXELS // voxels))
 
 
 def _kept_views(held: np.ndarray, measured: np.ndarray, weights: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ def _kept_views(held: np.ndarray, measured: np.ndarray, weights: Tensor) -> Tens
 def _kept_entries(weights: Tensor, count: int) -> Tensor:
     """The same on every device, and for every channel."""
     shares = np.random.default_rng(0).integers(SHARES, size=weights.shape[1:], dtype=np.int8)
-    kept = torch.from_numpy(np.stack([shares != fold for fold in range(count)]))
+    kept = torch.from_numpy(np.stack([shares != split for split in range(count)]))
     return kept[:, None].to(weights).expand(-1, *weights.shape)
 
 

@@ -170,7 +170,7 @@ class Task:
         if shape == self.grid.shape:
             return self
         coarse = self.coarsened(shape)
-        exact = resize(self.unmoved, coarse.data.shape[2:])
+        exact = binned(self.unmoved, self.weights if self.frames else None, coarse.data.shape[2:])[0]
         if self.frames:  # that error is alike in all frames, and would pass for a motion that they share
             scale = self.misfit().intensity_scale(self.unmoved)
             return replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))

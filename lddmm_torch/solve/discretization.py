@@ -125,7 +125,7 @@ def plan_series(image: Grid, bin_width: float, frames: int) -> list[Layout]:
         layouts = plan_levels(Discretization(time_cells=0), image, coarsens=True)
         if image.ndim == 3 and max(layouts[-1].cells) > most_cells:
             layouts = plan_levels(Discretization(most_cells, time_cells=0), image, coarsens=True)
-        return [layout for layout in layouts if max(layout.image.shape) >= LEAST_SIDE] or layouts[-1:]
+        return [each for each in layouts if math.prod(each.image.shape) >= LEAST_SIDE**image.ndim] or layouts[-1:]
 
     layouts = plan(SERIES_CELLS)
     return layouts if len(layouts) == 1 else [plan(FIRST_CELLS)[0], *layouts[1:]]

@@ -11,18 +11,19 @@ from lddmm_torch.api import inputs as single_inputs
 from lddmm_torch.api.single import reconstruct
 from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.task import Task
-from lddmm_torch.motion.flow import FlowSpace
-from lddmm_torch.motion.shared import principal_parts
+from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.report.frames import series_of, series_of_one, shared_motion
 from lddmm_torch.report.progress import Callback, Progress
 from lddmm_torch.report.series import Series, SeriesCheckpoint
+from lddmm_torch.solve.corrector import Corrector, corrected_once
 from lddmm_torch.solve.discretization import plan_series
+from lddmm_torch.solve.growth import RANK, likelier_start, start_from
+from lddmm_torch.solve.key_frames import follow, key_frames, some_frames
 from lddmm_torch.solve.levels import Listener, Solver
 from lddmm_torch.solve.memory import items_at_once
-from lddmm_torch.solve.solution import Step
-from lddmm_torch.solve.tracking import RANK, shared_start, track
+from lddmm_torch.solve.solution import Solution, Step
 from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector
 
@@ -44,7 +45,8 @@ def reconstruct_series(
     """Deform `template` to each frame of a moving object, from a few views a frame, down to one.
 
     Frame k's velocity is Σ_j c_j(t_k) v_j. The fields v_j, their curves c_j and every variance come from the
-    data, and a series of one frame is a single solve. The result is not differentiable.
+    data, and a series of one frame is a single solve. A long series fits its fields to 48 key frames, and only the
+    curves to the others. The result is not differentiable.
 
     Args:
         template: (*image_shape), the object at any one time.
@@ -71,16 +73,14 @@ def reconstruct_series(
         if len(frames) == 1:
             return _one_frame(image, frames[0], instants, pde, corrections, refine, callback)
         whole = inputs.task_of(image, frames, pde, corrections)
-        layouts = plan_series(whole.grid, whole.bin_width, len(frames))
+        keys, clock = key_frames(whole), np.array(instants)
+        layouts = plan_series(whole.grid, whole.bin_width, len(keys))
         task = whole.coarsened(layouts[-1].image.shape)
-        items_at_once(task, layouts[-1])
-        space = FlowSpace(layouts[-1 if initial else 0], task.regularizer, task.affine, image)
-        flows, seen = track(task, layouts[0]) if initial is None else _resumed(initial, task, space)
-        motion, start = shared_start(*principal_parts(flows, RANK), seen, space, np.array(instants), signals)
-        solver = Solver(replace(task, motion=motion), layouts, GaussNewton(), listener=callback and _listener(callback))
-        if initial is not None:
-            solver.histories, start = [list(initial.history)], replace(start, level=initial.level)
-        return series_of(solver.run(start), solver.corrector, whole, instants, pde, refine)
+        guides = clock[keys], None if signals is None else signals[keys]
+        solution, corrector = _solve(some_frames(task, keys), layouts, *guides, initial, callback)
+        if len(keys) < len(frames):
+            solution, corrector = follow(solution, keys, task, clock, signals)
+        return series_of(solution, corrector, whole, instants, pde, refine)
 
 
 def reconstruct_scan(
@@ -130,6 +130,26 @@ def reconstruct_scan(
         initial=initial,
         callback=callback,
     )
+
+
+def _solve(
+    task: Task,
+    layouts: list[Layout],
+    times: np.ndarray,
+    signals: np.ndarray | None,
+    initial: SeriesCheckpoint | None,
+    callback: Callback | None,
+) -> tuple[Solution, Corrector]:
+    items_at_once(task, layouts[-1])
+    space = FlowSpace(layouts[-1 if initial else 0], task.regularizer, task.affine, task.template)
+    if initial is None:
+        motion, start = likelier_start(corrected_once(task, space), space, times, signals)
+    else:
+        motion, start = start_from(*_resumed(initial, task, space), space, times, signals)
+    solver = Solver(replace(task, motion=motion), layouts, GaussNewton(), listener=callback and _listener(callback))
+    if initial is not None:
+        solver.histories, start = [list(initial.history)], replace(start, level=initial.level)
+    return solver.run(start), solver.corrector
 
 
 def _one_frame(

@@ -96,7 +96,7 @@ class CutEnds:
         self.open = {face: rays for face, rays, share in zip(faces, beyond, present, strict=True) if share > 0.5}
 
     def weights(self, deformation: Deformation | None) -> Tensor:
-        """From 1 for a ray that meets only what the deformed template holds, to 0. Has the sinogram's shape."""
+        """From 1 for a ray that meets only what the template holds under a batch of deformations, to 0."""
         unknown = torch.stack([self._unknown(face, deformation) for face in self.open]).sum(0)
         missed = self.coarse(unknown) + sum(self.open.values())
         weights = 0.5 ** (on_bins(missed.abs(), self.bins) / (HALF_WEIGHT_AT * self.longest))
@@ -151,5 +151,5 @@ class CutEnds:
         if deformation is not None:
             particles = tuple(map(min, shape, deformation.particles))
             coarse = replace(deformation, grid=deformation.grid.with_shape(shape), particles=particles)
-            depth = torch.minimum(depth, face.depth(indices + coarse.displacement()[axis], size))
+            depth = torch.minimum(depth, face.depth(indices + coarse.displacement()[:, axis], size).amin(0))
         return self._layer(face) * (margin + 0.5 - depth).clamp(0, 1)

@@ -61,6 +61,11 @@ class Scatter(Term):
         channels, count, *bins = views.shape[1:]
         return cls((channels, 1 + count, *(min(SCATTER_MODES, size) for size in bins)))
 
+    @staticmethod
+    def of_views(values: Tensor, views: list[int]) -> Tensor:
+        """The `values` (B, *shape) for a scan of these views."""
+        return values[:, :, [0, *(1 + view for view in views)]]
+
     def on_level(self, template: Tensor, views: Tensor) -> "Scatter":
         return replace(self, longest=_longest(views))
 

@@ -14,7 +14,7 @@ from lddmm_torch.model.geometry import GeometryErrors
 from lddmm_torch.model.outliers import outliers
 from lddmm_torch.model.problem import Iterate
 from lddmm_torch.model.task import Task
-from lddmm_torch.motion.flow import Layout
+from lddmm_torch.motion.flow import FlowSpace, Layout
 from lddmm_torch.separable import resize
 from lddmm_torch.solve.solution import State
 from lddmm_torch.tomography import Projector
@@ -60,8 +60,8 @@ class Corrector:
         """Correct anew, by the fit on any level."""
         model, x = iterate.problem.model, iterate.point
         self.find_outliers(iterate)
-        if self.cut_ends and not self.measured.frames:
-            self._follow(model.deformation(x))
+        if self.cut_ends:
+            self.follow_cut_ends(model.space.deformation(model.flows(x)))
         if self.geometry is not None:
             image = model.on_image(model.warped(model.flows(x)[:, 0], quickly=True), model.parts(x)[1])
             self.geometry, self._operator = self.geometry.rebuilt(model.unknowns.split(x)["geometry"], image)
@@ -71,6 +71,15 @@ class Corrector:
         if self.outliers is not None:
             scale = iterate.problem.misfit.intensity_scale(iterate.prediction)
             self._find_outliers(iterate.prediction * scale.view_as(iterate.problem.misfit.unit))
+            self.task = self.corrected(self.measured)
+
+    def follow_cut_ends(self, deformation: Deformation | None) -> None:
+        """Weight the rays by where the template's cut ends now are, in any frame of a `deformation` (B, frames)."""
+        if self.cut_ends:
+            self.inside = torch.ones_like(self.measured.data[:, :1])
+            for item, ends in self.cut_ends.items():
+                inside = ends.weights(deformation and deformation[item])
+                self.inside[item] = inside.where(inside.mean() > LEAST_KEPT, 1)
             self.task = self.corrected(self.measured)
 
     def count_particles(self, layout: Layout, state: State) -> None:
@@ -103,12 +112,12 @@ class Corrector:
                     task.template[item].sum(0), faces, projector.select(item), task.data[item].sum(0), weights
                 )
                 self.cut_ends |= {item: ends} if ends.open else {}
-        if self.cut_ends:
-            self._follow(None)
+        self.follow_cut_ends(None)
 
-    def _follow(self, deformation: Deformation | None) -> None:
-        """Weight the rays by where the template's cut ends now are."""
-        self.inside = torch.ones_like(self.measured.data[:, :1])
-        for item, ends in self.cut_ends.items():
-            inside = ends.weights(deformation and deformation[item])
-            self.inside[item] = inside.where(inside.mean() > LEAST_KEPT, 1)
+
+def corrected_once(task: Task, space: FlowSpace) -> Task:
+    """The task on the level of `space`, with the corrections that need no fit. Many small solves can share it."""
+    corrector = Corrector(task)
+    corrector.follow_cut_ends(space.deformation(task.data.new_zeros(len(task), 1, space.size)))
+    task = corrector.task.passing(space.layout.image.shape)
+    return replace(task, corrections=replace(task.corrections, cut_ends=False))

@@ -5,13 +5,12 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import FlowSpace, Layout
-from lddmm_torch.motion.shared import LowRank, principal_parts
+from lddmm_torch.motion.shared import principal_parts
 from lddmm_torch.motion.single import Following
 from lddmm_torch.optim import GaussNewton
 from lddmm_torch.solve.corrector import Corrector
@@ -19,8 +18,6 @@ from lddmm_torch.solve.levels import Solver
 from lddmm_torch.solve.solution import Solution, State
 
 MEMORY, HABITS = 32, 3  # the principal directions of so many past frames, and the last step, are cheap in the next
-RANK = 8  # the most fields of a series
-FAINTEST = 0.03  # of the first field; a fainter one would take many rounds to grow
 
 
 class Tracker:
@@ -61,10 +58,8 @@ def _expectation(past: Tensor) -> Tensor:
     return torch.cat([past[-1:], past[-1:] - past[-2:-1].sum(0), habits, none])
 
 
-def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:
-    """The flows of the frames with views, outwards from the one that is most like the template, and which they are."""
-    task = Corrector(task).task.passing(layout.image.shape)
-    task = replace(task, corrections=replace(task.corrections, cut_ends=False))
+def track(task: Task, layout: Layout) -> Tensor:
+    """The flows of the frames with views, outwards from the one that is most like the template, on the task's level."""
     frames = {index: task.frame(index) for index, count in enumerate(task.frames) if count}
     nearest = min(frames, key=lambda index: float(frames[index].misfit().relative(frames[index].unmoved)))
     first = Tracker([layout])
@@ -75,15 +70,4 @@ def track(task: Task, layout: Layout) -> tuple[Tensor, list[int]]:
         for index in indices:
             tracker.solve(frames[index])
             flows[index] = tracker.past[-1]
-    return torch.stack([flows[index] for index in frames]), list(frames)
-
-
-def shared_start(
-    curves: Tensor, fields: Tensor, seen: list[int], space: FlowSpace, times: np.ndarray, signal: np.ndarray | None
-) -> tuple[LowRank, State]:
-    """From the `principal_parts` of the frames `seen`."""
-    norms = fields.norm(dim=1).clamp(min=torch.finfo(fields.dtype).tiny ** 0.5)
-    motion = LowRank.about(curves, seen, times, signal, (norms / norms.max()).clamp(min=FAINTEST))
-    blocks = space.split(fields * motion.guesses.square().mean(1, True).sqrt())
-    blocks["curves"] = fields.new_zeros(motion.shapes(space)["curves"])
-    return motion, State(-1, space, {name: values[None] for name, values in blocks.items()})
+    return torch.stack([flows[index] for index in frames])

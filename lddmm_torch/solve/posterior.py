@@ -13,21 +13,24 @@ from torch import Tensor
 from lddmm_torch.optim.block_cg import block_cg
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.solve.evidence import measured
+from lddmm_torch.solve.key_frames import LongSolution
 from lddmm_torch.solve.solution import Solution, enter
 from lddmm_torch.tensors import random_signs
 
 BLOCK, MOST_STEPS = 32, 40
 SETTLED = 2e-3  # CG ends when two steps gain less than this for each measurement
 MOST_FREEDOMS = 4096  # more measurements do not decide more
-LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
+LINEARIZED_PIXELS = 2**18  # larger images, or more than eight such frames, are linearised on a coarser grid
 
 
 def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
     """The unknowns (samples, size) of the motion, for the solution of one item."""
     if not isinstance(samples, int) or samples < 2:
         raise ValueError(f"samples must be a whole number of at least 2, not {samples!r}.")
+    if isinstance(solution, LongSolution):
+        return solution.with_own_draws(sample_flows(solution.keys, samples, seed), seed)
     task, layout, shape = solution.task, solution.layout, solution.layout.image.shape
-    while task.coarsens and math.prod(shape) > LINEARIZED_PIXELS:
+    while task.coarsens and math.prod(shape) * max(1, len(task.frames) / 8) > LINEARIZED_PIXELS:
         shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
     with solver_mode(task.template.device):
         iterate = enter(task, replace(layout, image=layout.image.with_shape(shape)), solution.state)[0]

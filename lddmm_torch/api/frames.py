@@ -15,6 +15,7 @@ from lddmm_torch.deformation.warp import resolve_pde
 from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.repeats import merged
 from lddmm_torch.model.task import Task
+from lddmm_torch.solve.discretization import SMALL_VOLUME
 from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector, VectorBeam
 
@@ -56,7 +57,7 @@ def split_frames(template: ArrayLike, sinograms: Any, projector: Any, data_weigh
         if sinogram is None or not len(sinogram):
             one, sinogram, weight = first, np.full(first.sinogram_shape, np.nan, np.float32), None
         try:
-            image, views = check_frame(image, sinogram, one, weight)
+            image, views = check_frame(image, sinogram, one, weight, again=not all(each.empty for each in frames))
         except ValueError as error:
             raise ValueError(f"Frame {index}: {error}") from None
         frames.append(views)
@@ -67,7 +68,9 @@ def split_frames(template: ArrayLike, sinograms: Any, projector: Any, data_weigh
     return image, [views.like(image) for views in frames]  # type: ignore[arg-type,return-value]
 
 
-def check_frame(template: ArrayLike, sinogram: ArrayLike, projector: Any, weights: Any) -> tuple[Tensor, Views]:
+def check_frame(
+    template: ArrayLike, sinogram: ArrayLike, projector: Any, weights: Any, again: bool = False
+) -> tuple[Tensor, Views]:
     """A view of NaN is how a missing one is marked, so it draws no warning. A frame of zeros is missing too."""
     if not isinstance(projector, Projector) or projector.batch_size is not None:
         raise ValueError(f"A frame needs an lt.Projector with one angle for each of its views, not {projector!r:.80}.")
@@ -86,7 +89,8 @@ def check_frame(template: ArrayLike, sinogram: ArrayLike, projector: Any, weight
     if weights is not None and not (present := weights.flatten(1).any(1)).all():
         data, weights, projector = data[present], weights[present], projector._take_views(present.cpu().numpy())
     batch = image[None, None], data[None, None], None if weights is None else weights[None, None]
-    inputs.check_content(Task(*batch, projector, Grid.of_image(image.shape), Transport()))
+    if not (again and image.numel() > SMALL_VOLUME):  # projecting it for every frame would outlast the solve
+        inputs.check_content(Task(*batch, projector, Grid.of_image(image.shape), Transport()))
     return image, Views(data.detach(), None if weights is None else weights.detach(), projector)
 
 

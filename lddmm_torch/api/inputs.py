@@ -43,7 +43,7 @@ def gather_arrays(
         raise ValueError("The template and the sinogram must be real; use torch.view_as_real in your operator.")
     dtype = torch.promote_types(at_least_single(image).dtype, at_least_single(data).dtype)
     image, data = image.to(dtype), data.to(dtype)
-    if bad := int((~image.isfinite()).sum()):
+    if not image.sum().isfinite() and (bad := int((~image.isfinite()).sum())):
         raise ValueError(f"The template has {bad} values that are NaN or infinite: replace them, with 0 for air.")
     weights = None if data_weights is None else _weights(to_tensor(data_weights, device).to(dtype), data.shape)
     finite = data.isfinite()

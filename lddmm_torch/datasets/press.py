@@ -1,7 +1,6 @@
 """A drawn core of porous rock, before and after a press has shortened it and started a shear band."""
 
 import numpy as np
-from scipy import ndimage
 
 from lddmm_torch.datasets.canvas import cell_centers, coverage
 
@@ -25,6 +24,8 @@ def press_displacement(points: np.ndarray) -> np.ndarray:
 
 def draw_press(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The template and the target, each of `size`³ voxels."""
+    from scipy import ndimage  # which `import lddmm_torch` does not wait for
+
     field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((_LATTICE,) * 3), _GRAIN * _LATTICE)
     field /= field.std()
 

@@ -32,6 +32,9 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
     task, layout, shape = solution.task, solution.layout, solution.layout.image.shape
     while task.coarsens and math.prod(shape) * max(1, len(task.frames) / 8) > LINEARIZED_PIXELS:
         shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
+    if task.frames and shape != layout.image.shape:  # every frame pays for its paths in every step
+        particles = tuple(min(count, max(4, size // 2)) for count, size in zip(layout.particles, shape, strict=True))
+        layout = replace(layout, particles=particles, steps=1)
     with solver_mode(task.template.device):
         iterate = enter(task, replace(layout, image=layout.image.with_shape(shape)), solution.state)[0]
         x, jacobian, noise = iterate.point, iterate.jacobian(), iterate.problem.misfit.noise

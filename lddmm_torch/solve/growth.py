@@ -47,30 +47,35 @@ def likelier_start(task: Task, space: FlowSpace, times: np.ndarray, signal: np.n
     """
     seen, flows = [index for index, count in enumerate(task.frames) if count], track(task, space.layout)
     rest, tracked = (start_from(each, seen, space, times, signal) for each in (torch.zeros_like(flows), flows))
-    solver = _grow(task, *rest)
-    if any(_are_large(tracked[1], task)):
-        solver = max(solver, _grow(task, *tracked), key=lambda each: log_evidence(each.iterate)[0])
-    motion = solver.corrector.task.motion
-    assert isinstance(motion, LowRank)
+    if not any(_are_large(tracked[1], task)):
+        return _grown(task, *rest)
+    starts = [_grown(task, *rest), _grown(task, *tracked)]
+    solved = [(motion, _solved(task, motion, state)) for motion, state in starts]
+    motion, solver = max(solved, key=lambda pair: log_evidence(pair[1].iterate)[0])
     return motion, replace(solver.state(), level=-1)
 
 
-def _grow(task: Task, motion: LowRank, state: State) -> Solver:
-    """Keep the large fields of `state`, and double their number after each solve. Gives the last solve."""
+def _grown(task: Task, motion: LowRank, state: State) -> tuple[LowRank, State]:
+    """Keep the large fields of `state`, and double their number after each solve."""
     space, sizes, large = state.space, motion.sizes, _are_large(state, task)
     order = [0, *sorted(range(1, len(large)), key=lambda index: not large[index])]
     fields = (space.join(state.blocks) * sizes.new_tensor(large)[:, None])[:, order]
     guesses, count = motion.guesses[[index - 1 for index in order[1:]]], 1 + sum(large[1:])
     state = replace(state, blocks={**state.blocks, **space.split(fields)})
-    while True:
-        motion = replace(motion, guesses=guesses.clone(), sizes=torch.cat([sizes[:count], DORMANT * sizes[count:]]))
-        solver = Solver(replace(task, motion=motion), [space.layout], PASSING)
-        state = replace(solver.run(state).state, level=-1)
-        if not (joining := min(count, len(sizes) - count)):
-            return solver
-        curves = motion.curves(state.blocks)[0, list(solver.iterate.problem.model.operators), :count]
+    while joining := min(count, len(sizes) - count):
+        awake = replace(motion, guesses=guesses, sizes=torch.cat([sizes[:count], DORMANT * sizes[count:]]))
+        solver = _solved(task, awake, state)
+        state = replace(solver.state(), level=-1)
+        curves = awake.curves(state.blocks)[0, list(solver.iterate.problem.model.operators), :count]
         guesses[count - 1 :][:joining] = _agreed_curves(solver.iterate, curves, joining).T @ motion.bridge
         count += joining
+    return replace(motion, guesses=guesses), state
+
+
+def _solved(task: Task, motion: LowRank, state: State) -> Solver:
+    solver = Solver(replace(task, motion=motion), [state.space.layout], PASSING)
+    solver.run(state)
+    return solver
 
 
 def _are_large(state: State, task: Task) -> list[bool]:

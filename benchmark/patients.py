@@ -1,8 +1,7 @@
 """How well landmarks and the geometry are recovered from the simulated views of an imperfect scanner."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,40 +16,15 @@ from benchmark.timing import timed
 from lddmm_torch import datasets
 from lddmm_torch.app.quality import quality
 from lddmm_torch.datasets import thorax
+from lddmm_torch.datasets.simulation import Scanner
 from lddmm_torch.separable import resize
 from lddmm_torch.tomography import corrected_vectors
 
 FIRST_SEED = 100
 COLUMNS = 100  # of the panel
-PHOTONS = 1e5  # in a bin of the open beam
-SCATTER_WIDTHS = (0.12, 0.3)  # of the two Gaussians that spread the scatter, in widths of the panel
 IN_BEAM = 85.0  # mm from the isocenter along the axis; other landmarks do not count
 SHORT = 165.0  # mm, the length of a short template
 BODY = 0.4 * thorax.WATER
-
-
-@dataclass(frozen=True)
-class Scanner:
-    """`scatter` is its ratio to the primary beam in the shadow, and `exposure` the deviation of a view's logarithm.
-
-    With `hardening`, half of the photons are attenuated by that share more and half by that share less.
-    """
-
-    scatter: float = 0.0
-    hardening: float = 0.0
-    exposure: float = 0.0
-
-    def measure(self, integrals: Tensor, seed: int = 0) -> Tensor:
-        """-log of the counts (views, *bins) over those of the open beam."""
-        random, lengths = np.random.default_rng(seed), integrals.double().numpy()
-        intensity = np.exp(-lengths) * np.cosh(self.hardening * lengths)
-        for view, length in zip(intensity, lengths, strict=True):
-            if self.scatter:
-                sources, shadow = view * length, length > 0.15 * lengths.max()
-                spread = sum(ndimage.gaussian_filter(sources, width * view.shape[-1]) for width in SCATTER_WIDTHS)
-                view += self.scatter * spread * view[shadow].sum() / np.sum(spread * shadow)
-            view *= math.exp(self.exposure * random.standard_normal())
-        return torch.from_numpy(-np.log(random.poisson(PHOTONS * intensity).clip(1) / PHOTONS)).float()
 
 
 @dataclass(frozen=True)
@@ -66,7 +40,7 @@ class Scene:
     sag: float = 0.0  # the deviation of the panel's shift in each view, which the solve is not told
     short: bool = False
     couch: bool = True  # in the template
-    scanner: Scanner = Scanner()
+    scanner: Scanner = field(default_factory=Scanner)
 
 
 EVERYTHING = Scene(isocenter=(0, 20, -40), sag=1, short=True, couch=False, scanner=Scanner(0.135, 0.2, 0.03))

@@ -17,7 +17,7 @@ from lddmm_torch.app.outputs import write_outputs
 from lddmm_torch.app.problem import Problem, load_problem
 from lddmm_torch.app.resolution import on_asked_grid
 from lddmm_torch.app.schema import Config
-from lddmm_torch.app.series.outputs import write_series_outputs
+from lddmm_torch.app.series.outputs import series_extras, write_series_outputs
 from lddmm_torch.app.series.problem import check_series_settings, load_series
 from lddmm_torch.app.series.solve import solve_series
 from lddmm_torch.app.settings import check_settings
@@ -63,7 +63,7 @@ def _series(config: Config, folder: Path) -> lt.Series | None:
         problem = load_series(config)
         check_strain(config.strain, problem.whole)
         case = problem.whole.case
-        extras = choose_extras(config, case.template.shape, len(problem.counts))
+        extras = series_extras(config, problem)
         _announce(problem.whole, extras, warned)
         if config.dry_run:
             with recording_outputs(folder):

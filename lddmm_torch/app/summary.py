@@ -10,7 +10,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from torch import Tensor
 
 import lddmm_torch as lt
-from lddmm_torch.app.drawing import Sheet, sections, value_range
+from lddmm_torch.app.drawing import Sheet, value_range
+from lddmm_torch.app.patient.reading import Patient
 from lddmm_torch.app.quality import best_factor
 from lddmm_torch.app.report.layers import fit
 from lddmm_torch.app.sizing import coarsened
@@ -32,13 +33,14 @@ def grid_lines(deformation: lt.Deformation, shape: tuple[int, ...], slice_index:
     return moved.reshape(lines.shape)[..., -2:]
 
 
-def _growth(deformation: lt.Deformation, pixel_size: Sequence[float], point: Sequence[int]) -> np.ndarray:
-    """Sections through the binary logarithm of the Jacobian determinant."""
+def _growth(
+    deformation: lt.Deformation, pixel_size: Sequence[float], point: Sequence[int]
+) -> tuple[np.ndarray, list[float], list[int]]:
+    """The binary logarithm of the Jacobian determinant on a grid of its own, with that grid's pixel size and point."""
     shape = fit(deformation.grid.shape, pixel_size, _JACOBIAN_CELLS)
     ratios = np.divide(deformation.grid.shape, shape)
     determinant = as_array(coarsened(deformation, shape).jacobian_determinant())
-    cuts = sections(determinant, (ratios * pixel_size).tolist(), (point // ratios).astype(int).tolist())
-    return np.log2(cuts.clip(min=1 / 4))
+    return np.log2(determinant.clip(min=1 / 4)), (ratios * pixel_size).tolist(), (point // ratios).astype(int).tolist()
 
 
 def _convergence(axes: Axes, history: Sequence[lt.Step]) -> None:
@@ -64,22 +66,23 @@ def draw_summary(
     pixel_size: Sequence[float],
     scores: dict[str, float],
     uncertainty: Tensor | None,
+    patient: Patient | None = None,
 ) -> None:
-    """Volumes are cut through their middle, or through the peak of the source."""
+    """Volumes are cut through the peak of the source, else through a patient's target, else through their middle."""
     image = as_array(result.image)
     source = None if result.source is None else as_array(result.source)
-    point = [size // 2 for size in image.shape]
+    point = [size // 2 for size in image.shape] if patient is None else patient.focus(result.deformation)
     if source is not None and source.any():
         point = [int(index) for index in np.unravel_index(np.abs(source).argmax(), source.shape)]
     refined = None if result.refined is None else as_array(result.refined)
     best = image if refined is None else refined
     count = 6 + sum(2 for pair in (refined, case.target) if pair is not None)
     count += sum(1 for single in (source, uncertainty) if single is not None)
-    sheet = Sheet(count, (count + 1) // 2 if count <= 10 else 4, case.description)
+    sheet = Sheet(count, (count + 1) // 2 if count <= 10 else 4, case.description, patient and patient.placement)
     gray = float(case.template.min()), value_range(case.template, best)[1]
 
     def show(title: str, array: np.ndarray, limits: tuple[float, float] = gray, colors: str = "gray") -> None:
-        sheet.image(title, sections(array, pixel_size, point), limits, colors)
+        sheet.sections(title, array, pixel_size, point, limits, colors)
 
     def show_signed(title: str, array: np.ndarray, limit: float) -> None:
         show(f"{title}\nblue {-limit:.3g}, red {limit:+.3g}", array, (-limit, limit), "RdBu_r")
@@ -107,7 +110,7 @@ def draw_summary(
     lines = grid_lines(result.deformation, image.shape, point[0], _GRID_LINES)[..., ::-1]
     axes.add_collection(LineCollection(list(lines), colors="gold", linewidths=0.6), autolim=False)
     title = f"Jacobian determinant, least {result.min_jacobian:.2f}\nblue ¼, red 4, on the template"
-    sheet.image(title, _growth(result.deformation, pixel_size, point), (-2, 2), "RdBu_r")
+    sheet.sections(title, *_growth(result.deformation, pixel_size, point), (-2, 2), "RdBu_r")
     _convergence(sheet.axes(f"Misfit after each step\n{result.status}", margin=0.4), result.history)
 
     if case.target is not None:

@@ -26,7 +26,7 @@ _REFINEMENT = 2  # of the grid and the detector that simulate the views
 _SETUP_SHIFT = np.array([3.0, -2.0, 5.0])
 _COS, _SIN = np.cos(np.radians(1.5)), np.sin(np.radians(1.5))
 _SETUP_TURN = np.array([[1, 0, 0], [0, _COS, -_SIN], [0, _SIN, _COS]])
-_BREATH = (Bump((-65, 10, -70), (13, 0, 0), 48), Bump((-70, 15, 75), (9, 0, 0), 45), Bump((0, -105, 0), (0, 4, 0), 60))
+BREATH = (Bump((-65, 10, -70), (13, 0, 0), 48), Bump((-70, 15, 75), (9, 0, 0), 45), Bump((0, -105, 0), (0, 4, 0), 60))
 
 
 def _ellipsoid(points: np.ndarray, center: Point, radii: Point) -> np.ndarray:
@@ -122,10 +122,14 @@ def _attenuation(points: np.ndarray, edge: float) -> np.ndarray:
     return image
 
 
+def set_up(points: np.ndarray) -> np.ndarray:
+    """Where `points` would be if the patient lay as planned."""
+    return (_SETUP_TURN @ (points - TUMOR[:, None]) + (TUMOR + _SETUP_SHIFT)[:, None]).astype(points.dtype)
+
+
 def to_plan(points: np.ndarray) -> np.ndarray:
     """Where the tissue at `points` on the day of treatment was on the day of planning."""
-    lying = _SETUP_TURN @ (points - TUMOR[:, None]) + (TUMOR + _SETUP_SHIFT)[:, None]
-    return displace(lying.astype(points.dtype), _BREATH)
+    return displace(set_up(points), BREATH)
 
 
 def to_treatment(points: np.ndarray) -> np.ndarray:
@@ -136,8 +140,15 @@ def to_treatment(points: np.ndarray) -> np.ndarray:
     return moved
 
 
-def _voxel_centers(shape: tuple[int, ...]) -> np.ndarray:
+def voxel_centers(shape: tuple[int, ...]) -> np.ndarray:
     return (cell_centers(shape).reshape(3, -1) - 0.5) * EXTENT[:, None].astype(np.float32)
+
+
+def drawn(shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
+    """The attenuation that was planned where `move` takes the voxels of an image of `shape`."""
+    points, edge = voxel_centers(shape), float(EXTENT[-1]) / shape[-1]
+    parts = np.array_split(points, math.ceil(points.shape[1] / _CHUNK), axis=1)
+    return np.concatenate([_attenuation(move(part), edge) for part in parts]).reshape(shape)
 
 
 def landmarks() -> np.ndarray:
@@ -148,7 +159,7 @@ def landmarks() -> np.ndarray:
 
 def shares(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """For each structure, an image that passes 0.5 at its surface."""
-    points, edge = _voxel_centers(shape), 2 * float(EXTENT[-1]) / shape[-1]
+    points, edge = voxel_centers(shape), 2 * float(EXTENT[-1]) / shape[-1]
     return {name: coverage(depth(points), edge).reshape(shape) for name, (_, depth) in STRUCTURES.items()}
 
 
@@ -161,10 +172,7 @@ def thorax_case(size: int, angles_deg: np.ndarray) -> Case:
     """Slices of `size`² voxels, and views that are narrower than the patient, about an isocenter in the tumor."""
     shape = (round(size * 5 / 8), size, size)
     fine = tuple(_REFINEMENT * count for count in shape)
-    points, edge = _voxel_centers(fine), float(EXTENT[-1]) / fine[-1]
-    parts = np.array_split(points, math.ceil(points.shape[1] / _CHUNK), axis=1)
-    template = np.concatenate([_attenuation(part, edge) for part in parts]).reshape(fine)
-    target = np.concatenate([_attenuation(to_plan(part), edge) for part in parts]).reshape(fine)
+    template, target = drawn(fine), drawn(fine, to_plan)
     geometry, isocenter = scanner(angles_deg, size), tuple(TUMOR.tolist())
     views = project(target, geometry, (EXTENT / fine).tolist(), _REFINEMENT, isocenter)
     pixel_size = tuple((EXTENT / shape).tolist())

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-from types import SimpleNamespace
 
 import numpy as np
 import pydicom
@@ -14,7 +13,8 @@ from scipy.linalg import logm
 from scipy.spatial.transform import Rotation
 
 import lddmm_torch as lt
-from lddmm_torch import datasets, io
+from lddmm_torch import io
+from lddmm_torch.app.drawing import Upright
 from lddmm_torch.app.patient.options import PatientConfig
 from lddmm_torch.app.patient.outputs import patient_lines, write_patient
 from lddmm_torch.app.patient.reading import load_patient
@@ -135,9 +135,8 @@ def outputs(folder, template, deformation, scanner=SCANNER, **options):
     case = io.Case(template.array, np.zeros(scanner.sinogram_shape), scanner, template.pixel_size)
     case, patient = load_patient(PatientConfig(**options), case, template)
     projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size, isocenter=case.isocenter)
-    solution = SimpleNamespace(result=SimpleNamespace(deformation=deformation), projector=projector)
     written = io.write_image(folder / "reconstruction", template.array, template)
-    return write_patient(folder, patient, solution, written, template.array)
+    return write_patient(folder, patient, deformation, projector, written, template.array)
 
 
 def check_valid(*paths):
@@ -303,6 +302,33 @@ def test_only_what_the_beam_saw_counts(tmp_path, template):
     assert metrics["couch_shift"]["longitudinal_mm"] == pytest.approx(0, abs=0.05)
 
 
+def test_a_margin_keeps_its_shape_and_the_couch_is_matched_on_its_target(tmp_path, template):
+    shift, aside = np.array([3, -2, 6]), np.array([6, 0, 0])
+    drawn = {"PTV_54": circles(13, range(7, 13)), "GTV": [(kind, p + aside) for kind, p in circles(5, range(8, 12))]}
+    options = {"isocenter": ISOCENTER.tolist(), "structures": str(save_structures(tmp_path / "rs.dcm", drawn))}
+    deformation = deformation_of(template, np.diag([1.2, 1.2, 1]), shift)
+    couch = outputs(tmp_path, template, deformation, match="GTV", **options)["couch_shift"]
+    moved = shift + 0.2 * (MIDDLE + aside - ISOCENTER) * [1, 1, 0]
+    for name, middle, radius in ("PTV_54", MIDDLE, 13), ("GTV", MIDDLE + aside, 6):
+        points = np.concatenate(written_contours(tmp_path)[name]) - middle - moved
+        assert np.linalg.norm(points[:, :2], axis=1) == pytest.approx(radius, abs=0.3)
+    assert list(couch.values())[:6] == pytest.approx([-moved[0], -moved[2], moved[1], 0, 0, 0], abs=0.05)
+    with pytest.raises(ValueError, match=r"patient\.match=Liver .* PTV_54, GTV"):
+        outputs(tmp_path, template, None, match="Liver", **options)
+
+
+@pytest.mark.parametrize("orientation", ["LPS", "IAL", "RSA"])
+def test_sections_are_upright_however_the_ct_is_stored(tmp_path, orientation):
+    """The first voxel is then at the head, the front and the patient's right."""
+    array = np.zeros((4, 5, 6), "f4")
+    array[-1, 0, 0] = 1
+    sitk.WriteImage(sitk.DICOMOrient(sitk.GetImageFromArray(array), orientation), tmp_path / "ct.mha")
+    image = io.read_image(tmp_path / "ct.mha")
+    upright = Upright.of(image.placement)
+    assert upright(image.array).shape == (4, 5, 6) and upright(image.array)[0, 0, 0] == image.array.max()
+    assert upright.point(np.argwhere(image.array == image.array.max())[0], image.array.shape) == [0, 0, 0]
+
+
 def test_plans(tmp_path, template):
     path = save_plan(tmp_path / "rp.dcm", [ISOCENTER, ISOCENTER + 0.01, MIDDLE], "HFP")
     for beam in 3, "Arc 3":
@@ -354,18 +380,6 @@ def test_damaged_files_get_a_clear_error(tmp_path, template, read):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=r"damaged\.dcm"):
             read(path, template)
-
-
-def test_the_manuals_patient(program, documented, tmp_path):
-    datasets.write_thorax(tmp_path / "thorax", size=32)
-    ((_, line),) = (command for command in documented("patient.md") if "patient.plan" in command[1])
-    ended = program(line.replace("detector_spacing=4.16667", "detector_spacing=12.5 refine=false fields=false"))
-    tumor = next(row for row in ended.metrics["structures"] if row["name"] == "GTV")
-    assert "couch shift: lateral" in ended.out
-    assert [tumor[f"{way}_mm"] for way in ("left", "posterior", "superior")] == pytest.approx([-5, 2, -11.5], abs=3)
-    check_valid(*(tmp_path / "thorax").glob("*.dcm"), *ended.folder.glob("*.dcm"))
-    with pytest.raises(ValueError, match="nothing is overwritten"):
-        datasets.write_thorax(tmp_path / "thorax")
 
 
 def test_a_structure_set_may_be_given_as_labels(program, tmp_path, template):

@@ -10,7 +10,9 @@ from lddmm_torch.app.config import CONFIG_DIR
 SIZES = {"mice3d": 16, "press": 16, "thorax": 32}
 
 
-@pytest.mark.parametrize("preset", sorted({path.stem for path in (CONFIG_DIR / "exp").iterdir()} - {"series"}))
+@pytest.mark.parametrize(
+    "preset", sorted({path.stem for path in (CONFIG_DIR / "exp").iterdir()} - {"series", "breathing"})
+)
 def test_every_preset_clearly_beats_its_template(program, preset):
     ended = program(f"+exp={preset} data.size={SIZES.get(preset, 48)}")
     assert ended.gain > 3

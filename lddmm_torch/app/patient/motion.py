@@ -44,6 +44,21 @@ class Motion:
         forward, backward = (_on_cpu(coarse.displacement(inverse)) * cell_size for inverse in (True, False))
         return cls(shape, forward, backward, _on_cpu(coarse.jacobian_determinant()))
 
+    def on(self, shape: Sequence[int]) -> "Motion":
+        """The same for another grid on the template's box."""
+        ratios = torch.tensor(np.divide(shape, self.shape), dtype=torch.float32).view(3, 1, 1, 1)
+        return Motion(tuple(shape), self.forward * ratios, self.backward * ratios, self.growth)
+
+    def as_shift(self, shift: np.ndarray) -> "Motion":
+        """On the same lattice, the motion that moves all tissue alike by `shift` voxels."""
+        forward = torch.tensor(shift, dtype=torch.float32).view(3, 1, 1, 1).expand_as(self.forward)
+        return Motion(self.shape, forward, -forward, torch.ones_like(self.growth))
+
+    def shift_of(self, region: Region) -> np.ndarray:
+        """How far a region's centroid moves, in voxels."""
+        planned, found, old, new = self.follow(region)
+        return np.average(found, 0, new) - np.average(planned, 0, old)
+
     @property
     def cell_size(self) -> np.ndarray:
         """In voxels."""
@@ -90,6 +105,10 @@ class Motion:
             read = grid_sample(reversed_axes, places.movedim(0, -1)[:, None], "bilinear", "border", False)
             coverage[first - start[0] :][:_SLICES_AT_ONCE] = read[:, 0, 0]
         return Region(tuple(start.tolist()), coverage)
+
+    def move_image(self, image: np.ndarray) -> np.ndarray:
+        """An image on the template's grid, which is taken to go on beyond its faces as a patient does."""
+        return self.move(Region((0, 0, 0), np.ascontiguousarray(image, np.float32))).coverage
 
     def _within(self, field: Tensor, box: Sequence[slice]) -> Tensor:
         """A field at the voxels of a box."""

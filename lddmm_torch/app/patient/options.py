@@ -13,6 +13,9 @@ class PatientConfig:
     beam: str | None = None
     position: str | None = None
     structures: str | None = None
+    target: str | None = None
+    match: str | None = None
+    phases: int | None = None
 
     @property
     def places(self) -> bool:

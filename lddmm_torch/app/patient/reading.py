@@ -8,13 +8,15 @@ import numpy as np
 from lddmm_torch import io
 from lddmm_torch.app.errors import naming_options
 from lddmm_torch.app.patient.options import PatientConfig
+from lddmm_torch.app.patient.roles import named, targets_of
 from lddmm_torch.app.patient.room import Room, as_text
 from lddmm_torch.app.schema import Config
+from lddmm_torch.deformation import Deformation
 from lddmm_torch.io.placement import Placement
 from lddmm_torch.io.radiotherapy import read_plan, read_structures
 from lddmm_torch.io.radiotherapy.objects import is_structure_set
 from lddmm_torch.io.radiotherapy.plan import Plan
-from lddmm_torch.io.radiotherapy.structures import StructureSet
+from lddmm_torch.io.radiotherapy.structures import Structure, StructureSet
 from lddmm_torch.tomography import Geometry
 
 _USUAL_POSITION = "HFS"
@@ -27,6 +29,8 @@ class Patient:
     Attributes:
         scanner: The geometry as the user gave it. With a `room`, the case has `room.place(scanner)`.
         notes: What was assumed while reading.
+        targets: What is treated. The pictures show the first.
+        match: The structure on which the couch shift is matched.
     """
 
     template: io.Image
@@ -35,6 +39,21 @@ class Patient:
     room: Room | None = None
     structures: StructureSet | None = None
     notes: tuple[str, ...] = ()
+    targets: tuple[Structure, ...] = ()
+    match: Structure | None = None
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether more is known than the template's coordinates."""
+        return self.room is not None or self.structures is not None
+
+    def focus(self, deformation: Deformation) -> list[int]:
+        """The voxel through which the result is cut: the middle of the moved target, or else the isocenter."""
+        point = self.placement.to_indices(self.room.isocenter if self.room else self.placement.center)
+        if self.targets:
+            planned = np.concatenate(self.targets[0].outlines + self.targets[0].marks).mean(0)
+            point = deformation.points_to_result(planned).detach().cpu().numpy()
+        return point.round().clip(0, np.array(self.placement.shape) - 1).astype(int).tolist()
 
 
 def _point(value: Any) -> np.ndarray:
@@ -93,6 +112,10 @@ def load_patient(
     placement = template.placement if template.array.ndim == 3 else None
     if options.beam is not None and options.plan is None:
         raise ValueError("patient.beam chooses a beam of patient.plan; give that too.")
+    if options.structures is None and (options.target is not None or options.match is not None):
+        raise ValueError("patient.target and patient.match name a structure of patient.structures; give that too.")
+    if options.match is not None and not (options.places or gantry_angles):
+        raise ValueError("patient.match is for the couch shift, which needs patient.plan or patient.isocenter.")
     if placement is None:
         if options != PatientConfig():
             raise ValueError(
@@ -106,11 +129,12 @@ def load_patient(
         raise ValueError("data.pixel_size contradicts the template's patient coordinates; leave it out.")
 
     room, notes = _room(options, template, placement) if options.places or gantry_angles else (None, [])
-    structures = None
+    patient = Patient(template, placement, case.geometry, room, notes=tuple(notes))
     if options.structures is not None:
-        structures = read_structures(options.structures, template)
-        notes += structures.notes
-    patient = Patient(template, placement, case.geometry, room, structures, tuple(notes))
+        drawn = read_structures(options.structures, template)
+        targets = targets_of(drawn, options.target, placement.to_indices(room.isocenter if room else placement.center))
+        match = None if options.match is None else named(drawn, options.match, "match")
+        patient = replace(patient, structures=drawn, notes=(*notes, *drawn.notes), targets=targets, match=match)
     if room is not None:
         case = replace(case, geometry=room.place(case.geometry), isocenter=room.array_isocenter)
     return case, patient

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,10 @@ from lddmm_torch.app.outputs import (
     scores_of,
     write_result_image,
 )
+from lddmm_torch.app.patient.breathing import write_breathing
+from lddmm_torch.app.patient.views import draw_views
 from lddmm_torch.app.progress import counting
+from lddmm_torch.app.report.layers import fit
 from lddmm_torch.app.report.preview import Preview
 from lddmm_torch.app.resolution import resolution
 from lddmm_torch.app.schema import Config
@@ -28,17 +32,20 @@ from lddmm_torch.app.series.curves import curves, strain_components
 from lddmm_torch.app.series.pictures import draw_animation, draw_summary
 from lddmm_torch.app.series.problem import SeriesProblem
 from lddmm_torch.app.series.solve import SeriesSolution
-from lddmm_torch.app.sizing import Extras
+from lddmm_torch.app.sizing import Extras, choose_extras, coarsened
 from lddmm_torch.app.solve import as_array
 from lddmm_torch.app.strain.measuring import measured
 from lddmm_torch.app.strain.options import StrainConfig
 from lddmm_torch.app.strain.series import StrainSeries
 from lddmm_torch.app.tables import write_csv
 from lddmm_torch.io.image_writer import series_writer
+from lddmm_torch.separable import resize
 
 Append = Callable[[np.ndarray], None]
 
 _EVEN = 0.01  # intervals that differ by less than this share count as one
+_SHOWN_VOXELS, _PHASES = 2**20, 10
+_NO_PHASES = "a CT of this size gets no images of the phases unless asked; patient.phases=10 writes them"
 
 
 def _stacked(frame: lt.Frame, problem: SeriesProblem, fields: bool) -> dict[str, np.ndarray]:
@@ -72,28 +79,56 @@ def _write_frames(
     measures = extras.strain and solution.series.status != "interrupted"
     series, targets, scores = solution.series, problem.targets, []
     count = 1 + extras.refine + (targets is not None)
-    preview = Preview(series.template, solution.pixel_size, unit, count, len(series))
+    preview = Preview(series.template, solution.projector.pixel_size, unit, count, len(series))
     writers: dict[str, Append] = {}
-    times = series.times[:: extras.every]
+    written = range(0, len(series), extras.every) if extras.every else range(0)
+    times, shown = [series.times[index] for index in written], _for_showing(series, solution.projector.pixel_size)
     with ExitStack() as files:
         for index in counting(range(len(series)), "writing frame"):
             frame, target = series[index], None if targets is None else targets[index]
-            for stem, array in _stacked(frame, problem, extras.fields).items() if index % extras.every == 0 else ():
+            is_written = index in written
+            for stem, array in _stacked(frame, problem, extras.fields).items() if is_written else ():
                 if stem not in writers:
                     own = problem.whole.labels if stem == "warped_labels" else None
                     writers[stem] = files.enter_context(_writer(folder / stem, array, times, own or like))
                 writers[stem](array)
             strain = None
-            if measures and (index % extras.every == 0 or index in preview.shown):
+            if measures and (is_written or index in preview.shown):
                 strain = measured(frame, options)
                 strains.add(strain, index, frame.time)
             if index in preview.shown:
                 with dispensable("A frame of report.html"):
-                    preview.add(images_to_show(frame, target), frame.deformation, index, frame.time, strain)
+                    images = images_to_show(frame if is_written or target is not None else shown[index], target)
+                    preview.add(images, frame.deformation, index, frame.time, strain)
                     views = solution.sinograms[index], solution.weights[index], solution.projectors[index]
                     preview.add_views(*views, float(frame.intensity_scale))
             scores.append(scores_of(frame, problem.whole.case.template, target))
     return preview, scores, strains.finish(problem.whole.case.description)
+
+
+def _for_showing(series: lt.Series, pixel_size: Sequence[float]) -> lt.Series:
+    """The same on a grid that a page has room for, unless its frames are refined."""
+    shape = fit(series.template.shape, pixel_size, _SHOWN_VOXELS)
+    motion = replace(series.motion, modes=coarsened(series.motion.modes, shape))
+    return series if series.changes else replace(series, template=resize(series.template, shape), motion=motion)
+
+
+def _write_patient(folder: Path, config: Config, problem: SeriesProblem, solution: SeriesSolution) -> dict[str, Any]:
+    """A scan has phases by default, and like the displacements they are left out for a large CT."""
+    patient, case, series = problem.whole.patient, problem.whole.case, solution.series
+    if patient is None or not patient.is_planned:
+        return {}
+    phases, is_small = config.patient.phases, choose_extras(replace(config, fields=None), case.template.shape).fields
+    if phases is None:
+        phases = _PHASES * (is_small and config.series.name in ("scan", "drawn"))
+    fields = is_small if config.fields is None else config.fields
+    metrics = write_breathing(folder, patient, series, solution.projector, phases, fields)
+    frames = np.repeat(range(len(series)), problem.counts).tolist()
+    with dispensable("views.png"):
+        draw_views(
+            folder / "views.png", patient, case, solution.projector, lambda view: series[frames[view]].deformation
+        )
+    return metrics | {"notes": [] if is_small or config.patient.phases is not None else [_NO_PHASES]}
 
 
 def _sharp_time(config: Config, times: Sequence[float]) -> float | None:
@@ -116,6 +151,21 @@ def _mean(rows: Sequence[dict[str, float]], column: str) -> float:
     return float(np.mean([row[column] for row in rows if not math.isnan(row.get(column, math.nan))]))
 
 
+def series_extras(config: Config, problem: SeriesProblem) -> Extras:
+    """`every` is 0 for no 4D files: a few frames of a breathing patient say less than the mid-position and phases."""
+    shape, patient = problem.whole.case.template.shape, problem.whole.patient
+    extras = choose_extras(config, shape, len(problem.counts))
+    if (
+        extras.every == 1
+        or config.series.every
+        or not (config.series.name == "scan" and patient and patient.is_planned)
+    ):
+        return extras
+    whole = choose_extras(replace(config, series=replace(config.series, every=1)), shape, len(problem.counts))
+    note = f"a scan of this size gets no 4D files unless asked; series.every={extras.every} keeps each near 2 GB"
+    return replace(whole, every=0, notes=(*whole.notes, note))
+
+
 def write_series_outputs(
     folder: Path,
     config: Config,
@@ -131,11 +181,15 @@ def write_series_outputs(
         series.save(folder / "series.npz")
         if sharp_time is not None:
             write_result_image(folder / "sharp", best_image(series.at(sharp_time)), like)
+        of_patient = _write_patient(folder, config, problem, solution)
         preview, scores, of_strain = _write_frames(folder, problem, solution, extras, config.strain)
         if whole.points is not None:
             write_tracks(folder / "tracks.csv", whole, as_array(series.tracks(whole.points)), series.times)
         texts += series.diagnose()
-    rows = [row | score for row, score in zip(curves(series, problem.counts, solution.pixel_size), scores, strict=True)]
+    rows = [
+        row | score
+        for row, score in zip(curves(series, problem.counts, solution.projector.pixel_size), scores, strict=True)
+    ]
     write_csv(folder / "curves.csv", rows)
 
     metrics = {
@@ -150,17 +204,24 @@ def write_series_outputs(
         **({} if sharp_time is None else {"image_time": sharp_time}),
         **{name: _mean(scores, name) for name in max(scores, key=len)},
         **of_strain,
-        "findings": [],
-        "notes": [*whole.notes, *extras.notes],
+        **of_patient,
+        "findings": [asdict(finding) for finding in series.findings],
+        "notes": [*whole.notes, *extras.notes, *of_patient.get("notes", ())],
         "warnings": texts,
     }
     plotted = _plotted(rows, length_unit(whole), series.template.ndim)
     for title, values in plotted.items():
         preview.add_curve(title, series.times, values)
-    extent = np.multiply(series.template.shape, solution.pixel_size).tolist()
+    placement, point = None, [0.5] * series.template.ndim
+    if whole.patient is not None:
+        placement, focus = whole.patient.placement, whole.patient.focus(series[0].deformation)
+        point = (np.add(focus, 0.5) / placement.shape).tolist()
+    extent = np.multiply(series.template.shape, solution.projector.pixel_size).tolist()
     with collect_warnings(texts):
         with dispensable("summary.png"):
-            draw_summary(folder / "summary.png", whole.case.description, preview, extent, series.times, plotted)
+            draw_summary(
+                folder / "summary.png", whole.case.description, preview, extent, series.times, plotted, placement, point
+            )
         with dispensable("animation.gif"):
             draw_animation(folder / "animation.gif", preview, series, problem.counts, extent)
     write_reports(folder, config, metrics, lambda: preview)

@@ -7,11 +7,12 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 import lddmm_torch as lt
-from lddmm_torch.app.drawing import Sheet, sections
+from lddmm_torch.app.drawing import Sheet
 from lddmm_torch.app.report.layers import spread
 from lddmm_torch.app.report.preview import DEFORMED, REFINED, TEMPLATE, TRUTH, Preview
 from lddmm_torch.app.summary import grid_lines
 from lddmm_torch.atomic import atomic_path
+from lddmm_torch.io.placement import Placement
 
 _COLUMNS = 4
 _PANEL, _CAPTION = 192, 16  # pixels
@@ -28,17 +29,22 @@ def draw_summary(
     extent: Sequence[float],
     times: Sequence[float],
     plotted: Mapping[str, Sequence[float]],
+    placement: Placement | None,
+    point: Sequence[float],
 ) -> None:
-    """Some frames, each above its departure from the deformed template and its truth; then the `plotted` curves."""
+    """Some frames, each above its departure from the deformed template and its truth; then the `plotted` curves.
+
+    Volumes are cut through the `point`, in shares of their sides.
+    """
     images, gray = preview.images, preview.gray_range()
     shape, chosen = images[TEMPLATE][0].shape, spread(len(preview.frames), _COLUMNS)
     best = REFINED if REFINED in images else DEFORMED
-    sides, middle = np.divide(extent, shape).tolist(), [size // 2 for size in shape]
+    sides, middle = np.divide(extent, shape).tolist(), np.multiply(point, shape).astype(int).tolist()
     rows = 1 + (REFINED in images) + (TRUTH in images)
-    sheet = Sheet(rows * len(chosen) + 1 + len(plotted), len(chosen), description)
+    sheet = Sheet(rows * len(chosen) + 1 + len(plotted), len(chosen), description, placement)
 
     def show(title: str, image: np.ndarray, limits: tuple[float, float] = gray, colors: str = "gray") -> None:
-        sheet.image(title, sections(image, sides, middle), limits, colors)
+        sheet.sections(title, image, sides, middle, limits, colors)
 
     for k in chosen:
         show(f"{best}\nframe {preview.frames[k]['index']}, time {preview.frames[k]['time']:.6g}", images[best][k])

@@ -7,11 +7,13 @@ import numpy as np
 
 from lddmm_torch import datasets, io
 from lddmm_torch.api.frames import check_times
+from lddmm_torch.app.patient.preset import drawn_patient
 from lddmm_torch.app.problem import Problem, load_problem
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.columns import for_each_frame, frame_means
 from lddmm_torch.app.series.readers import FrameReader
 from lddmm_torch.app.settings import given, only
+from lddmm_torch.datasets import breathing
 from lddmm_torch.io.formats import open_array
 from lddmm_torch.tomography import ParallelBeam
 
@@ -22,9 +24,10 @@ _OPTIONS = {
     "scan": (*_ALWAYS, "views_per_frame"),
     "drawn": (*_ALWAYS, "views_per_frame", "motion", "frames"),
 }
+_MOST_PHASES = 50
 # A series chooses its own model and grids.
 _FOR_ONE_SCAN = (
-    *("distance", "regularizer", "solver", "discretization", "corrections"),
+    *("distance", "regularizer", "solver", "discretization"),
     *("affine", "source", "uncertainty", "initial"),
 )
 
@@ -48,6 +51,8 @@ class SeriesProblem:
 def check_series_settings(config: Config) -> None:
     """Refuse the options that this run would ignore, be it a series or not."""
     name, options = config.series.name, given(config.series)
+    if config.patient.phases is not None and not (name and 0 <= config.patient.phases <= _MOST_PHASES):
+        raise ValueError(f"patient.phases is for a series, such as series=scan, and from 0 to {_MOST_PHASES}.")
     if name is None:
         only(options, (), "series", "a single scan (series=stack, folders or scan makes it a series)")
         return
@@ -64,6 +69,18 @@ def check_series_settings(config: Config) -> None:
         raise ValueError(f"series.every must be at least 1, not {options['every']}.")
     if name in ("stack", "folders") and config.data.sinogram is None:
         raise ValueError(f"series={name} needs data.sinogram, the {'file' if name == 'stack' else 'folder'} of frames.")
+
+
+def _breathing(config: Config) -> tuple[Problem, list[int], np.ndarray]:
+    """The drawn patient, and the time of each frame."""
+    data, series = config.data, config.series
+    only(given(data), ("source", "case", "size", "seed", "angles_endpoint"), "data", "the breathing thorax")
+    only(given(series), (*_ALWAYS, "frames"), "series", "the breathing thorax")
+    only(given(config.geometry), (), "geometry", "series=drawn")
+    breaths = breathing.Breathing.at_random(breathing.VIEWS if series.frames is None else series.frames, data.seed)
+    case = breathing.breathing_case(breathing.SIZE if data.size is None else data.size, breaths, data.seed)
+    case, template, patient = drawn_patient(case, config.patient)
+    return Problem(case, template, patient=patient), [1] * len(breaths.times), breaths.times
 
 
 def _drawn(config: Config) -> tuple[Problem, list[int], np.ndarray]:
@@ -117,21 +134,24 @@ def _read(config: Config) -> tuple[Problem, list[int], np.ndarray | None]:
         reader = FrameReader()
         whole = load_problem(config, reader.stack if series.name == "stack" else reader.folders)
         counts = reader.counts
-    if whole.patient is not None and whole.patient.structures is not None:
-        raise ValueError("A series does not move an RT Structure Set; give the structures as an image, data.labels.")
     return whole, counts, None if target is None else _read_targets(target, (len(counts), *whole.case.template.shape))
 
 
 def load_series(config: Config) -> SeriesProblem:
     """Read and check all that the options name."""
-    series = config.series
-    whole, counts, targets = _drawn(config) if series.name == "drawn" else _read(config)
+    series, times, targets = config.series, None, None
+    if series.name == "drawn" and config.data.case == "thorax":
+        whole, counts, times = _breathing(config)
+    else:
+        whole, counts, targets = _drawn(config) if series.name == "drawn" else _read(config)
+    if config.patient.phases is not None and not (whole.patient and whole.patient.is_planned):
+        raise ValueError("patient.phases needs patient.plan, patient.isocenter or patient.structures.")
     if series.times is not None:
         times = for_each_frame(series.times, series.times_key, "times", counts)[:, 0]
         check_times(times, len(counts))
     elif series.name == "scan":
         times = frame_means(np.arange(sum(counts)), counts)
-    else:
+    elif times is None:
         times = np.arange(len(counts), dtype=float)
     signal = None if series.signal is None else for_each_frame(series.signal, series.signal_key, "signal", counts)
     if series.image_time is not None and not times.min() <= series.image_time <= times.max():

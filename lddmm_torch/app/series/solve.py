@@ -9,18 +9,19 @@ import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.problem import SeriesProblem
+from lddmm_torch.app.settings import model_arguments
 from lddmm_torch.app.solve import as_tensor, projector_of, watching
 
 
 @dataclass(frozen=True)
 class SeriesSolution:
-    """A series, and what it was made from. The lists hold None for a frame without views."""
+    """A series, and what it was made from. The lists hold None for a frame without views; `projector` has all."""
 
     series: lt.Series
     sinograms: list[Tensor | None]
     weights: list[Tensor | None]
     projectors: list[lt.Projector | None]
-    pixel_size: tuple[float, ...]
+    projector: lt.Projector
     seconds: float
     resumed: bool
 
@@ -45,8 +46,9 @@ def solve_series(config: Config, problem: SeriesProblem, refine: bool, checkpoin
             signal=problem.signal,
             data_weights=weights,
             pde=config.pde.name,
+            corrections=model_arguments(config, case.template.shape)["corrections"],
             initial=initial,
             callback=watch,
         )
         seconds = watch.seconds(template.device)
-    return SeriesSolution(series, sinograms, weights, projectors, whole.pixel_size, seconds, initial is not None)
+    return SeriesSolution(series, sinograms, weights, projectors, whole, seconds, initial is not None)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from contourpy import contour_generator
-from scipy.interpolate import make_interp_spline
 
 _LINES_PER_ROW = 4  # on which a row of voxels is cut; along each line the enclosed length is exact
 _ON_SLICE = 0.05  # in slices: how far rounded decimals may put a contour from the slice that it was drawn on
@@ -24,12 +24,31 @@ class Region:
     def box(self) -> tuple[slice, ...]:
         return tuple(slice(start, start + size) for start, size in zip(self.corner, self.coverage.shape, strict=True))
 
+    def within(self, box: Sequence[slice]) -> np.ndarray:
+        """The coverage of the voxels of another box."""
+        low, high = np.transpose([(part.start, part.stop) for part in box])
+        start = np.maximum(low, self.corner)
+        end = np.minimum(high, np.add(self.corner, self.coverage.shape)).clip(start)
+        coverage = np.zeros(high - low, np.float32)
+        shared = self.coverage[*map(slice, start - self.corner, end - self.corner)]
+        coverage[*map(slice, start - low, end - low)] = shared
+        return coverage
+
+
+def union(regions: Sequence[Region]) -> Region:
+    """Each voxel's largest coverage."""
+    low = np.min([region.corner for region in regions], 0)
+    high = np.max([np.add(region.corner, region.coverage.shape) for region in regions], 0)
+    return Region(tuple(low.tolist()), reduce(np.maximum, (one.within([*map(slice, low, high)]) for one in regions)))
+
 
 def _slabs(planes: np.ndarray, slices: np.ndarray) -> np.ndarray:
     """(planes, 2): the range that each of a structure's planes stands for; its slice, unless they have another spacing.
 
     Spacings count in the `slices` that were scanned, so a structure on each of them has no gaps.
     """
+    from scipy.interpolate import make_interp_spline  # which `import lddmm_torch` does not wait for
+
     counts = np.arange(len(slices))
     planes = make_interp_spline(slices, counts, k=1)(planes)
     planes = np.where(np.abs(planes - planes.round()) < _ON_SLICE, planes.round(), planes)

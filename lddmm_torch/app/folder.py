@@ -19,12 +19,13 @@ _RECORD = ".outputs.json"  # the size and time of each file that the program wro
 # Outputs whose suffix follows the template's format, or that have several.
 _STEMS = (
     *("reconstruction", "refined", "sharp", "source", "uncertainty", "jacobian", *strain_components(3)),
-    *("displacement", "inverse_displacement", "warped_labels", "warped_points", "baselines"),
+    *("displacement", "inverse_displacement", "warped_labels", "warped_points", "baselines", "mid_position"),
 )
 _NAMES = (
     *("result.npz", "summary.png", "metrics.json", "report.txt", "report.html", "error.txt"),
     *("refined_geometry.txt", "dry_run.png", "series.npz", "curves.csv", "tracks.csv", "animation.gif"),
     *("warped_structures.dcm", "registration.dcm", "structures.csv", "structures.md", "contours.png"),
+    *("views.png", "trajectory.png", "trajectories.csv", "signal.csv", "breathing.csv", "breathing.md", "phases"),
     *("strain", "strain.vti", "strain.pvd", "strain.tsv", "strain.png", "rigid_motion.csv", "interfaces.csv"),
 )
 
@@ -69,7 +70,12 @@ def make_folder(config: Config, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"{folder} may not be written; choose another hydra.run.dir.")
-    for path in [*folder.glob(".*"), *folder.glob("baselines/.*"), *folder.glob("strain/.*")]:
+    for path in [
+        *folder.glob(".*"),
+        *folder.glob("baselines/.*"),
+        *folder.glob("strain/.*"),
+        *folder.glob("phases/.*"),
+    ]:
         name = target_of(path)
         if name and (_is_output_name(name) or name.startswith(("checkpoint-", _RECORD)) or path.parent != folder):
             remove(path)

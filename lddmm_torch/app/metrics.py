@@ -80,6 +80,7 @@ def write_reports(folder: Path, config: Config, metrics: Mapping[str, Any], prev
 
     couch = [metrics["couch_shift"]] if "couch_shift" in metrics else []
     tables = {"Couch shift": couch, "Structures": metrics.get("structures", []), **strain_tables(metrics)}
+    tables["Breathing"] = metrics.get("breathing", [])
     with collect_warnings(metrics["warnings"]), dispensable("report.html"):
         write_page(folder / "report.html", to_pass_on(), _outcome(metrics), preview(), tables)
     public = to_pass_on()

@@ -17,6 +17,7 @@ from lddmm_torch.app.large.deforming import write_deformed
 from lddmm_torch.app.mending import with_options
 from lddmm_torch.app.metrics import solve_metrics, write_reports
 from lddmm_torch.app.patient.outputs import write_patient
+from lddmm_torch.app.patient.views import draw_views
 from lddmm_torch.app.problem import Problem
 from lddmm_torch.app.quality import best_factor, quality
 from lddmm_torch.app.report.preview import DEFORMED, DEVIATION, REFINED, SOURCE, TRUTH, Preview
@@ -164,7 +165,10 @@ def write_outputs(
     with collect_warnings(texts):
         written = _write_images(folder, config, problem, solution, like)
         if problem.patient is not None:
-            of_patient = write_patient(folder, problem.patient, solution, written, as_array(best_image(result)))
+            fitted, shown = _fitted(solution), as_array(best_image(result))
+            of_patient = write_patient(folder, problem.patient, result.deformation, fitted, written, shown)
+            with dispensable("views.png"):
+                draw_views(folder / "views.png", problem.patient, case, fitted, lambda _: result.deformation)
         if extras.fields:
             _write_fields(folder, solution, like)
         if result.status != "interrupted":
@@ -192,6 +196,7 @@ def write_outputs(
         "warnings": texts,
     }
     with collect_warnings(texts), dispensable("summary.png"):
-        draw_summary(folder / "summary.png", case, result, solution.projector.pixel_size, scores, uncertainty)
+        pixel_size = solution.projector.pixel_size
+        draw_summary(folder / "summary.png", case, result, pixel_size, scores, uncertainty, problem.patient)
     write_reports(folder, config, metrics, lambda: _preview(problem, solution, uncertainty, strain))
     return metrics

@@ -182,7 +182,7 @@ def _ready_made(config: Config) -> Problem:
     kept: Any = io.Scan(case.sinogram, weights=case.weights).with_geometry(case.geometry).select_views(data.views)
     case = replace(case, sinogram=kept.sinogram, geometry=kept.geometry, weights=kept.weights)
     if data.file is None and data.case == "thorax":
-        case, template, patient = drawn_patient(case)
+        case, template, patient = drawn_patient(case, config.patient)
         return Problem(case, template, patient=patient)
     return Problem(case)
 
@@ -225,7 +225,7 @@ def load_problem(config: Config, reader: ScanReader = read_scan) -> Problem:
     """Read and check all that the options name; `reader` reads `data.sinogram`."""
     config = with_labels_as_structures(config)
     data = config.data
-    if data.template is None:
+    if data.template is None and (data.case, data.file, data.sinogram) != ("thorax", None, None):
         only(given(config.patient), (), "patient", "a run without data.template")
     if data.sinogram is None:
         if data.source == "full_scan" or data.template is not None or data.template_scan is not None:

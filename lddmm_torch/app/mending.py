@@ -1,4 +1,4 @@
-"""The options that mend a mistake of geometry which the library has named."""
+"""The options that mend a mistake which the library has named."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,8 @@ _FLIPS = {"null": (False, False), "rows": (True, False), "columns": (False, True
 
 def with_options(line: Diagnosis, config: Config, problem: Problem) -> str:
     """A line of `Result.diagnose`, with the options for what it asks of a user's own scan."""
+    if line.name == "moved":
+        return f"{line} Run the same command with series=scan."
     if config.data.sinogram is None or line.name != "geometry":
         return line
     options = _flip(line.remedy, config.data.flip)

@@ -15,6 +15,7 @@ from lddmm_torch.optim import Status
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.report.findings import Flaws, beyond_a_factor, listed
 from lddmm_torch.report.mix_ups import better_geometries
+from lddmm_torch.report.movement import has_moved
 from lddmm_torch.report.sentence import Diagnosis
 from lddmm_torch.report.trust import trust
 from lddmm_torch.separable import blur
@@ -64,8 +65,10 @@ def diagnose_frames(
 
 def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]:
     task, (problem, x) = solution.task, solution.problem()
-    model, flaws = problem.model, Flaws.of(problem, x, problem.model.projections(x, quickly=True))
-    if problem.misfit.intensity_scale(flaws.views) * problem.misfit.intensity_scale(model(x, quickly=True)) < 0:
+    model, projections = problem.model, problem.model.projections(x, quickly=True)
+    flaws = Flaws.of(problem, x, projections)
+    prediction = model.on_views(projections, model.parts(x)[2])
+    if problem.misfit.intensity_scale(flaws.views) * problem.misfit.intensity_scale(prediction) < 0:
         yield Diagnosis(
             "negated", "The data fit with a negative intensity factor: line integrals are MINUS the logarithm."
         )
@@ -81,6 +84,10 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
         )
     elif type(task.motion) is Motion:
         yield from (mix_ups := better_geometries(task, fits_well=size <= GOOD_FIT))
+    if not (mix_ups or task.frames) and size > GOOD_FIT and has_moved(solution):
+        text = "The object moved during the scan, as a patient does who breathes, so no one image fits all views"
+        yield Diagnosis("moved", f"{text}: solve it as a series, with reconstruct_scan.")
+        return
     if spoiled := flaws.spoiled(0):
         where = listed("frame", sorted(set(np.searchsorted(np.cumsum(task.frames), spoiled, "right").tolist())))
         text = f"Far more is left of {listed('view', spoiled)}{f', in {where},' * bool(task.frames)} than of the others"

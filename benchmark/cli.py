@@ -3,9 +3,10 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
 The parts are projectors, hessian, scaling, threads, pdes and process (the default), and release, motion, source,
-helsinki, refining, patients, geometry, clinical, large, series, series_scaling, series_rivals, vectors, device and
-launches. `data` holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in measured/, and
-real CT in patients/. `other` is a checkout with built kernels, which the part release times beside this one.
+helsinki, refining, patients, geometry, clinical, breathing, large, series, series_scaling, series_rivals, vectors,
+device and launches. `data` holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in
+measured/, and real CT in patients/. `other` is a checkout with built kernels, which the part release times beside this
+one.
 """
 
 import platform
@@ -19,6 +20,7 @@ import torch
 from omegaconf import OmegaConf
 
 from benchmark import accuracy, patients, scaling, series
+from benchmark.breathing import breathing_scan
 from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
 from benchmark.kernels import compare_vector_widths
@@ -70,6 +72,7 @@ def run(options: Options) -> None:
         "patients": lambda: patients.track_patients(quick, data),
         "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),
+        "breathing": lambda: breathing_scan(quick),
         "large": lambda: large_scan(quick),
         "refining": lambda: refining(quick, data),
         "series": lambda: series.series_times(quick, data),

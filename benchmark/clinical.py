@@ -63,7 +63,7 @@ def _real(path: Path) -> _Anatomy:
     return _Anatomy(case, {name: mask.astype(np.float32) for name, mask in masks.items()}, landmarks)
 
 
-def _upsampled(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def upsampled(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     mode = "trilinear" if len(shape) == 3 else "bilinear"
     stack = torch.from_numpy(array).float().reshape(1, -1, *array.shape[-len(shape) :])
     return interpolate(stack, shape, mode=mode).reshape(*array.shape[: -len(shape)], *shape).numpy()
@@ -77,15 +77,15 @@ def _write_inputs(folder: Path, anatomy: _Anatomy, shape: tuple[int, ...], panel
     before, after = (anatomy.landmarks[:, np.abs(heights) <= _IN_BEAM_MM] + 0.5) * zoom - 0.5
     structures = [Structure(1, "Landmarks", marks=tuple(before[:, None]), kind="MARKER")]
     for name, share in anatomy.shares.items():
-        structures.append(outlined(len(structures) + 1, name, _upsampled(share, shape)))
-    views = datasets.add_noise(_upsampled(case.sinogram, panel), _NOISE)
+        structures.append(outlined(len(structures) + 1, name, upsampled(share, shape)))
+    views = datasets.add_noise(upsampled(case.sinogram, panel), _NOISE)
     pixel_size = tuple((case.pixel_size / zoom).tolist())
-    large = replace(case, template=_upsampled(case.template, shape), sinogram=views, pixel_size=pixel_size)
+    large = replace(case, template=upsampled(case.template, shape), sinogram=views, pixel_size=pixel_size)
     write_patient_files(folder, large, structures)
     return after
 
 
-def _arguments(folder: Path, panel: tuple[int, ...]) -> list[str]:
+def arguments(folder: Path, panel: tuple[int, ...]) -> list[str]:
     files = {
         "data.template": "ct",
         "data.sinogram": "views.npy",
@@ -108,7 +108,7 @@ def _measure(anatomy: _Anatomy, shape: tuple[int, ...], panel: tuple[int, ...], 
         folder = Path(name)
         truth = _write_inputs(folder, anatomy, shape, panel)
         start = time.perf_counter()
-        printed = _python("-m", __name__, *_arguments(folder, panel), *options)
+        printed = _python("-m", __name__, *arguments(folder, panel), *options)
         seconds = time.perf_counter() - start
         metrics = json.loads((folder / "run" / "metrics.json").read_text(encoding="utf-8"))
 

@@ -97,4 +97,8 @@ def _agreed_curves(iterate: Iterate, curves: Tensor, count: int) -> Tensor:
     residual, comparison = iterate.problem.misfit.linearize(views)
     pulls = space.join(apart.unknowns.split(jacobian().then(comparison).transpose(residual[:, None])[0, 0]))
     variances = space.join({name: parts.sum(0) for name, parts in space.spectra().items()})
-    return leading_curves(agreement(pulls[list(model.operators)], variances)[0], count, curves)
+    pulls = pulls[list(model.operators)]
+    cosines, steps = agreement(pulls, variances)
+    # Every frame has had one vote, and now gets back the length of its step.
+    found = leading_curves(cosines, count, curves) * (steps * pulls).sum(1, True)
+    return leading_curves(found @ found.T, count, curves)

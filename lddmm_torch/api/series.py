@@ -76,6 +76,8 @@ def reconstruct_series(
         keys, clock = key_frames(whole), np.array(instants)
         layouts = plan_series(whole.grid, whole.bin_width, len(keys))
         task = whole.coarsened(layouts[-1].image.shape)
+        if not refine:  # nothing else needs the views in full, which may take gigabytes
+            whole = replace(task, template=whole.template, grid=whole.grid)
         guides = clock[keys], None if signals is None else signals[keys]
         solution, corrector = _solve(some_frames(task, keys), layouts, *guides, initial, callback)
         if len(keys) < len(frames):

@@ -13,6 +13,7 @@ from lddmm_torch.separable import resize
 
 AXES = ("slice", "row", "column")
 _CELLS = {2: 96**2, 3: 32**3}  # enough for the mean of a smooth field
+_ALL_CELLS, _FEWEST_CELLS = 2**22, 2**12  # of a long series, and of each of its frames
 
 
 def strain_components(ndim: int) -> dict[str, tuple[int, int]]:
@@ -24,7 +25,7 @@ def strain_components(ndim: int) -> dict[str, tuple[int, int]]:
 def curves(series: lt.Series, counts: Sequence[int], pixel_size: Sequence[float]) -> list[dict[str, float]]:
     """Motion, volume change and strain are taken over the object: the template's pixels that are not air."""
     shape = tuple(series.template.shape)
-    cells = fit(shape, pixel_size, _CELLS[len(shape)])
+    cells = fit(shape, pixel_size, min(_CELLS[len(shape)], max(_ALL_CELLS // len(series), _FEWEST_CELLS)))
     sides = np.multiply(shape, pixel_size) / cells
     template = as_array(resize(series.template, cells))
     inside = template > air_level(template)

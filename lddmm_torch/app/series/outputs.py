@@ -131,8 +131,8 @@ def _write_patient(folder: Path, config: Config, problem: SeriesProblem, solutio
     return metrics | {"notes": [] if is_small or config.patient.phases is not None else [_NO_PHASES]}
 
 
-def _sharp_time(config: Config, times: Sequence[float]) -> float | None:
-    if config.series.image_time is None and config.series.name == "scan":
+def _sharp_time(config: Config, times: Sequence[float], extras: Extras) -> float | None:
+    if config.series.image_time is None and config.series.name == "scan" and extras.every:
         return (times[0] + times[-1]) / 2
     return config.series.image_time
 
@@ -176,7 +176,7 @@ def write_series_outputs(
 ) -> dict[str, Any]:
     """Write the run folder and return its metrics."""
     series, whole, texts = solution.series, problem.whole, list(earlier_warnings)
-    like, sharp_time = whole.template, _sharp_time(config, series.times)
+    like, sharp_time = whole.template, _sharp_time(config, series.times, extras)
     with collect_warnings(texts):
         series.save(folder / "series.npz")
         if sharp_time is not None:

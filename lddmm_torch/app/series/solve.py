@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 import lddmm_torch as lt
 from lddmm_torch.app.checkpoints import Checkpoints
 from lddmm_torch.app.schema import Config
 from lddmm_torch.app.series.problem import SeriesProblem
-from lddmm_torch.app.settings import model_arguments
-from lddmm_torch.app.solve import as_tensor, projector_of, watching
+from lddmm_torch.app.settings import choose_device, choose_dtype, model_arguments
+from lddmm_torch.app.solve import projector_of, watching
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,16 @@ class SeriesSolution:
     resumed: bool
 
 
+def _lent(array: np.ndarray, config: Config) -> Tensor:
+    """Without a copy if that can be, since the library makes its own."""
+    tensor = torch.from_numpy(np.require(array, requirements="CW"))
+    return tensor.to(choose_device(config.device), choose_dtype(config.dtype))
+
+
 def solve_series(config: Config, problem: SeriesProblem, refine: bool, checkpoints: Checkpoints) -> SeriesSolution:
     case = problem.whole.case
-    template, sinogram = as_tensor(case.template, config), as_tensor(case.sinogram, config)
-    weighting = None if case.weights is None else as_tensor(case.weights, config)
+    template, sinogram = _lent(case.template, config), _lent(case.sinogram, config)
+    weighting = None if case.weights is None else _lent(case.weights, config)
     cuts = [cut if cut.stop > cut.start else None for cut in problem.cuts]
     sinograms: Any = [None if cut is None else sinogram[cut] for cut in cuts]
     weights: Any = [None if cut is None or weighting is None else weighting[cut] for cut in cuts]

@@ -192,3 +192,15 @@ def test_the_frames_error_bars_cover_their_tracks(live):
     assert (errors.abs() < 1.645 * spreads).float().mean() > 0.7
     assert spreads.mean() < 5 * errors.abs().mean()
     assert frames[-1].uncertainty(4).shape == sample.template.shape
+
+
+def test_a_long_series_follows_the_frames_between_its_keys(monkeypatch, errors):
+    monkeypatch.setattr("lddmm_torch.solve.key_frames.KEY_FRAMES", 4)
+    truth = moving_object("squeeze", size=24, frames=14, views=3)
+    truth.sinograms[6] = np.nan
+    series = solve(truth, refine=True)
+    assert errors(series, truth).max() < np.linalg.norm(truth.tracks[-1] - truth.points, axis=-1).mean() / 5
+    assert [line.name for line in series.diagnose()] == ["missing_frames"] and series[5].refined.shape == (24, 24)
+    spreads = np.stack([frame.sample_deformations().points_to_result(truth.points).std(0) for frame in series])
+    assert (np.abs(series.tracks(truth.points).numpy() - truth.tracks) < 1.645 * spreads).mean() > 0.8
+    assert spreads[5].mean() < spreads[6].mean()

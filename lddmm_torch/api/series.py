@@ -149,6 +149,7 @@ def _solve(
     else:
         motion, start = start_from(*_resumed(initial, task, space), space, times, signals)
     solver = Solver(replace(task, motion=motion), layouts, GaussNewton(), listener=callback and _listener(callback))
+    solver.corrector.follow_cut_ends(space.deformation(motion.flows(space, start.blocks)))
     if initial is not None:
         solver.histories, start = [list(initial.history)], replace(start, level=initial.level)
     return solver.run(start), solver.corrector

@@ -15,6 +15,7 @@ from lddmm_torch.precision import solver_mode
 from lddmm_torch.solve.evidence import measured
 from lddmm_torch.solve.key_frames import LongSolution
 from lddmm_torch.solve.solution import Solution, enter
+from lddmm_torch.solve.unresolved import unresolved_draws
 from lddmm_torch.tensors import random_signs
 
 BLOCK, MOST_STEPS = 32, 40
@@ -55,4 +56,5 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
                 left = iterate.in_stacks(jacobian.apply, error) + added
                 error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()
             errors.append(error[0])
-        return iterate.problem.model.parts(x + torch.cat(errors))[0]
+        drawn = iterate.problem.model.parts(x + torch.cat(errors))[0]
+        return drawn + unresolved_draws(solution, samples, generator) if task.frames else drawn

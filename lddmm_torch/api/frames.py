@@ -52,7 +52,7 @@ def split_frames(template: ArrayLike, sinograms: Any, projector: Any, data_weigh
             "for each frame. For one scan during which the object moved, use reconstruct_scan."
         )
     weights = _each_weights(data_weights, sinograms)
-    image, frames = template, []
+    image, frames = template, list[Views]()
     for index, (sinogram, one, weight) in enumerate(zip(sinograms, projectors, weights, strict=True)):
         if sinogram is None or not len(sinogram):
             one, sinogram, weight = first, np.full(first.sinogram_shape, np.nan, np.float32), None

@@ -68,7 +68,7 @@ class Sheet:
     """A figure of `count` square panels, filled row by row. With a `placement`, its volumes are a patient's."""
 
     def __init__(self, count: int, columns: int, heading: str, placement: Placement | None = None) -> None:
-        self._upright = placement and Upright.of(placement)
+        self._upright = None if placement is None else Upright.of(placement)
         self._columns = min(columns, count)
         self._width = self._columns * (_PANEL + _GAP) + _GAP
         self._height = math.ceil(count / columns) * (_PANEL + _TITLE) + _HEADER + _FOOT

@@ -78,7 +78,9 @@ def draw_summary(
     best = image if refined is None else refined
     count = 6 + sum(2 for pair in (refined, case.target) if pair is not None)
     count += sum(1 for single in (source, uncertainty) if single is not None)
-    sheet = Sheet(count, (count + 1) // 2 if count <= 10 else 4, case.description, patient and patient.placement)
+    sheet = Sheet(
+        count, (count + 1) // 2 if count <= 10 else 4, case.description, patient.placement if patient else None
+    )
     gray = float(case.template.min()), value_range(case.template, best)[1]
 
     def show(title: str, array: np.ndarray, limits: tuple[float, float] = gray, colors: str = "gray") -> None:

@@ -82,4 +82,4 @@ def follow_structures(
         moved += [as_array(frame.sample_deformations(samples).points_to_result(flat))] if samples else []
         shifts.append((np.concatenate(moved).reshape(-1, *points.shape) - points).mean(2) @ placement.steps)
     planned = placement.to_physical(points.mean(1))
-    return list(map(Trajectory, names, planned, np.moveaxis(shifts, 2, 0)))
+    return list(map(Trajectory, names, planned, np.moveaxis(np.stack(shifts), 2, 0)))

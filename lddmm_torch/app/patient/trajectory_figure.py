@@ -20,7 +20,7 @@ def draw_trajectory(
         axes.set_title(f"{TITLES[index]}, mid-position", size=9)
     sections.name_structures(figure.add_subplot(left[2]))
 
-    right = figure.add_gridspec(4, 1, left=0.34, right=0.99, top=0.94, bottom=0.09, hspace=0.12).subplots(sharex=True)
+    right = figure.subplots(4, sharex=True, gridspec_kw={"left": 0.34, "right": 0.99, "top": 0.94, "bottom": 0.09})
     found, errors = trajectory.found, np.nan_to_num(trajectory.errors)
     low, high = (found - errors).min(0), (found + errors).max(0)
     reach = 0.55 * (high - low).max() or 1.0

@@ -30,7 +30,7 @@ class SeriesSolution:
 
 def _lent(array: np.ndarray, config: Config) -> Tensor:
     """Without a copy if that can be, since the library makes its own."""
-    tensor = torch.from_numpy(np.require(array, requirements="CW"))
+    tensor = torch.from_numpy(np.require(array, requirements=["C", "W"]))
     return tensor.to(choose_device(config.device), choose_dtype(config.dtype))
 
 

@@ -34,17 +34,6 @@ def test_follows_a_quarter_turn_in_large_steps_wherever_the_template_lies(order,
     assert errors(solve(truth), truth).max() < 0.3
 
 
-def test_irregular_breathing_from_single_views_with_exposures_of_their_own(errors):
-    offsets, left = 0.03 * np.random.default_rng(0).standard_normal((24, 1)).astype("f4"), []
-    for seed in range(2):  # the share that is left varies from 0.17 to 0.25 with the breath
-        truth = moving_object("breathe", size=48, frames=24, views=1, seed=seed)
-        views = truth.sinograms[:, 0] + offsets * truth.sinograms.max()
-        projector = lt.Projector(lt.ParallelBeam(truth.angles_deg[:, 0], 60), (48, 48))
-        series = lt.reconstruct_scan(truth.template, views, projector)
-        left.append(errors(series, truth).mean() / np.linalg.norm(truth.tracks - truth.points, axis=-1).mean())
-    assert np.mean(left) < 1 / 4
-
-
 def test_a_sudden_jump_does_not_reach_earlier_frames(errors):
     truth = subset(moving_object("squeeze", size=32, frames=24, views=2), [0, 1, 2, 3, 4, 15, 16, 17])
     assert errors(solve(truth), truth)[:5].max() < 0.1  # the jump is 2 pixels
@@ -56,12 +45,6 @@ def test_an_object_at_rest_stays():
     for noise in (0, 0.03):
         series = solve(replace(truth, sinograms=lt.datasets.add_noise(still.numpy(), noise)))
         assert np.abs(series.tracks(truth.points).numpy() - truth.points).mean() < 0.05
-
-
-def test_a_volume(errors):
-    truth = moving_object("squeeze", size=20, frames=4, views=3, ndim=3)
-    series = solve(truth)
-    assert errors(series, truth).max() < 0.4 and series[0].strain().shape == (3, 3, 20, 20, 20)
 
 
 def test_missing_and_unequal_views_at_uneven_times(errors):

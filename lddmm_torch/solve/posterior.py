@@ -14,23 +14,30 @@ from lddmm_torch.optim.block_cg import block_cg
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.separable import blur
 from lddmm_torch.solve.evidence import measured
+from lddmm_torch.solve.key_frames import LongSolution
 from lddmm_torch.solve.solution import Solution, enter
+from lddmm_torch.solve.unresolved import unresolved_draws
 from lddmm_torch.tensors import random_signs
 
 BLUR = 0.8  # pixels. Finer detail of the template may be its noise or its stairs, which only seem to pin the motion
 BLOCK, MOST_STEPS = 32, 40
 SETTLED = 2e-3  # CG ends when two steps gain less than this for each measurement
 MOST_FREEDOMS = 4096  # more measurements do not decide more
-LINEARIZED_PIXELS = 2**18  # larger images are linearised on a coarser grid
+LINEARIZED_PIXELS = 2**18  # larger images, or more than eight such frames, are linearised on a coarser grid
 
 
 def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
     """The unknowns (samples, size) of the motion, for the solution of one item."""
     if not isinstance(samples, int) or samples < 2:
         raise ValueError(f"samples must be a whole number of at least 2, not {samples!r}.")
+    if isinstance(solution, LongSolution):
+        return solution.with_own_draws(sample_flows(solution.keys, samples, seed), seed)
     task, layout, shape = solution.task, solution.layout, solution.layout.image.shape
-    while task.coarsens and math.prod(shape) > LINEARIZED_PIXELS:
+    while task.coarsens and math.prod(shape) * max(1, len(task.frames) / 8) > LINEARIZED_PIXELS:
         shape = tuple(max(min(size, 4), math.ceil(size / 2)) for size in shape)
+    if task.frames and shape != layout.image.shape:  # every frame pays for its paths in every step
+        particles = tuple(min(count, max(4, size // 2)) for count, size in zip(layout.particles, shape, strict=True))
+        layout = replace(layout, particles=particles, steps=1)
     with solver_mode(task.template.device):
         task = replace(task, template=blur(task.template, [BLUR] * task.grid.ndim))
         iterate = enter(task, replace(layout, image=layout.image.with_shape(shape)), solution.state)[0]
@@ -52,4 +59,5 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
                 left = iterate.in_stacks(jacobian.apply, error) + added
                 error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()
             errors.append(error[0])
-        return iterate.problem.model.parts(x + torch.cat(errors))[0]
+        drawn = iterate.problem.model.parts(x + torch.cat(errors))[0]
+        return drawn + unresolved_draws(solution, samples, generator) if task.frames else drawn

@@ -2,11 +2,10 @@
 
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
-The parts are projectors, hessian, scaling, threads, pdes and process (the default), and release, motion, source,
-helsinki, refining, patients, geometry, clinical, breathing, large, series, series_scaling, series_rivals, vectors,
-device and launches. `data` holds pairs of images in pairs/, the Helsinki scans in scans/, the gel and the discs in
-measured/, and real CT in patients/. `other` is a checkout with built kernels, which the part release times beside this
-one.
+The parts are scaling (the default), refining, release, clinical, breathing and large for time and memory; rivals,
+motion, helsinki, rock, patients and series for accuracy; and device and launches for a GPU. `data` is the folder that
+docs/reference/data.md describes. `other` is a checkout with built kernels, which the part release times beside
+this one.
 """
 
 import platform
@@ -23,12 +22,12 @@ from benchmark import accuracy, patients, scaling, series
 from benchmark.breathing import breathing_scan
 from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
-from benchmark.kernels import compare_vector_widths
 from benchmark.large import large_scan
 from benchmark.launches import count_launches
 from benchmark.motion import known_motion
-from benchmark.projectors import compare_projectors
 from benchmark.refining import refining
+from benchmark.rivals import compare_methods
+from benchmark.rock import cracked_rock
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
@@ -37,7 +36,7 @@ from lddmm_torch.report.kernels import describe_kernels
 
 @dataclass
 class Options:
-    parts: list[str] = field(default_factory=lambda: ["projectors", "hessian", "scaling", "threads", "pdes", "process"])
+    parts: list[str] = field(default_factory=lambda: ["scaling"])
     out: Path = Path("outputs/benchmark")
     data: Path | None = None
     other: Path | None = None
@@ -58,26 +57,18 @@ def run(options: Options) -> None:
     """Print each part's table as it ends, and write it as Markdown and CSV."""
     quick, data, device = options.quick, options.data, choose_device(options.device)
     parts: dict[str, Callable[[], list[dict[str, Any]]]] = {
-        "projectors": lambda: compare_projectors(quick),
-        "vectors": lambda: compare_vector_widths(quick),
-        "hessian": lambda: scaling.hessian_products(quick),
         "scaling": lambda: scaling.scaling(quick),
-        "threads": lambda: scaling.compare_threads(quick),
-        "pdes": lambda: scaling.compare_pdes(quick),
-        "process": lambda: scaling.whole_process(quick),
-        "source": lambda: accuracy.new_structure(quick),
         "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
+        "rivals": lambda: compare_methods(quick, data),
+        "rock": lambda: cracked_rock(data),
         "motion": lambda: known_motion(quick, data),
         "release": lambda: scaling.beside(quick, options.other),
         "patients": lambda: patients.track_patients(quick, data),
-        "geometry": lambda: patients.refine_geometry(quick, data),
         "clinical": lambda: clinical_size(quick, data),
         "breathing": lambda: breathing_scan(quick),
         "large": lambda: large_scan(quick),
         "refining": lambda: refining(quick, data),
         "series": lambda: series.series_times(quick, data),
-        "series_scaling": lambda: series.series_scaling(quick, data),
-        "series_rivals": lambda: series.series_rivals(quick, data),
         "device": lambda: compare_devices(quick, device),
         "launches": lambda: count_launches(quick, device),
     }

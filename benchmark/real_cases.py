@@ -12,15 +12,11 @@ import lddmm_torch as lt
 from benchmark import patients
 from lddmm_torch import io
 from lddmm_torch.app.quality import quality
-from lddmm_torch.datasets import thorax
-from lddmm_torch.separable import resize
 
 Named = Iterator[tuple[str, io.Case]]
 Scan = tuple[int, float, float]  # views, the degrees that they span, and the noise over the data's deviation
 
 SCANS = ((5, 180, 0.01), (10, 180, 0.05), (30, 180, 0.01), (90, 180, 0.03))
-NARROW = (6, 60, 0.003)
-GEL = ((2, 3), (2, 12), (5, 6), (8, 3), (8, 12), (12, 3), (12, 6), (16, 3), (16, 6))  # frame and views
 FIRST_ANGLE = 3.0  # so that no ray runs along the pixels' rows
 GOLDEN_ANGLE = 111.246  # between the first views of two frames
 FAN_LENGTHS = ("detector_spacing", "detector_offset", "source_distance", "detector_distance")
@@ -30,11 +26,6 @@ def required(data: Path | None) -> Path:
     if data is None or not all((data / name).is_dir() for name in ("cases", "pairs", "measured", "patients")):
         raise ValueError("This part needs real images: give data=DIR, with cases/, pairs/, measured/ and patients/.")
     return data
-
-
-def stored(data: Path) -> Named:
-    for path in sorted((data / "cases").glob("*.npz")):
-        yield path.stem, io.read_case(path)
 
 
 def image_pairs(data: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -61,18 +52,6 @@ def scanned(template: np.ndarray, target: np.ndarray, scan: Scan) -> io.Case:
     return io.Case(template, sinogram, geometry, (1.0, 1.0), target)
 
 
-def measured(data: Path) -> Named:
-    """A few views of the gel's frames, and the limited arcs of the Helsinki discs. The first scan is the template."""
-    if not (data / "measured").is_dir():
-        return
-    gel, discs = (dict(np.load(data / "measured" / f"{name}.npz")) for name in ("gel", "htc"))
-    for frame, count in GEL:
-        yield f"gel, frame {frame}, {count} views", few_views(gel, frame, count, 180)
-    for disc, (first, last) in enumerate(discs["limited_range_deg"], 1):
-        within = (first <= discs["angles_deg"]) & (discs["angles_deg"] <= last)
-        yield f"disc, {discs['names'][disc]}, {last - first:.0f}°", _fan_case(discs, disc, within)
-
-
 def few_views(scans: dict[str, np.ndarray], index: int, count: int, span: float, first: float | None = None) -> io.Case:
     """The measured views that are nearest to `count` even ones. Unless it is given, each object has its own `first`."""
     wanted = (index * GOLDEN_ANGLE if first is None else first) + np.arange(count) * span / count
@@ -84,23 +63,6 @@ def _fan_case(scans: dict[str, np.ndarray], index: int, views: np.ndarray) -> io
     lengths = {name: float(scans[name]) for name in FAN_LENGTHS}
     geometry = lt.FanBeam(scans["angles_deg"][views], sinogram.shape[-1], **lengths)
     return io.Case(images[0], sinogram, geometry, (float(scans["pixel_size"]),) * 2, images[index])
-
-
-def patient(data: Path, scene: patients.Scene, zoom: float = 1.0) -> tuple[io.Case, np.ndarray]:
-    """A centered scene with a whole template, on a grid `zoom` times as fine as the CT's, and its landmarks."""
-    loaded = patients._load(data / "patients", scene)
-    volumes = resize(torch.from_numpy(loaded.volumes), [round(zoom * n) for n in loaded.volumes.shape[1:]]).numpy()
-    zooms = np.divide(volumes.shape[1:], loaded.volumes.shape[1:])
-    geometry = thorax.scanner(np.arange(scene.views) * scene.arc / scene.views, round(zoom * patients.COLUMNS))
-    views = scene.scanner.measure(patients._integrals(loaded, geometry, scene)).numpy()
-    case = io.Case(volumes[0], views, geometry, tuple((loaded.voxel_size / zooms).tolist()), volumes[1])
-    return case, (loaded.landmarks + 0.5) * zooms - 0.5
-
-
-def lungs(data: Path, scenes: Sequence[patients.Scene], zoom: float = 1.0) -> Named:
-    for scene in scenes:
-        name = "{}, states {} to {}, {} views in {:.0f}°".format(scene.file, *scene.states, scene.views, scene.arc)
-        yield name + ", coarse" * (zoom < 1), patient(data, scene, zoom)[0]
 
 
 def projector_of(case: io.Case) -> lt.Projector:

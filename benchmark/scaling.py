@@ -1,13 +1,11 @@
-"""Time and peak memory of whole solves, each in a process of its own, and the cost of one Hessian product."""
+"""Time and peak memory of whole solves, each in a process of its own."""
 
 import json
-import math
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import astuple, dataclass, replace
-from functools import partial
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +13,8 @@ import numpy as np
 import torch
 
 import lddmm_torch as lt
-from benchmark.timing import in_turns, least_seconds, peak_gb
+from benchmark.timing import least_seconds, peak_gb
 from lddmm_torch import datasets
-from lddmm_torch.tensors import using_threads
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,6 @@ class Job:
     size: int
     ndim: int
     views: int
-    pde: str | None = None  # if given, the truth is the template under one smooth flow and this PDE
 
     def projector(self) -> lt.Projector:
         size, turns = self.size, np.arange(self.views) / self.views
@@ -38,25 +34,19 @@ class Job:
     def data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The template, the sinogram and the truth."""
         template, target = datasets.random_pair((self.size,) * self.ndim, seed=1)
-        if self.pde:
-            velocity = 0.05 * torch.randn(1, self.ndim, *[5] * self.ndim, generator=torch.Generator().manual_seed(0))
-            grid = lt.Grid.of_image(template.shape)
-            moved = lt.Deformation(
-                grid, velocity, torch.zeros(self.ndim, self.ndim + 1), 0.25, 2, (16,) * self.ndim, True
-            )
-            target = moved.warp_image(template, pde=self.pde).numpy()
         return template, datasets.add_noise(self.projector()(target).numpy(), 0.02), target
 
 
 def _solve(job: Job) -> dict[str, Any]:
-    template, sinogram, target = job.data()
+    (template, sinogram, target), projector = job.data(), job.projector()
     start = time.perf_counter()
-    result = lt.reconstruct(template, sinogram, job.projector(), pde=job.pde or "transport")
+    result = lt.reconstruct(template, sinogram, projector)
     seconds, peak = time.perf_counter() - start, peak_gb()
     gain = 20 * np.log10(np.linalg.norm(template - target) / np.linalg.norm(result.image.numpy() - target))
-    labels = {"image": "×".join([str(job.size)] * job.ndim), "views": job.views, "pde": job.pde}
+    labels = {"image": "×".join([str(job.size)] * job.ndim), "views": job.views}
     figures = {"seconds": seconds, "peak_gb": peak, "psnr_gain": float(gain), "status": result.status}
-    return labels | figures
+    pair = least_seconds(lambda: projector.adjoint(projector(result.image)), 5)
+    return labels | figures | {"projection_pairs": seconds / pair}
 
 
 def _python(*words: str, root: Path | None = None) -> str:
@@ -66,10 +56,7 @@ def _python(*words: str, root: Path | None = None) -> str:
 
 def scaling(quick: bool) -> list[dict[str, Any]]:
     """Solves with all defaults. The peak is that of the whole process, PyTorch itself included."""
-    plane, volume = Job(512, 2, 20), Job(128, 3, 12)
-    jobs = [replace(plane, size=size) for size in (64, 128, 256, 512, 1024)]
-    jobs += [Job(256, 2, views) for views in (5, 18, 50, 180)]
-    jobs += [Job(32, 3, 12), Job(64, 3, 12), volume, replace(volume, views=20), Job(256, 3, 20)]
+    jobs = [Job(128, 2, 20), Job(512, 2, 20), Job(64, 3, 12), Job(128, 3, 12), Job(256, 3, 20)]
     return _each_alone([Job(32, 2, 5)] if quick else jobs)
 
 
@@ -100,63 +87,8 @@ print(time.perf_counter() - start)
 """
 
 
-def compare_pdes(quick: bool) -> list[dict[str, Any]]:
-    """Transport and continuity on the same object and motion."""
-    jobs = [Job(32, 2, 5)] if quick else [Job(128, 2, 20), Job(512, 2, 20), Job(64, 3, 12), Job(128, 3, 12)]
-    return _each_alone([replace(job, pde=pde) for job in jobs for pde in ("transport", "continuity")])
-
-
-def compare_threads(quick: bool) -> list[dict[str, Any]]:
-    """A 128³ solve with all of PyTorch's threads against one."""
-    job, most = Job(32, 2, 5) if quick else Job(128, 3, 12), torch.get_num_threads()
-    template, sinogram, _ = job.data()
-
-    def solve(threads: int) -> None:
-        with using_threads(threads):
-            lt.reconstruct(template, sinogram, job.projector())
-
-    one, many = in_turns([partial(solve, 1), partial(solve, most)], 1 if quick else 7, math.inf)
-    return [
-        {"threads": count, "seconds": seconds, "speedup": one / seconds} for count, seconds in ((1, one), (most, many))
-    ]
-
-
 def _each_alone(jobs: list[Job]) -> list[dict[str, Any]]:
     return [json.loads(_python("-m", __name__, json.dumps(astuple(job)))) for job in jobs]
-
-
-def _hessian_product(job: Job) -> dict[str, Any]:
-    (template, sinogram, _), projector = job.data(), job.projector()
-    # Which iterate it is does not change the cost.
-    result = lt.reconstruct(template, sinogram, projector, weight=100, callback=lambda _: True)
-    iterate = result._solved().iterate()
-    product = least_seconds(lambda: iterate.hessian(iterate.gradient), 10)
-    floor = least_seconds(lambda: projector.adjoint(projector(result.image)), 10)
-    figures = {"product_ms": 1e3 * product, "floor_ms": 1e3 * floor, "ratio": product / floor}
-    return {"image": "×".join(map(str, template.shape)), "views": job.views, **figures}
-
-
-@torch.no_grad()
-def hessian_products(quick: bool) -> list[dict[str, Any]]:
-    """One Gauss–Newton Hessian product against its floor, one forward and one back projection."""
-    jobs = [Job(128, 2, 6), Job(128, 2, 20), Job(512, 2, 20), Job(256, 2, 180), Job(32, 3, 12), Job(128, 3, 12)]
-    return [_hessian_product(job) for job in ([Job(32, 2, 5)] if quick else jobs)]
-
-
-def whole_process(quick: bool) -> list[dict[str, Any]]:
-    """The program on the hands, from start to exit, against importing PyTorch."""
-    with tempfile.TemporaryDirectory() as folder:
-        commands = {
-            "import torch": ["-c", "import torch"],
-            "+exp=hands": [
-                "-c",
-                "from lddmm_torch.app.cli import main; main()",
-                "+exp=hands",
-                f"hydra.run.dir={folder}",
-            ],
-        }
-        times = {name: least_seconds(partial(_python, *words), 1 if quick else 5) for name, words in commands.items()}
-    return [{"command": name, "seconds": t, "extra_seconds": t - times["import torch"]} for name, t in times.items()]
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
-"""Series: their time and accuracy, their growth with the number of frames, and the comparison with space-time TV."""
+"""The time and accuracy of series."""
 
-import json
 import statistics
-import sys
 from collections.abc import Iterable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +10,14 @@ import numpy as np
 import torch
 
 import lddmm_torch as lt
-from benchmark.scaling import _python
-from benchmark.timing import peak_gb, timed
-from lddmm_torch import baselines, datasets
+from benchmark.timing import timed
+from lddmm_torch import datasets
 from lddmm_torch.datasets.moving import GOLDEN_ANGLE_DEG
 
 Rows = list[dict[str, Any]]
 
 WATER, PHOTONS, EXPOSURE_SPREAD = 0.02, 1e5, 0.02  # 1/mm; in a bin; of each view
 IN_BEAM = 85.0  # mm from the isocenter, along the axis
-TV_WEIGHTS, TV_TIME_WEIGHTS = (3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3), (0.3, 1.0, 3.0, 10.0)
-SEARCH_ITERATIONS = 400
 
 
 def series_times(quick: bool, data: Path | None) -> Rows:
@@ -32,40 +27,6 @@ def series_times(quick: bool, data: Path | None) -> Rows:
         rows += [_gel(data / "measured" / "gel.npz", views) for views in (3, 6, 12)]
         rows.append(_breathing(data / "patients" / "breathing.npz"))
     return rows
-
-
-def series_scaling(quick: bool, data: Path | None = None) -> Rows:
-    """Breathing from one view a frame, with ten times the frames. Each solve has a process of its own."""
-    jobs = [(24, 2, 3)] if quick else [(128, 2, 30), (128, 2, 300), (48, 3, 20), (48, 3, 200)]
-    return [json.loads(_python("-m", __name__, json.dumps(job))) for job in jobs]
-
-
-def series_rivals(quick: bool, data: Path | None = None) -> Rows:
-    """Drawn series from 3 views a frame. Space-time TV gets the weights that are best against the truth."""
-    rows = []
-    for motion in ("turn",) if quick else ("turn", "squeeze", "breathe", "crack"):
-        truth = datasets.moving_object(motion, *((32, 4) if quick else (128, 16)), seed=2)
-        series = lt.reconstruct_series(truth.template, truth.sinograms, truth.projector(), refine=True)
-        best, weight, time_weight = _best_rival(truth)
-        refined = _psnr(_refined(series), truth.targets)
-        figures = {"rank": series.rank, "track_error": _track_error(series, truth), "refined": refined}
-        figures |= {"deformed": _psnr((frame.image for frame in series), truth.targets), "space_time_tv": best}
-        rows.append({"motion": motion, **figures, "lead": refined - best, "tv_weights": f"{weight:g}, {time_weight:g}"})
-    return rows
-
-
-def _best_rival(truth: datasets.MovingObject) -> tuple[float, float, float]:
-    """The PSNR and the two weights. Short runs search each weight in turn, and a full one follows."""
-
-    @cache
-    def score(weight: float, time_weight: float, **length: Any) -> float:
-        images = baselines.space_time_tv(truth.sinograms, truth.projector(), weight, time_weight=time_weight, **length)
-        return _psnr(images, truth.targets)
-
-    short = partial(score, iterations=SEARCH_ITERATIONS)
-    time_weight = max(TV_TIME_WEIGHTS, key=lambda factor: short(statistics.median(TV_WEIGHTS), factor))
-    weight = max(TV_WEIGHTS, key=lambda weight: short(weight, time_weight))
-    return max(short(weight, time_weight), score(weight, time_weight)), weight, time_weight
 
 
 def _psnr(images: Iterable[Any], targets: np.ndarray) -> float:
@@ -140,20 +101,3 @@ def _breathing(path: Path, instants: int = 60, first: int = 1) -> dict[str, Any]
         "score": float(errors[seen].mean()),
         "unit": "mm",
     }
-
-
-def _scale(size: int, ndim: int, frames: int) -> dict[str, Any]:
-    truth = datasets.moving_object("breathe", size, frames, views=1, ndim=ndim)
-    before = peak_gb()
-    seconds, series = timed(lambda: lt.reconstruct_series(truth.template, truth.sinograms, truth.projector()))
-    figures = {
-        "seconds": seconds,
-        "peak_gb": peak_gb(),
-        "peak_gb_before": before,
-        "track_error": _track_error(series, truth),
-    }
-    return {"image": "×".join([str(size)] * ndim), "frames": frames, **figures}
-
-
-if __name__ == "__main__":
-    print(json.dumps(_scale(*json.loads(sys.argv[1]))))

@@ -14,6 +14,7 @@ PICTURES = {
     "index.md": {"hands/summary.png": "hands.png"},
     "guides/first-scan.md": {"first/summary.png": "first-scan.png"},
     "guides/strain.md": {"press/strain.png": "strain.png"},
+    "guides/patient.md": {"breathing/trajectory.png": "trajectory.png"},
     "guides/series.md": {"squeeze/animation.gif": "series.gif"},
     "guides/training.md": {"warped.png": "warped.png"},
 }

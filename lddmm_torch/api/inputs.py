@@ -211,6 +211,11 @@ def check_settings(weight: object, solver: object, discretization: object, initi
         raise ValueError(f"initial must be a Result, a Checkpoint or a velocity tensor, not {type(initial).__name__}.")
 
 
+def check_callback(callback: object) -> None:
+    if not (callback is None or callable(callback)):
+        raise ValueError(f"callback must be a function or None, not {callback!r:.60}.")
+
+
 def check_model(terms: object, prior: object, noise: object, switches: dict[str, object]) -> None:
     if not isinstance(terms, Sequence) or not all(isinstance(term, Term) for term in terms):
         raise ValueError(f"terms must be a list of lt.Term objects, not {terms!r:.60}.")

@@ -65,6 +65,8 @@ def reconstruct_series(
         callback: receives a `Progress` after every step and level, and stops the solve by returning True.
     """
     corrections = inputs.check_model(pde, corrections)
+    single_inputs.check_model((), None, None, {"A series' refine": refine})
+    single_inputs.check_callback(callback)
     if not (initial is None or isinstance(initial, SeriesCheckpoint)):
         raise ValueError(f"initial must be a SeriesCheckpoint, not {type(initial).__name__}.")
     with torch.inference_mode(False), torch.no_grad():

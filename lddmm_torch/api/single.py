@@ -100,6 +100,7 @@ def reconstruct(
     )
     if parts is not None and prior is not None:
         raise ValueError("A prior is a penalty on one velocity, and parts have one each: leave one of the two out.")
+    inputs.check_callback(callback)
     corrections = inputs.resolve_corrections(corrections, weight)
     if discretization.smooth is None:
         discretization = replace(discretization, smooth=solver.tolerance < TIGHT_TOLERANCE)

@@ -82,7 +82,7 @@ class BaselinesConfig:
 
 @dataclass
 class Config:
-    """All options of one run; docs/configuration.md describes each."""
+    """All options of one run; docs/reference/options.md describes each."""
 
     data: DataConfig = field(default_factory=DataConfig)
     geometry: GeometryConfig = field(default_factory=GeometryConfig)

@@ -50,7 +50,7 @@ def deformed_scan(
     weights: ArrayLike | None = None,
     bumps: Sequence[Bump] | None = None,
 ) -> Case:
-    """`case_from_full_scan`, optionally with given bumps, in the plane of a slice and in box units."""
+    """`case_from_full_scan`, optionally with given bumps, in the plane of a slice and in image lengths."""
     projector = Projector(geometry, image_shape, pixel_size)
     data, kept = to_tensor(sinogram).detach().cpu().float().numpy(), np.asarray(views)
     if geometry.batch_size is not None or data.shape != geometry.sinogram_shape:

@@ -24,7 +24,7 @@ class Deformation:
     """φ, from the template to the reconstruction: an affine map about the image's middle, then a flow.
 
     `velocity` (..., nodes, d, *cells) fills the box of `grid` widened by `padding`. `affine` (..., d, d + 1) is the
-    linear velocity whose exponential is the affine map. Both are in box units, and their leading axes are a batch.
+    linear velocity whose exponential is the affine map. Both are in image lengths, and their leading axes are a batch.
     Maps of the whole image follow a grid of `particles` and interpolate between them by cubics. `steps` and
     `smooth` are those of `Flow`.
     Everywhere, `inverse=True` means the way from the reconstruction back to the template.
@@ -113,7 +113,7 @@ class Deformation:
             yield slab.narrow(-ndim, start - low, min(thickness, size - start))
 
     def _mapping(self, forward: bool) -> Callable[[Tensor], Tensor]:
-        """φ, or its inverse, on points (..., d, N) in box units."""
+        """φ, or its inverse, on points (..., d, N) in image lengths."""
         flow = Flow(self.grid.padded(self.padding, self.velocity.shape[-self.grid.ndim :]), self.steps, self.smooth)
         matrix, middle = affine_matrix(self.affine if forward else -self.affine), column(self.grid.middle, self.affine)
         if forward:

@@ -54,7 +54,7 @@ def runge_kutta(velocity_at: Callable[[int, Tensor], Tensor], points: Tensor, st
 class VelocityField(nn.Module):
     """v(t, x): multilinear between the cell centres of `grid`, constant beyond them, and linear between time nodes.
 
-    A velocity is (..., nodes, d, *grid.shape) in box units; one node is a stationary field.
+    A velocity is (..., nodes, d, *grid.shape) in image lengths; one node is a stationary field.
     Points are (..., d, N), and the leading axes of the two broadcast. With `smooth`, the values are the coefficients
     of a cubic B-spline in space, which has no kinks.
     """

@@ -1,4 +1,4 @@
-"""Cell-centred grids in box units, where the image's longest physical side has length 1."""
+"""Cell-centred grids in image lengths, where the image's longest physical side has length 1."""
 
 import math
 from collections.abc import Sequence
@@ -74,7 +74,7 @@ class Grid:
         return self.from_index(torch.stack(torch.meshgrid(axes, indexing="ij")).flatten(1))
 
     def to_index(self, points: Tensor) -> Tensor:
-        """From box units to pixel indices, which are whole numbers at the cell centres."""
+        """From image lengths to pixel indices, which are whole numbers at the cell centres."""
         return (points - column(self.lower, points)) / column(self.spacing, points) - 0.5
 
     def from_index(self, indices: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 from lddmm_torch.deformation.grid import Grid
 
 PADDING, STEPS = 0.25, 2  # the defaults of a solve and of the modules alike
-SAME_BOX = 1e-3  # in box units; binning an image may change its proportions by so much
+SAME_BOX = 1e-3  # in image lengths; binning an image may change its proportions by so much
 
 
 class Origin(NamedTuple):

@@ -29,7 +29,7 @@ def resolve_pde(pde: str | PDE) -> PDE:
 class Warp(nn.Module):
     """f(v): a `Flow` from every cell centre, followed by `Transport` or `Continuity`.
 
-    The velocity (..., nodes, d, *cells) is in box units, on any grid that fills the image's box widened by `padding`.
+    The velocity (..., nodes, d, *cells) is in image lengths, on any grid over the image's box widened by `padding`.
     Its leading axes broadcast with those of the image, so channels (B, C, *shape) share a velocity (B, 1, ...).
 
     What is left at `None` is that of the solve which the velocity comes from, and otherwise a solve's default.

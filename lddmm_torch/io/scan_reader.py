@@ -57,7 +57,7 @@ def read_scan(
     then reduce it. NaN, infinite, dead and masked values get weight 0 and their neighbors' value.
 
     Args:
-        path: A scanner's file or description, an array or image file, or a folder of projections; docs/scanners.md
+        path: A scanner's file or description, an array or image file, or a folder of projections; the manual
             lists the layouts.
         key: Which of several arrays or scans; for a folder, a pattern of file names.
         angles_deg: One for each stored view, counted as the scanner counts them.

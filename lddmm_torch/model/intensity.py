@@ -13,7 +13,7 @@ from lddmm_torch.tensors import column, constant, from_host
 
 WAVES = 6  # of the map; few views tell no more kinds of tissue apart
 BRIGHTEST = 2.5  # times the contrast; so a speck of metal does not crowd all else into the map's first wave
-CHANGE_SCALES = (1 / 6, 1 / 20)  # the correlation lengths of the change's parts, in box units
+CHANGE_SCALES = (1 / 6, 1 / 20)  # the correlation lengths of the change's parts, in image lengths
 CHANGE_MODES = {2: 24, 3: 12}  # along the longest side; anything finer is left to the noise model
 AIR = 0.15  # of the contrast; a change fades out below it
 FIRST_SIZE = 0.01  # the deviation from which each part starts, in units of the contrast

@@ -33,7 +33,7 @@ def linearize_operator(operator: Operator, image: Tensor) -> tuple[Tensor, Linea
 
 
 def bin_sides(projector: Projector) -> np.ndarray:
-    """A bin's least length along each axis of the detector, at the isocenter and in box units."""
+    """A bin's least length along each axis of the detector, at the isocenter and in image lengths."""
     geometry = projector.geometry
     frames = geometry._table().reshape(-1, geometry.ndim + 1, geometry.ndim)
     sides = np.linalg.norm(frames[:, :1:-1], axis=-1)

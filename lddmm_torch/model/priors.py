@@ -33,7 +33,7 @@ class Prior:
 class NetworkPrior(Prior, nn.Module):
     """The penalty ½ ‖network(v)‖² on a velocity v, such as an autoencoder's error. It is linearised at each step.
 
-    The `network` gets each time node as an item, (B · nodes, d, *cells) in box units, and gives any tensor with that
+    The `network` gets each time node as an item, (B · nodes, d, *cells) in image lengths, and gives a tensor with that
     first axis. The number of cells differs from level to level.
     """
 

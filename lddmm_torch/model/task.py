@@ -104,7 +104,7 @@ class Task:
 
     @property
     def bin_width(self) -> float:
-        """That of the detector's narrowest side at the isocenter, in box units; 0 if the operator has no detector."""
+        """That of the detector's narrowest side at the isocenter, in image lengths; 0 without a detector."""
         return float(bin_sides(self.operator).min()) if isinstance(self.operator, Projector) else 0.0
 
     @property

@@ -18,9 +18,9 @@ TYPICAL_EIGENVALUE = 300.0  # of -Δ, for a wavelength of a third of the image
 LEAST_EIGENVALUE = 1e-2  # of R; without an L² term, a constant velocity would cost nothing
 AFFINE_FREEDOM = 3.0  # the generator is this multiple of its unknowns: a turn by 45° costs as much as a slight bump
 # The parts of the velocity's prior: the regulariser's own spectrum blurred over each of the SCALES, and that spectrum
-# without what is broader than LOCAL. Both are in box units.
+# without what is broader than LOCAL. Both are in image lengths.
 SCALES, LOCAL = (0.2, 0.07, 0.0), 0.1
-FIRST_MOTION = 0.005  # the deviation from which each part starts, in box units
+FIRST_MOTION = 0.005  # the deviation from which each part starts, in image lengths
 OWN, BORDER, ROUGHNESS = {"velocity": "own velocity", "affine": "own affine"}, "border", "roughness"  # blocks of parts
 BORDER_SCALES = 2  # the broadest; a finer flow, or an affine map, would sharpen a border by squeezing and not move it
 FAINTEST = 1e-8  # of a mode's variance before that blur, which keeps its precision finite

@@ -31,7 +31,7 @@ OTHER_OBJECT = 0.5  # a relative change of the intensities that leaves little of
 WORSE = 1.05  # of `trust`; a fit that changes nothing scores 1, give or take the noise
 SIGNIFICANT_SPOT = 6.5  # standard deviations; the largest of a million normal numbers is about 5
 LONE_SPOT = 6.0  # the same among the residual's other blobs, which an imperfect template leaves everywhere
-SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in box units; the deformation imitates anything wider
+SPOT_WIDTHS = (1 / 128, 1 / 64, 1 / 32)  # in image lengths; the deformation imitates anything wider
 
 
 def diagnose_frames(

@@ -27,15 +27,17 @@ NEGLIGIBLE = 0.01  # of the first field; a smaller one is dropped
 
 
 def shared_motion(flows: torch.Tensor, space: FlowSpace, rank: int, grid: Grid, least: float = 0.0) -> SharedMotion:
-    """The principal parts of `flows` (frames, size) on `grid`, but for those under the share `least` of the first.
+    """The principal parts of `flows` (frames, size) on `grid`, less the last ones under `least` of the largest.
 
     With parts, a last field has the curve 1, and holds the frames' mean correction of the labels.
     """
     steady = {name: values for name, values in space.split(flows).items() if name in (BORDER, ROUGHNESS)}
     border = space.join(steady) if steady else None
     curves, fields = principal_parts(flows if border is None else flows - border, rank)
-    norms = fields.norm(dim=1)
-    kept = max(1, int((norms >= least * norms[0]).sum())) if norms[0] > 0 or not least else 1
+    # In the unknowns a shift is far smaller than a bump of the same length, so the fields are measured as motions.
+    each = space.deformation(fields)
+    norms = each.velocity.flatten(1).square().mean(1).sqrt() + each.affine.flatten(1).norm(dim=1)
+    kept = 1 + max(torch.nonzero(norms > least * norms.max()).flatten().tolist(), default=0) if least else len(norms)
     curves, fields = curves[:, :kept], fields[:kept]
     if border is not None:
         curves, fields = pad(curves, (0, 1), value=1.0), torch.cat([fields, border.mean(0, True)])

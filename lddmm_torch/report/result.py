@@ -59,7 +59,7 @@ class Result(Estimate):
 
     @property
     def velocity(self) -> Tensor:
-        """The flow's velocity (nodes, d, *cells) in box units. The affine map before it is `deformation.affine`.
+        """The flow's velocity (nodes, d, *cells) in image lengths. The affine map before it is `deformation.affine`.
 
         With parts, there is one for each along a further axis before these.
         """

@@ -16,11 +16,11 @@ from lddmm_torch.separable import resize
 from lddmm_torch.solve.discretization import Discretization, plan_levels
 from lddmm_torch.tensors import from_host, to_host
 
-SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)  # in box units; a coarse fit pulls in from half of this spacing
+SHIFTS = (0.0, -0.12, 0.12, -0.24, 0.24)  # in image lengths; a coarse fit pulls in from half of this spacing
 TURNS_DEG = (-15, 15, -30, 30, -45, 45)
 SHIFTS_AT_ONCE = 25  # which bounds the memory in 3D
 ITERATIONS = 7  # enough to rank the candidates; the solve does the rest
-LONGEST_STEP = 0.5  # in box units or radians: beyond it a linearisation means nothing
+LONGEST_STEP = 0.5  # in image lengths or radians: beyond it a linearisation means nothing
 FIRST_DAMPING, EASING, STIFFENING = 3.0, 0.5, 10.0  # the damping is relative to the score, so poor fits move warily
 PERFECT = 1e-5  # a score that the coarse grid cannot tell from 0
 PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns

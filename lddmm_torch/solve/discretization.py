@@ -57,7 +57,7 @@ class Discretization:
 
 
 def solved_shape(image: Grid, bin_width: float, most: int | None = None) -> tuple[int, ...]:
-    """The finest grid that is worth solving on, for detector bins of this width in box units.
+    """The finest grid that is worth solving on, for detector bins of this width in image lengths.
 
     The velocity is far coarser than the voxels of a large volume, so only the final warp needs them all. A limit of
     `most` pixels holds for a plane too.

@@ -79,7 +79,8 @@ def _solved(task: Task, motion: LowRank, state: State) -> Solver:
 
 
 def _are_large(state: State, task: Task) -> list[bool]:
-    return (pixels_moved(state.space.join(state.blocks)[0], state.space, task.template) > REACH).tolist()
+    reach = REACH if state.space.layout.parts is None else REACH / 2  # at a border, two parts' motions add up
+    return (pixels_moved(state.space.join(state.blocks)[0], state.space, task.template) > reach).tolist()
 
 
 def _sizes(count: int, like: Tensor) -> Tensor:

@@ -60,4 +60,4 @@ def sample_flows(solution: Solution, samples: int, seed: int) -> Tensor:
                 error *= iterate.residual.norm() / left.square().sum(2).mean().sqrt()
             errors.append(error[0])
         drawn = iterate.problem.model.parts(x + torch.cat(errors))[0]
-        return drawn + unresolved_draws(solution, samples, generator) if task.frames else drawn
+        return drawn + unresolved_draws(solution, samples, generator) if solution.state.weights is None else drawn

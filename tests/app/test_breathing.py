@@ -32,7 +32,7 @@ def columns(path, names, **chosen):
 def test_the_guide_follows_a_tumor_from_dicom_files(program, documented, tmp_path, monkeypatch):
     monkeypatch.setattr("lddmm_torch.solve.key_frames.KEY_FRAMES", 12)
     monkeypatch.setattr("lddmm_torch.solve.growth.RANK", 2)
-    _, (_, writing), (_, line), dose = documented("patient.md")
+    _, (_, writing), (_, line), dose = documented("guides/patient.md")
     exec(shlex.split(writing)[1].replace("size=64", f"size={SIZE}").replace("views=120", f"views={VIEWS}"))
     ended = program(f"{line} geometry.detector_spacing={400 / SIZE} patient.phases=2 refine=false series.every=28")
     folder, breathing = ended.folder, Breathing.at_random(VIEWS, 0)

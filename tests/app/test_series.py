@@ -70,7 +70,7 @@ def files(drawn, tmp_path, monkeypatch):
 
 @pytest.fixture
 def command(documented):
-    return lambda word: next(line for _, line in documented("series-files.md") if word in line)
+    return lambda word: next(line for _, line in documented("guides/series.md", "sh") if word in line)
 
 
 def test_a_stack_gives_frames_tracks_and_curves(program, command, files, drawn):

@@ -10,11 +10,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "column", "low", "high"),
     [
-        ("hessian", "views", 5, 5),
-        ("vectors", "vector_bytes", 16, 64),
         ("scaling", "psnr_gain", 8, 40),
-        ("threads", "threads", 1, 1024),
-        ("source", "unchanged_largest_source", 0, 0.1),
+        ("rivals", "least_lead", 0, 30),
         ("motion", "covered", 0.7, 1),
         ("device", "difference", 0, 0.05),
     ],

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import lddmm_torch as lt
-from benchmark.accuracy import ball, dice, drawn_from_prior, simulated
+from benchmark import real_cases
+from benchmark.accuracy import ball, dice, drawn_from_prior
 from lddmm_torch import datasets
 
 SMALL = lt.Discretization(velocity_cells=10)  # for volumes
@@ -40,7 +41,7 @@ def test_without_a_change_the_source_stays_small(scan):
 
 @pytest.mark.slow
 def test_the_source_does_not_hide_a_deformation_that_went_astray():
-    case = simulated(*datasets.random_pair((256, 256), seed=118), views=12, span=180, noise=0.02, seed=118)
+    case = real_cases.scanned(*datasets.random_pair((128, 128), seed=118), (12, 180, 0.02))
     result = lt.reconstruct(case.template, case.sinogram, lt.Projector(case.geometry, (128, 128)), source=True)
     assert result.source.abs().max() < 0.05
 

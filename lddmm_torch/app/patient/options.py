@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass
 class PatientConfig:
-    """How the patient lies in the scanner, and what was drawn on the template. docs/patient.md describes each."""
+    """How the patient lies in the scanner, and what was drawn on the template. The manual describes each."""
 
     isocenter: Any = None
     plan: str | None = None

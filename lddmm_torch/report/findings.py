@@ -19,7 +19,7 @@ from lddmm_torch.tensors import from_host
 
 NOTICEABLE = 0.01  # a flaw is named if it changes the views, or the image, by this share beyond a common factor
 SHADOW = 0.15  # of the longest line integral; a ray above it is in the object's shadow
-SPOILED = 10.0  # times the median view's squared error
+SPOILED = 20.0  # times the median view's squared error, which Student's tails give to one sound view in 200
 
 
 @dataclass(frozen=True, eq=False)

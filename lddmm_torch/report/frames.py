@@ -23,7 +23,7 @@ from lddmm_torch.solve.solution import Solution
 from lddmm_torch.tensors import from_host
 from lddmm_torch.tomography import Projector
 
-NEGLIGIBLE = 0.01  # of the first field; a smaller one is dropped
+NEGLIGIBLE = 0.002  # of the largest field; a smaller one is dropped
 
 
 def shared_motion(flows: torch.Tensor, space: FlowSpace, rank: int, grid: Grid, least: float = 0.0) -> SharedMotion:

@@ -25,7 +25,7 @@ def has_moved(solution: Solution) -> bool:
     if not isinstance(task.operator, Projector) or task.grid.ndim != 3 or count < FEWEST_VIEWS:
         return False
     iterate = solution.iterate()
-    if not iterate.problem.misfit.is_plain:
+    if not iterate.problem.misfit.is_plain or iterate.problem.misfit.noise is None:  # the test needs white errors
         return False
     views = np.linspace(0, count - 1, min(count, MOST_VIEWS)).round().astype(int).tolist()
     table = task.operator.geometry._table().reshape(count, 4, 3)[views, :, ::-1]

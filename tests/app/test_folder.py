@@ -19,7 +19,7 @@ from lddmm_torch.io.files import atomic_slices
 NOT_FILES = {
     *("name", "source", "case", "transpose", "flip", "values", "rows", "binning", "angles_unit", "views", "size"),
     *("pixel_size", "detector_spacing", "detector_offset", "beam", "interpolation", "weight", "device", "dtype"),
-    *("subject", "isocenter", "position", "views_per_frame", "motion"),
+    *("subject", "isocenter", "position", "views_per_frame", "motion", "patient.target", "patient.match"),
 }
 
 
@@ -28,7 +28,7 @@ def file_options(group, prefix=""):
         takes_text = any(kind in str(field.type) for kind in ("str", "Any"))
         if is_dataclass(field.type):
             yield from file_options(field.type, f"{field.name}.")
-        elif takes_text and field.name not in NOT_FILES and not field.name.endswith("_key"):
+        elif takes_text and NOT_FILES.isdisjoint([field.name, prefix + field.name]) and not field.name.endswith("_key"):
             yield prefix + field.name
 
 

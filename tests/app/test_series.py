@@ -147,7 +147,7 @@ def test_volumes_become_one_nifti(program):
     assert not list(ended.folder.glob("strain*"))
 
 
-def test_the_preset_resumes_after_a_kill(program, command, monkeypatch):
+def test_the_preset_resumes_after_a_kill(program, monkeypatch):
     class Killed(BaseException):
         pass
 
@@ -155,7 +155,7 @@ def test_the_preset_resumes_after_a_kill(program, command, monkeypatch):
         if progress.checkpoint is not None:
             raise Killed
 
-    line = f"{command('+exp=series')} data.size=24 series.frames=4"
+    line = f"+exp=series data.size=24 series.frames=4"
     with monkeypatch.context() as patch, pytest.raises(Killed):
         patch.setattr(ProgressDisplay, "update", update)
         program(line)

@@ -91,7 +91,7 @@ def test_the_jacobian_of_a_series_equals_that_of_plain_autograd(device, either_m
     template = torch.rand(1, 1, 9, 12, dtype=torch.float64, device=device)
     space = FlowSpace(Layout(lt.Grid.of_image((9, 12)), (5, 4), (5, 5), 1, 0.3, 2), lt.Regularizer(), True, template)
     sizes = template.new_tensor([1, 0.5])
-    motion = LowRank.about(torch.randn(2, 2).to(template), [0, 2], np.arange(3.0), None, sizes)
+    motion = LowRank.about(torch.randn(2, 1).to(template), [0, 2], np.arange(3.0), None, sizes)
     operators = [angles and lt.Projector(lt.ParallelBeam(angles, 14), (9, 12)) for angles in ([10, 80], None, [45])]
     terms = [Intensity.of(template), Saturation()]
     fast, plain = (Model(space, motion, template, lt.Transport(), operators, terms, plain) for plain in (False, True))

@@ -166,7 +166,7 @@ def test_the_compiled_cg_takes_the_same_steps(build, distance, history, scan, mo
 
 @pytest.mark.parametrize(
     ("shape", "options"),
-    [((48, 48), {}), ((32, 32), {"pde": "continuity", "distance": "ssd"}), ((8, 10, 10), {"weight": 300})],
+    [((64, 64), {}), ((32, 32), {"pde": "continuity", "distance": "ssd"}), ((12, 16, 16), {"weight": 300})],
     ids=str,
 )
 def test_a_whole_solve_does_not_depend_on_the_kernel(shape, options, scan):

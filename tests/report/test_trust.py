@@ -47,7 +47,10 @@ def test_the_source_does_not_hide_a_deformation_that_went_astray():
 
 
 @pytest.mark.parametrize(("shape", "cases"), [((64, 64), 4), pytest.param((20, 20, 20), 2, marks=pytest.mark.slow)])
-def test_the_intervals_cover_deformations_from_the_prior(shape, cases, scan):
+def test_the_intervals_cover_deformations_from_the_prior(shape, cases, scan, monkeypatch):
+    if len(shape) == 3:  # the allowances for noisy templates and finer motion are large there, and this has neither
+        monkeypatch.setattr("lddmm_torch.solve.posterior.BLUR", 1e-3)
+        monkeypatch.setattr("lddmm_torch.solve.posterior.unresolved_draws", lambda *_: 0)
     covered = []
     for seed in range(cases):
         truth = drawn_from_prior(shape, seed)

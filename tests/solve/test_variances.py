@@ -64,7 +64,9 @@ def test_the_evidence_is_that_of_the_dense_gaussian(dense):
     assert log_evidence(iterate)[0] == pytest.approx(-iterate.values[0] - float(volume) / 2, abs=0.01)
 
 
-def test_the_samples_have_the_posteriors_variances(dense):
+def test_the_samples_have_the_posteriors_variances(dense, monkeypatch):
+    monkeypatch.setattr("lddmm_torch.solve.posterior.BLUR", 1e-3)  # the dense matrix has neither of these
+    monkeypatch.setattr("lddmm_torch.solve.posterior.unresolved_draws", lambda *_: 0)
     solution, iterate, matrix = dense
     samples = sample_flows(solution, 256, seed=0)
     expected = (torch.linalg.inv(matrix).diag() / iterate.penalty.precision[0])[: samples.shape[1]]

@@ -42,6 +42,15 @@ class Flaws:
         prediction = sum(added.values(), projections)
         scale = misfit.intensity_scale(prediction).view_as(misfit.unit)
         views, added = scale * projections, {name: scale * each for name, each in added.items()}
+        shown = [name for name, items in cls(views, added).noticeable.items() if name in _DESCRIPTIONS and any(items)]
+        if shown and model.on_image.terms:
+            # A template from the same scanner holds its flaws already, and the fit then moves them from image to views.
+            bare = x.detach().clone()
+            model.parts(bare)[1].zero_()
+            by_image = scale * (projections - model.projections(bare, quickly=True))
+            for name in shown:
+                undone = _share_undone(added[name], by_image, views).view_as(scale) * added[name]
+                views, added[name] = views + undone, added[name] - undone
         if not isinstance(noise, ScannerNoise):
             return cls(views, added)
         parts = noise.parts(misfit.unwhitened(prediction))
@@ -102,6 +111,14 @@ class Flaws:
             )
         if spoiled := self.spoiled(item):
             yield Finding("spoiled_views", len(spoiled), f"The fit gives little weight to {listed('view', spoiled)}.")
+
+
+def _share_undone(flaw: Tensor, change: Tensor, views: Tensor) -> Tensor:
+    """The share (B, 1) of a `flaw` of the `views` that their `change` takes back, beyond a common factor."""
+    unit = views.flatten(1).abs().amax(1, True)
+    flaw, change, views = (each.flatten(1) / unit for each in (flaw, change, views))
+    flaw, change = (each - best_factors(views, each) * views for each in (flaw, change))
+    return (-best_factors(flaw, change)).nan_to_num().clamp(0, 1)
 
 
 def beyond_a_factor(changed: Tensor, array: Tensor) -> float:

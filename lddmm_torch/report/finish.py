@@ -53,7 +53,7 @@ def results_of(
         projections = measure(model.operators[0], sum(added.values(), solved), grid.ndim) if added else shown
         flaws = Flaws.of(problem, x, projections)
     plain = flaws.taken_from(corrected.fitted()).misfit()
-    scales, misfits = plain.intensity_scale(shown), [plain.relative(v.detach()).tolist() for v in (shown, projections)]
+    scales, misfits = plain.intensity_scale(shown), [plain.relative(v.detach()).tolist() for v in (shown, flaws.views)]
     geometry = corrector.geometry
     errors = geometry.errors(model.unknowns.split(x)["geometry"][:, None])[:, 0].detach() if geometry else None
     vectors = geometry.vectors(errors) if geometry and errors is not None else None

@@ -13,7 +13,7 @@ from lddmm_torch.api import inputs
 from lddmm_torch.deformation import Grid, Transport
 from lddmm_torch.deformation.warp import resolve_pde
 from lddmm_torch.model.corrections import Corrections
-from lddmm_torch.model.repeats import merged
+from lddmm_torch.model.repeats import without_repeats
 from lddmm_torch.model.task import Task
 from lddmm_torch.solve.discretization import SMALL_VOLUME
 from lddmm_torch.tensors import ArrayLike, to_tensor
@@ -137,7 +137,7 @@ def task_of(template: Tensor, frames: Sequence[Views], pde: str, corrections: Co
     task = Task(
         template[None, None], data, weights, operator, grid, resolve_pde(pde), corrections=corrections, frames=counts
     )
-    return merged(task) if corrections.noise else task
+    return without_repeats(task) if corrections.noise else task
 
 
 def _joined(projectors: Sequence[Projector]) -> Projector:

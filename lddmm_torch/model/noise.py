@@ -96,7 +96,8 @@ class Noise:
 
     def _fed(self, residual: Tensor) -> Self:
         """With the white noise that `residual` holds beyond this model's. A coarser level hid it under its floor."""
-        typical = (self._modes(residual).square() / self._total).median(1, True)[0] / MEDIAN_SQUARE
+        squares = self._modes(residual).square() / self._total
+        typical = squares.where(squares > 0, math.nan).nanmedian(1, True)[0].nan_to_num() / MEDIAN_SQUARE
         levels = self.variances.levels.clone()
         levels[:, :1] += (typical - 1).clamp(min=0) * self._total.median(1, True)[0]
         return replace(self, variances=replace(self.variances, levels=levels))

@@ -29,6 +29,18 @@ def merged(task: Task) -> Task:
     return replace(task, data=sums / weights.where(weights > 0, 1), weights=weights)
 
 
+def without_repeats(task: Task) -> Task:
+    """`merged` for one item, less the views that this has left without weight."""
+    joined = merged(task)
+    if joined is task or joined.weights is None or not isinstance(task.operator, Projector):
+        return task
+    stays = np.diagonal(_repeats(task.operator, task.spans)[0]) > 0
+    views = np.flatnonzero(stays).tolist()
+    frames = tuple(int(stays[span].sum()) for span in task.spans) if task.frames else ()
+    data, weights, operator = joined.data[:, :, views], joined.weights[:, :, views], task.operator._take_views(views)
+    return replace(task, data=data, weights=weights, operator=operator, frames=frames)
+
+
 def _repeats(projector: Projector, spans: list[slice]) -> np.ndarray:
     """(2, views, views): 1 where a column's view first occurs in a row's, as it is or mirrored, within its frame."""
     geometry = projector.geometry

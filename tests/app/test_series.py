@@ -155,7 +155,7 @@ def test_the_preset_resumes_after_a_kill(program, monkeypatch):
         if progress.checkpoint is not None:
             raise Killed
 
-    line = f"+exp=series data.size=24 series.frames=4"
+    line = "+exp=series data.size=24 series.frames=4"
     with monkeypatch.context() as patch, pytest.raises(Killed):
         patch.setattr(ProgressDisplay, "update", update)
         program(line)

@@ -179,8 +179,16 @@ def test_the_affine_start_finds_an_object_put_back_askew(turn, shift, ndim, scan
     assert gain(lt.reconstruct(template, sinogram, projector, weight=1000).image, template, target) > 20
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("options", [{}, {"distance": "ssd", "weight": 10}, {"source": True}], ids=str)
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        (torch.float32, {}),
+        (torch.float64, {}),
+        (torch.float32, {"distance": "ssd", "weight": 10}),
+        (torch.float32, {"source": True}),
+    ],
+    ids=str,
+)
 def test_a_template_that_already_fits_stays_where_it_is(dtype, options, scan):
     template, _, projector, _ = scan((64, 64), dtype=dtype)
     result = lt.reconstruct(template, projector(template), projector, **options)

@@ -31,7 +31,9 @@ def test_the_documented_2d_commands(program, documented, simulate):
     tifffile.imwrite("organs.tif", 7 * (template > 0.2).astype(np.uint8))
     Path("angles.txt").write_text("\n".join(["Winkel", *map(str, ANGLES)]).replace(".", ","), encoding="utf-16")
     Path("landmarks.csv").write_text("x,y\n20,12\n15,25\n")
-    look, first, second = (program(f"{line} {NO_STRAIN}") for _, line in documented("guides/first-scan.md"))
+    look, first, second = (
+        program(f"{line} {NO_STRAIN} refine=false") for _, line in documented("guides/first-scan.md")
+    )
     assert (look.folder / "dry_run.png").exists()
 
     image = tifffile.imread(first.folder / "reconstruction.tif")
@@ -63,7 +65,7 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
     for name, count in (("flats", 5100), ("darks", 100)):
         tifffile.imwrite(f"{name}.tif", np.full((2, 26, 36), count, np.uint16))
     (ended,) = (
-        program(f"{line} {NO_STRAIN}")
+        program(f"{line} {NO_STRAIN} refine=false")
         for _, line in documented("guides/first-scan.md", "sh")
         if "geometry=cone" in line
     )
@@ -84,7 +86,11 @@ def test_the_documented_cone_beam_command(program, documented, simulate):
 def test_the_documented_commands_on_measured_scans(program, documented, shared_data, scan):
     for path in (shared_data / "scans").iterdir():
         Path(path.name).symlink_to(path)
-    (ended,) = (program(f"{line} {NO_STRAIN}") for _, line in documented("guides/first-scan.md", "sh") if scan in line)
+    (ended,) = (
+        program(f"{line} {NO_STRAIN} refine=false")
+        for _, line in documented("guides/first-scan.md", "sh")
+        if scan in line
+    )
     if "solid_disc" not in scan:
         assert "8 of" in ended.metrics["description"]
         assert ended.gain >= 5

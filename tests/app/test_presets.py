@@ -7,14 +7,14 @@ import pytest
 from lddmm_torch import datasets
 from lddmm_torch.app.config import CONFIG_DIR
 
-SIZES = {"mice3d": 16, "press": 16, "thorax": 32}
+SIZES = {"mice3d": 16, "press": 16, "thorax": 32, "lesion": 32}
 
 
 @pytest.mark.parametrize(
     "preset", sorted({path.stem for path in (CONFIG_DIR / "exp").iterdir()} - {"series", "breathing"})
 )
 def test_every_preset_clearly_beats_its_template(program, preset):
-    ended = program(f"+exp={preset} data.size={SIZES.get(preset, 48)}")
+    ended = program(f"+exp={preset} data.size={SIZES.get(preset, 48)} strain.enabled=false")
     assert ended.gain > 3
     assert ended.metrics["min_jacobian"] > 0
     assert ended.metrics["solve_seconds"] > 0

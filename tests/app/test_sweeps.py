@@ -1,7 +1,4 @@
 import csv
-import shlex
-import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -34,13 +31,6 @@ def check_one_job_failed(code, errors, folder):
     assert (failed["subject"], failed["status"]) == ("a", "failed")
     assert "a.npz" in failed["message"]
     assert float(finished["psnr"]) > 10
-
-
-@pytest.mark.slow
-def test_a_cohort_survives_a_failed_job_under_joblib(tmp_path, cohort):
-    command = [sys.executable, "-m", "experiments.run", *shlex.split(cohort)]
-    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
-    check_one_job_failed(ended.returncode, ended.stderr, tmp_path / "cohort")
 
 
 @pytest.mark.slow

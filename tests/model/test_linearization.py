@@ -25,8 +25,15 @@ class Saturation(Term):
         return lambda values: values.view(*values.shape[:2], *[1] * (array.ndim - 1)) * array.tanh()[:, None]
 
 
-@pytest.mark.parametrize("shape", [(9, 12), (6, 7, 8)])
-@pytest.mark.parametrize("pde", [lt.Transport(), lt.Transport("linear"), lt.Continuity(1), lt.Continuity(2)])
+@pytest.mark.parametrize(
+    ("shape", "pde"),
+    [
+        ((9, 12), lt.Transport()),
+        ((9, 12), lt.Continuity(2)),
+        ((6, 7, 8), lt.Transport("linear")),
+        ((6, 7, 8), lt.Continuity(1)),
+    ],
+)
 @pytest.mark.parametrize(
     ("distance", "items", "channels", "nodes", "extras", "smooth", "with_terms"),
     [

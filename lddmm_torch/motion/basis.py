@@ -34,15 +34,6 @@ class CosineBasis:
         space = [matrix.T * spacing for matrix, spacing in zip(self.space, self.grid.spacing, strict=True)]
         return apply_per_axis([self.time.T * self._quadrature, None, *space], velocity)
 
-    def waves_on(self, other: Grid, like: Tensor) -> list[Tensor]:
-        """The spatial modes at the centers of an `other` grid within this box, as one matrix for each axis."""
-        waves = []
-        for axis, (size, low, side) in enumerate(zip(self.grid.shape, self.grid.lower, self.grid.extent, strict=True)):
-            places = other.lower[axis] + (np.arange(other.shape[axis]) + 0.5) * other.spacing[axis]
-            modes = np.arange(size)
-            waves.append(np.cos(np.pi / side * np.outer(places - low, modes)) * np.sqrt(np.where(modes, 2, 1) / side))
-        return [from_host(each, like) for each in waves]
-
 
 @constant
 def _waves(size: int, side: float, like: Tensor) -> Tensor:

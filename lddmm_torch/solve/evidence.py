@@ -148,6 +148,6 @@ def log_evidence(iterate: Iterate) -> list[float]:
     assert noise is not None
     pulls = iterate.noise_pulls(min(RANGE, *iterate.residual.shape[1:], iterate.point.shape[1]), seed=0) * deviations
     basis = torch.linalg.qr(pulls.mT.cpu())[0].mT.to(pulls)  # MPS has no QR
-    gains = torch.linalg.svdvals(iterate.in_stacks(iterate.jacobian().apply, basis * deviations).cpu())
+    gains = torch.linalg.svdvals(iterate.in_stacks(iterate.jacobian().apply, basis * deviations).mT.cpu())
     volumes = gains.square().log1p().sum(1) + noise.log_determinant().cpu()
     return [-value - volume / 2 for value, volume in zip(iterate.values, volumes.tolist(), strict=True)]

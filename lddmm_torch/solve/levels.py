@@ -30,6 +30,7 @@ SETTLED = 0.07  # a level ends when a round gains less log-probability than this
 NOISE_SETTLED = 0.005  # and the noise's variances less than this for each measurement
 OWN_PRIOR_SHARE = 0.2  # of the measurements
 START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
+FLAWED = 0.06  # the misfit that an imperfect template commonly leaves
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
 STIFFENING = 0.5  # the factor on the motion's variances in each round that ends in a fold
@@ -68,8 +69,7 @@ class Solver:
             start = self._source_first(start)
         state = start or self._first_state()
         if start is None and self.wanted is None:
-            self._enter(0, state := self._likelier_start(state))
-            self._end_level()
+            state = self._likelier_start(state)
         elif state.noise is not None and 0 <= state.level < last:
             self._enter(state.level, state)  # the next level's corrections come from this one's fit
         state = replace(state, noise=state.noise or task.first_noise(automatic=self.wanted is None))
@@ -132,24 +132,28 @@ class Solver:
         return replace(state, weights=None, levels=None)
 
     def _likelier_start(self, rigid: State) -> State:
-        """Solve the coarsest level from rest, and from the paper's fit after `rigid`, and keep the likelier.
+        """The paper's fit after `rigid` on the coarsest level, only until its misfit is one that flaws might leave.
 
-        From the first, a large motion can pass for a change of the image. From the second, a change of the image may
-        already have been imitated by squeezing it away.
+        If the first, stiff step does not get there, a change of the image may have been imitated by squeezing it
+        away. From rest, a large motion can pass for such a change. So the level is then solved from both, and the
+        likelier stays.
         """
-        task, count, level = self.corrector.task, len(self.statuses), self.layouts[:1]
-        task = replace(task, terms=self.corrector.measured.terms, corrections=replace(task.corrections, cut_ends=False))
-        task = task.passing(level[0].image.shape)
-        papers = replace(task, corrections=Corrections.only(), terms=(), noise=None)
-        solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * count)
-        bent = solver.run(replace(rigid, weights=[FIRST_WEIGHT * self.unit] * count)).state
-        both = {name: torch.cat([torch.zeros_like(values), values]) for name, values in bent.blocks.items()}
-        solver = Solver(task[[*range(count)] * 2], level, START_SOLVER)
-        state = solver.run(State(-1, bent.space, both)).state
-        evidence = log_evidence(solver.iterate)
-        winners = [item + count * (evidence[item + count] > evidence[item]) for item in range(count)]
-        self.histories = [solver.histories[winner] for winner in winners]
-        return state[winners]
+        task, level, stiff = self.corrector.task, self.layouts[:1], FIRST_WEIGHT * self.unit
+        papers = replace(task, corrections=Corrections.only(), terms=(), noise=None).coarsened(level[0].image.shape)
+        solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * len(task), _has_arrived)
+        bent = solver.run(replace(rigid, weights=[stiff] * len(task)))
+        blocks = dict(bent.state.blocks)
+        if far := [item for item, steps in enumerate(bent.histories) if any(step.misfit >= FLAWED for step in steps)]:
+            task = replace(task, terms=self.corrector.measured.terms)
+            task = replace(task, corrections=replace(task.corrections, cut_ends=False)).passing(level[0].image.shape)
+            both = {name: torch.cat([torch.zeros_like(values[far]), values[far]]) for name, values in blocks.items()}
+            solver = Solver(task[far * 2], level, START_SOLVER)
+            found = solver.run(State(-1, rigid.space, both)).state.blocks
+            evidence = log_evidence(solver.iterate)
+            winners = [k + len(far) * (evidence[k + len(far)] > evidence[k]) for k in range(len(far))]
+            for name, values in found.items():
+                blocks.setdefault(name, values.new_zeros(len(task), *values.shape[1:]))[far] = values[winners]
+        return State(-1, rigid.space, blocks)
 
     def _enter(self, level: int, state: State) -> None:
         layout, earlier = self.layouts[level], vars(self).pop("iterate", None)
@@ -284,3 +288,7 @@ class Solver:
         if stopped := self.listener is not None and self.listener(item, step, self, level_ends):
             self.statuses[item] = Status.INTERRUPTED
         return stopped
+
+
+def _has_arrived(item: int, step: Step, solver: Solver, level_ends: bool) -> bool:
+    return step.misfit < FLAWED

@@ -2,9 +2,11 @@
 
 import math
 import statistics
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -166,16 +168,20 @@ class Task:
         grid = self.grid.with_shape(shape)
         return replace(self, template=template, data=data, weights=weights, operator=operator, grid=grid, kept=kept)
 
-    def passing(self, shape: tuple[int, ...]) -> "Task":
-        """The same for a level on the way to a finer one, which should not fit its own discretisation error."""
+    def passing(self, shape: tuple[int, ...], views: Callable[["Task"], Tensor] = attrgetter("unmoved")) -> "Task":
+        """The same for a level on the way to a finer one, which should not fit its own discretisation error.
+
+        So the data get that error too, as the `views` of the template on both grids show it. What a further motion
+        changes of it counts as noise, except in a series, whose frames would all drown in it.
+        """
         if shape == self.grid.shape:
             return self
-        coarse = self.coarsened(shape)
-        exact = binned(self.unmoved, self.weights if self.frames else None, coarse.data.shape[2:])[0]
-        if self.frames:  # that error is alike in all frames, and would pass for a motion that they share
-            scale = self.misfit().intensity_scale(self.unmoved)
-            return replace(coarse, data=coarse.data + scale * (coarse.unmoved - exact))
-        return replace(coarse, coarse_error=Misfit(exact, None, SSD()).relative(coarse.unmoved).square()[:, None])
+        coarse, fine = self.coarsened(shape), views(self)
+        exact = binned(fine, self.weights, coarse.data.shape[2:])[0]
+        errors = views(coarse) - exact
+        scale = self.misfit().intensity_scale(fine).view(-1, *[1] * (fine.ndim - 1))
+        share = None if self.frames else Misfit(exact, None, SSD()).relative(exact + errors).square()[:, None]
+        return replace(coarse, data=coarse.data + scale * errors, coarse_error=share)
 
     def misfit(self) -> Misfit:
         return Misfit(self.data, self.weights, self.distance, self.kept)

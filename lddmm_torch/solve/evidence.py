@@ -21,7 +21,7 @@ from lddmm_torch.tensors import random_signs
 SIMULATIONS = 2
 MANY_MEASUREMENTS = 1024  # from here on, one simulated scan is sample enough
 MOST_CG_STEPS = 24  # in a round; what they leave, the next round takes up
-CG_SETTLED, CG_SETTLED_ALONE = 0.04, 0.008  # gains of log-probability for each freedom; the second for the data alone
+CG_SETTLED, CG_SETTLED_ALONE = 0.1, 0.008  # gains of log-probability for each freedom; the second for the data alone
 MEASUREMENTS_PER_FREEDOM = 100  # the noise model has its freedoms too
 SIMULATED_PIXELS = 2**20  # a larger level adds no modes to the motion, and keeps the variances of the level before
 # A value that physics rules out counts as this share of itself. At 0 its variance would fall faster than a few CG steps

@@ -23,11 +23,11 @@ from lddmm_torch.solve.corrector import Corrector
 from lddmm_torch.solve.evidence import Simulations, log_evidence, recycler_for, take_round, updated_variances
 from lddmm_torch.solve.folding import SHARP_STRAIN, strains
 from lddmm_torch.solve.schedule import FIRST_WEIGHT, next_weight, solver_for
-from lddmm_torch.solve.solution import Solution, State, Step, enter, iterate_at
+from lddmm_torch.solve.solution import Solution, State, Step, enter, iterate_at, passing
 from lddmm_torch.tensors import column, from_host
 
-SETTLED = 0.07  # a level ends when a round gains less log-probability than this for each freedom,
-NOISE_SETTLED = 0.005  # and the noise's variances less than this for each measurement
+SETTLED = 0.15  # a level ends when a round gains less log-probability than this for each freedom,
+NOISE_SETTLED = 0.02  # and the noise's variances less than this for each measurement
 OWN_PRIOR_SHARE = 0.2  # of the measurements
 START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
 FLAWED = 0.06  # the misfit that an imperfect template commonly leaves
@@ -67,10 +67,8 @@ class Solver:
         task, last = self.corrector.task, len(self.layouts) - 1
         if task.source and self.wanted is None and (start is None or start.level < last):
             start = self._source_first(start)
-        state = start or self._first_state()
-        if start is None and self.wanted is None:
-            state = self._likelier_start(state)
-        elif state.noise is not None and 0 <= state.level < last:
+        state = start or (self._likelier_start() if self.wanted is None else self._first_state())
+        if state.noise is not None and 0 <= state.level < last:
             self._enter(state.level, state)  # the next level's corrections come from this one's fit
         state = replace(state, noise=state.noise or task.first_noise(automatic=self.wanted is None))
         for level in range(min(state.level + 1, last), last + 1):
@@ -131,29 +129,28 @@ class Solver:
         self.wanted = None
         return replace(state, weights=None, levels=None)
 
-    def _likelier_start(self, rigid: State) -> State:
-        """The paper's fit after `rigid` on the coarsest level, only until its misfit is one that flaws might leave.
+    def _likelier_start(self) -> State:
+        """The paper's fit on the coarsest level, only until its misfit is one that flaws might leave.
 
-        If the first, stiff step does not get there, a change of the image may have been imitated by squeezing it
-        away. From rest, a large motion can pass for such a change. So the level is then solved from both, and the
-        likelier stays.
+        If its first, stiff step does not get there, it may go on to imitate a change of the image by squeezing it away.
+        From rest, a large motion can pass for such a change. So the level is then solved from both, and the likelier
+        stays.
         """
-        task, level, stiff = self.corrector.task, self.layouts[:1], FIRST_WEIGHT * self.unit
-        papers = replace(task, corrections=Corrections.only(), terms=(), noise=None).coarsened(level[0].image.shape)
-        solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * len(task), _has_arrived)
-        bent = solver.run(replace(rigid, weights=[stiff] * len(task)))
-        blocks = dict(bent.state.blocks)
-        if far := [item for item, steps in enumerate(bent.histories) if any(step.misfit >= FLAWED for step in steps)]:
+        task, level = self.corrector.task, self.layouts[:1]
+        papers = replace(task, corrections=Corrections.only(), terms=(), noise=None).passing(level[0].image.shape)
+        weights = [START_WEIGHT * self.unit] * len(task)
+        bent = Solver(papers, level, START_SOLVER, weights, lambda _, step, *__: step.misfit <= FLAWED).run()
+        blocks, space = dict(bent.state.blocks), bent.state.space
+        if far := [item for item, steps in enumerate(bent.histories) if any(step.misfit > FLAWED for step in steps)]:
             task = replace(task, terms=self.corrector.measured.terms)
-            task = replace(task, corrections=replace(task.corrections, cut_ends=False)).passing(level[0].image.shape)
-            both = {name: torch.cat([torch.zeros_like(values[far]), values[far]]) for name, values in blocks.items()}
-            solver = Solver(task[far * 2], level, START_SOLVER)
-            found = solver.run(State(-1, rigid.space, both)).state.blocks
-            evidence = log_evidence(solver.iterate)
+            task = replace(task, corrections=replace(task.corrections, cut_ends=False))[far * 2]
+            both = State(-1, space, {n: torch.cat([0 * values[far], values[far]]) for n, values in blocks.items()})
+            solver = Solver(passing(task, level[0], both), level, START_SOLVER)
+            found, evidence = solver.run(both).state.blocks, log_evidence(solver.iterate)
             winners = [k + len(far) * (evidence[k + len(far)] > evidence[k]) for k in range(len(far))]
             for name, values in found.items():
-                blocks.setdefault(name, values.new_zeros(len(task), *values.shape[1:]))[far] = values[winners]
-        return State(-1, rigid.space, blocks)
+                blocks.setdefault(name, values.new_zeros(len(papers), *values.shape[1:]))[far] = values[winners]
+        return State(-1, space, blocks)
 
     def _enter(self, level: int, state: State) -> None:
         layout, earlier = self.layouts[level], vars(self).pop("iterate", None)
@@ -163,7 +160,7 @@ class Solver:
         del earlier  # it may hold gigabytes
         self.corrector.count_particles(layout, state)
         self.level, self.weights = level, list(state.weights) if state.weights else None
-        task = self.corrector.task if state.noise is None else self.corrector.task.passing(layout.image.shape)
+        task = self.corrector.task if state.noise is None else passing(self.corrector.task, layout, state)
         self.iterate, self.variances = enter(task, layout, state)
         if level == len(self.layouts) - 1 and state.level >= 0 and any(worse := self._worse_than_rest()):
             x = self.iterate.point * (1 - column(worse, self.iterate.point))
@@ -288,7 +285,3 @@ class Solver:
         if stopped := self.listener is not None and self.listener(item, step, self, level_ends):
             self.statuses[item] = Status.INTERRUPTED
         return stopped
-
-
-def _has_arrived(item: int, step: Step, solver: Solver, level_ends: bool) -> bool:
-    return step.misfit < FLAWED

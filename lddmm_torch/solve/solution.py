@@ -70,6 +70,17 @@ def carried(blocks: Mapping[str, Tensor], space: FlowSpace, model: Model) -> Ten
     return model.unknowns.join(model.space.carried(blocks, space) | terms)
 
 
+def passing(task: Task, layout: Layout, state: State) -> Task:
+    """`Task.passing` for the motion of `state`. The frames of a series are too many to move for that."""
+
+    def views(own: Task) -> Tensor:
+        space = FlowSpace(replace(layout, image=own.grid), own.regularizer, own.affine, own.template)
+        model = Model(space, own.motion, own.template, own.pde, [own.operator], plain=own.plain)
+        return model(carried(state.blocks, state.space, model), quickly=True)
+
+    return task.passing(layout.image.shape) if task.frames else task.passing(layout.image.shape, views)
+
+
 def variances_of(model: Model, x: Tensor, levels: Tensor | None) -> Variances:
     """Those of all unknowns. Without `levels` they start from the spectra, or from as much more as x shows."""
     spectra = model.motion.spectra(model.space) | {t.name: t.spectra(x) for t in model.terms}

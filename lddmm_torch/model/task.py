@@ -180,8 +180,8 @@ class Task:
         exact = binned(fine, self.weights, coarse.data.shape[2:])[0]
         errors = views(coarse) - exact
         scale = self.misfit().intensity_scale(fine).view(-1, *[1] * (fine.ndim - 1))
-        share = None if self.frames else Misfit(exact, None, SSD()).relative(exact + errors).square()[:, None]
-        return replace(coarse, data=coarse.data + scale * errors, coarse_error=share)
+        share = Misfit(exact, coarse.weights, SSD()).relative(exact + errors).square()[:, None]
+        return replace(coarse, data=coarse.data + scale * errors, coarse_error=None if self.frames else share)
 
     def misfit(self) -> Misfit:
         return Misfit(self.data, self.weights, self.distance, self.kept)

@@ -149,6 +149,10 @@ class Task:
             return ScannerNoise(smooth=parts[0], exposure=parts[1], couch=parts[2])
         return Noise() if automatic or self.all_terms() else None
 
+    def papers(self) -> "Task":
+        """The same data in the paper's model, which has nothing but motion and white noise."""
+        return replace(self, corrections=Corrections.only(), terms=(), noise=None, source=False)
+
     def coarsened(self, shape: tuple[int, ...]) -> "Task":
         """The same on a grid of `shape`, with the detector binned to suit it."""
         return self if shape == self.grid.shape else self._on(shape)

@@ -1,6 +1,7 @@
 """The priors about one object that are tried, and in which order."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -25,7 +26,7 @@ THOROUGH_VOXELS = 2**18  # up to this size, every prior is tried, and gets a sea
 MANY_VOXELS = 2**20  # beyond these, further priors cost minutes
 AFRESH_FITS = 6  # for a prior whose image lies far from the start
 ENOUGH_RAYS = 0.25  # of those through the best-seen voxel
-PROMISING = 1.2  # of the least error: below it, the rigid template gets a search for its weight
+PROMISING = 1.2  # of the least error: below it, another guide gets a search for its weight
 CLEARLY_BETTER = 0.85  # an assumption is dropped if that cuts the held-out error to this share
 
 HEADROOM = 0.02  # of the envelope, for errors in it
@@ -37,10 +38,13 @@ BLIND_TOLERANCE = 1.5  # times the least error: the ceiling is dropped if it doe
 WALL_VOXELS, WALL_LOSS = 3, 0.5  # a wall is whole if, to this depth, it loses under half the share that the object does
 
 
-def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, blind: bool) -> Tensor:
+def best_image(
+    lines: Measurements, edges: Edges, guides: Tensor, template: Tensor, blind: bool, rivals: Sequence[Tensor]
+) -> Tensor:
     """Try each prior on all splits at once, and blend the images (1, *shape). All are in the unit of `lines`.
 
-    `guides` (1 + splits, 1, *shape) are the deformed templates. `blind` says that an arc of views is missing.
+    `guides` (1 + splits, 1, *shape) are the deformed templates, and `rivals` others like them. `blind` says that an
+    arc of views is missing.
     """
     floor = None if is_signed(template) else guides.new_zeros(())
     if template.numel() > MANY_VOXELS and not blind:
@@ -48,7 +52,8 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     rigid = template
     if lines.imaging.views:
         rigid, sure = posed(template, lines, edges.spacing)
-        guides = torch.lerp(sure, guides, _seen(lines, template))
+        seen = _seen(lines, template)
+        guides, *rivals = (torch.lerp(sure, each, seen) for each in (guides, *rivals))
     deformed, rigid = guides, rigid.expand_as(guides)
     moves = MOST_MOVES if template.numel() <= THOROUGH_VOXELS else 0
     search, best = _settle_assumptions(lines, edges, guides, floor)
@@ -56,12 +61,13 @@ def best_image(lines: Measurements, edges: Edges, guides: Tensor, template: Tens
     weight = min(best.weight, UNGUIDED_WEIGHT * lines.noise)
     search.follow(PLAIN, torch.zeros_like(guides), replace(best, weight=weight), moves, AFRESH_FITS)
 
-    # The deformation may be wrong, so the template gets a try of its own.
+    # The deformation may be wrong, so each rival gets a try of its own, and so does the template.
     search.start(template.expand_as(guides), weight)
-    trial = search.follow(ADAPTED, rigid, search.start(rigid, max(best.weight / RATIO, weight)), 0, AFRESH_FITS)
-    if trial.error < PROMISING * best.error:
-        trial = search.follow(ADAPTED, rigid, trial, moves, NEXT_FITS) if moves else trial
-        guides, best = (rigid, trial) if trial.error < best.error else (guides, best)
+    for rival in *rivals, rigid:
+        trial = search.follow(ADAPTED, rival, search.start(rival, max(best.weight / RATIO, weight)), 0, AFRESH_FITS)
+        if trial.error < PROMISING * best.error:
+            trial = search.follow(ADAPTED, rival, trial, moves, NEXT_FITS) if moves else trial
+            guides, best = (rival, trial) if trial.error < best.error else (guides, best)
     del trial
     search.follow(WITH_TV, guides, best, moves)
     search.follow(EXACT, guides, best, moves)

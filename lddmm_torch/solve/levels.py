@@ -7,7 +7,6 @@ from functools import partial
 
 import torch
 
-from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.misfit import DATA_FACTOR
 from lddmm_torch.model.operators import measure
 from lddmm_torch.model.problem import Iterate, Problem
@@ -137,8 +136,7 @@ class Solver:
         stays.
         """
         task, level = self.corrector.task, self.layouts[:1]
-        papers = replace(task, corrections=Corrections.only(), terms=(), noise=None).passing(level[0].image.shape)
-        weights = [START_WEIGHT * self.unit] * len(task)
+        papers, weights = task.papers().passing(level[0].image.shape), [START_WEIGHT * self.unit] * len(task)
         bent = Solver(papers, level, START_SOLVER, weights, lambda _, step, *__: step.misfit <= FLAWED).run()
         blocks, space = dict(bent.state.blocks), bent.state.space
         if far := [item for item, steps in enumerate(bent.histories) if any(step.misfit > FLAWED for step in steps)]:

@@ -33,12 +33,15 @@ def resize(array: Tensor, shape: Sequence[int]) -> Tensor:
 
 def blur(array: Tensor, widths: Sequence[float]) -> Tensor:
     """By a Gaussian with these deviations in pixels along the last axes."""
-    matrices: list[Tensor | None] = []
-    for size, width in zip(array.shape[-len(widths) :], widths, strict=True):
-        index = torch.arange(size, dtype=array.dtype, device=array.device)
-        exponent = ((index[:, None] - index) / width).square() / 2
-        matrices.append((-exponent).softmax(1) * (exponent < 12))
-    return apply_per_axis(matrices, array)
+    sizes = zip(array.shape[-len(widths) :], widths, strict=True)
+    return apply_per_axis([_gaussian(size, width, array) for size, width in sizes], array)
+
+
+@constant
+def _gaussian(size: int, width: float, like: Tensor) -> Tensor:
+    index = torch.arange(size, dtype=like.dtype, device=like.device)
+    exponent = ((index[:, None] - index) / width).square() / 2
+    return (-exponent).softmax(1) * (exponent < 12)
 
 
 @constant

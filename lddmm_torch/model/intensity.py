@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from lddmm_torch.model.terms import Addition, Term
 from lddmm_torch.separable import apply_per_axis, cosines
@@ -45,9 +46,14 @@ class Intensity(Term):
 
     def at(self, array: Tensor) -> Addition:
         rates = column([math.pi * (wave + 0.5) for wave in range(WAVES)], array)
-        waves = ((array.flatten(2) / self.top).clamp(0, 1)[:, :, None] * rates).sin()
-        top = self.top[..., None]
-        return lambda values: (top * values.transpose(1, 2) @ waves).transpose(1, 2).unflatten(3, array.shape[2:])
+        shares = functional.hardtanh(array.flatten(2) / self.top, 0, 1).flatten(0, 1)[:, None]
+        waves, top = torch.bmm(rates.expand(len(shares), -1, -1), shares).sin(), self.top[..., None]
+
+        def add(values: Tensor) -> Tensor:
+            flat = torch.bmm((top * values.transpose(1, 2)).flatten(0, 1), waves)
+            return flat.view(*array.shape[:2], -1, *array.shape[2:]).transpose(1, 2)
+
+        return add
 
     def spectra(self, like: Tensor) -> Tensor:
         return from_host((FIRST_SIZE / (np.arange(WAVES) + 0.5)) ** 2, like).expand(1, *self.shape)
@@ -70,7 +76,7 @@ class Change(Term):
     def at(self, array: Tensor) -> Addition:
         sizes = zip(array.shape[2:], self.shape[1:], strict=True)
         waves = [_waves(size, count, array) for size, count in sizes]
-        within = (self.contrast * (array / (AIR * self.contrast)).tanh())[:, None]
+        within = (self.contrast * (array / (AIR * self.contrast)).tanh()).unsqueeze(1)
         return lambda values: within * apply_per_axis(waves, values)
 
     def spectra(self, like: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lddmm_torch.model.priors import Prior
 from lddmm_torch.motion.unknowns import Unknowns
-from lddmm_torch.optim.linear import Linear, with_transpose
+from lddmm_torch.optim.linear import Linear, pull_back, with_transpose
+from lddmm_torch.tensors import column
 
 Addition = Callable[[Tensor], Tensor]
 
@@ -24,14 +25,14 @@ class Term:
         acts_on: "image" or "views".
         shape: of one item's values.
         prior: takes the place of the Gaussian with the variances of `spectra`.
-        origin: the values at which nothing is added.
+        origin: the values (B, *shape) at which nothing is added, unless those are zeros.
     """
 
     name: ClassVar[str]
     acts_on: ClassVar[Literal["image", "views"]]
     shape: tuple[int, ...]
     prior: Prior | None = None
-    origin: Tensor | float = 0.0
+    origin: Tensor | None = None
 
     def at(self, array: Tensor) -> Addition:
         """The map from stacks of values (B, S, *shape) to what they add (B, S, C, ...) to `array` (B, C, ...)."""
@@ -63,8 +64,7 @@ class Terms(Unknowns):
 
     def additions(self, array: Tensor, x: Tensor) -> dict[str, Tensor]:
         """What each term adds to `array` for the values x (B, size)."""
-        blocks = self.split(x) if self.terms else {}
-        return {t.name: t.at(array)((blocks[t.name] - t.origin)[:, None])[:, 0] for t in self.terms}
+        return self._added([term.at(array) for term in self.terms], x) if self.terms else {}
 
     def __call__(self, array: Tensor, x: Tensor) -> Tensor:
         return sum(self.additions(array, x).values(), array)
@@ -73,12 +73,19 @@ class Terms(Unknowns):
         """The changed array, its slope (B, 1, C, ...) in each entry of the array, and its Jacobian in x."""
         with torch.enable_grad():
             source = array.detach().requires_grad_()
-            changed = self(source, x)
-            (slope,) = torch.autograd.grad(changed.sum(), source)
-        maps = [term.at(array) for term in self.terms]
+            maps = [term.at(source) for term in self.terms]
+            changed = sum(self._added(maps, x).values(), source)
+        (slope,) = pull_back([changed], [source], [column([1], array).expand_as(changed)], keep_graph=False)
 
         def apply(steps: Tensor) -> Tensor:
             first, *others = (add(block) for add, block in zip(maps, self.split(steps).values(), strict=True))
             return sum(others, first).expand(*steps.shape[:2], *array.shape[1:])
 
         return changed.detach(), slope[:, None], with_transpose(apply, x)
+
+    def _added(self, maps: Sequence[Addition], x: Tensor) -> dict[str, Tensor]:
+        each = zip(self.terms, maps, self.split(x[:, None]).values(), strict=True)
+        return {
+            t.name: add(values if t.origin is None else values - t.origin[:, None]).squeeze(1)
+            for t, add, values in each
+        }

@@ -42,11 +42,12 @@ def block_cg(
             earlier, images = past[:, :, : min(count_taken, capacity) * depth]
             # With one pass, single precision loses a little more of the conjugacy at each step, and then diverges.
             for _ in range(2 if count_taken else 0):
-                directions = torch.baddbmm(directions, directions @ images.mT, earlier, alpha=-1)
-            directions, images = pair = _conjugate(directions, hessians(directions), identity)
-            past.narrow(2, count_taken % capacity * depth, depth).copy_(pair)
+                directions = torch.baddbmm(directions, torch.bmm(directions, images.mT), earlier, alpha=-1)
+            images, slots = hessians(directions), past.narrow(2, count_taken % capacity * depth, depth)
+            unit = _conjugator(directions, images, identity)
+            directions, images = torch.bmm(unit, directions, out=slots[0]), torch.bmm(unit, images, out=slots[1])
             count_taken += 1
-            lengths = residual @ directions.mT
+            lengths = torch.bmm(residual, directions.mT)
             x, residual = torch.baddbmm(x, lengths, directions), torch.baddbmm(residual, lengths, images, alpha=-1)
             taken.append((x, directions, images))
             norms.append(lengths)
@@ -63,10 +64,10 @@ def block_cg(
     return ends[0] if count == 1 else torch.stack([ends[item][item] for item in range(count)]), steps
 
 
-def _conjugate(directions: Tensor, images: Tensor, identity: Tensor) -> Tensor:
-    """Combinations (2, B, S, n) of the directions and of their `images` under H, which are orthonormal under H."""
+def _conjugator(directions: Tensor, images: Tensor, identity: Tensor) -> Tensor:
+    """The combinations (B, S, S) of the directions that are orthonormal under H, which takes them to `images`."""
     precision = torch.finfo(directions.dtype)
-    gram = directions @ images.mT
+    gram = torch.bmm(directions, images.mT)
     gram = torch.addcmul(gram.add(identity, alpha=precision.tiny), gram, identity, value=RIDGE * precision.eps)
     unit = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False)
-    return unit.nan_to_num(0, 0, 0) @ torch.stack([directions, images])
+    return unit.nan_to_num(0, 0, 0)

@@ -31,14 +31,20 @@ class Linear:
 
 
 def pull_back(
-    outputs: Sequence[Tensor], sources: Sequence[Tensor], cotangents: Sequence[Tensor], create_graph: bool = False
+    outputs: Sequence[Tensor],
+    sources: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+    create_graph: bool = False,
+    keep_graph: bool = True,
 ) -> tuple[Tensor, ...]:
-    """A backward pass that keeps its graph.
+    """A backward pass.
 
     `torch.autograd.grad` would do, but given cotangents it imports SymPy, which takes longer than a small solve.
     """
     run = torch.autograd.Variable._execution_engine.run_backward
-    return run(tuple(outputs), tuple(cotangents), True, create_graph, tuple(sources), False, accumulate_grad=False)
+    return run(
+        tuple(outputs), tuple(cotangents), keep_graph, create_graph, tuple(sources), False, accumulate_grad=False
+    )
 
 
 def with_transpose(apply: Function, like: Tensor) -> Linear:

@@ -5,11 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lddmm_torch.deformation import Continuity, Transport
+from lddmm_torch.model.operators import measure
+from lddmm_torch.model.problem import Problem
 from lddmm_torch.model.task import Task
 from lddmm_torch.optim.cg import Limits, conjugate_gradient
 from lddmm_torch.optim.linear import pull_back
 from lddmm_torch.optim.quadratic import Request, solve_linear
 from lddmm_torch.precision import full_precision
+from lddmm_torch.solve.differenced import warp_by_differences
 from lddmm_torch.solve.solution import Solution
 from lddmm_torch.tensors import from_host
 
@@ -32,11 +36,21 @@ def _gradient(solution: Solution, task: Task, weights: Tensor | None) -> tuple[T
     with torch.no_grad():
         penalty = solution.iterate().penalty
     # The source's prior is concave in places, where only its convex bound leaves a positive Hessian.
-    value = problem.residual(x.requires_grad_()).square().sum() / 2 + penalty.value(x, convex=task.source).sum()
+    value = _residual(problem, x.requires_grad_()).square().sum() / 2 + penalty.value(x, convex=task.source).sum()
     if weights is not None:
         changes = weights.to(x) / from_host(solution.weights, x) - 1
         value = value + changes @ problem.model.parts(penalty.precision * x.square())[0].sum(1) / 2
     return torch.autograd.grad(value, x, create_graph=True)[0], x
+
+
+def _residual(problem: Problem, x: Tensor) -> Tensor:
+    """A smooth velocity is for exact gradients, and a PDE of the user's may have parameters."""
+    model, layout = problem.model, problem.model.space.layout
+    if layout.smooth or layout.parts is not None or type(model.pde) not in (Transport, Continuity):
+        return problem.residual(x)
+    _, on_image, on_views = model.parts(x)
+    image = model.on_image(warp_by_differences(model.deformation(x), model.template, model.pde), on_image)
+    return problem.misfit.compare(model.on_views(measure(model.operators[0], image, layout.image.ndim), on_views))
 
 
 class _Minimizer(torch.autograd.Function):

@@ -13,7 +13,6 @@ from lddmm_torch.api.single import reconstruct
 from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import FlowSpace, Layout
-from lddmm_torch.optim import GaussNewton
 from lddmm_torch.precision import solver_mode
 from lddmm_torch.report.frames import series_of, series_of_one, shared_motion
 from lddmm_torch.report.progress import Callback, Progress
@@ -25,6 +24,7 @@ from lddmm_torch.solve.key_frames import follow, key_frames, some_frames
 from lddmm_torch.solve.levels import Listener, Solver
 from lddmm_torch.solve.memory import items_at_once
 from lddmm_torch.solve.solution import Solution, Step
+from lddmm_torch.solve.tracking import SERIES_SOLVER
 from lddmm_torch.tensors import ArrayLike, to_tensor
 from lddmm_torch.tomography import Projector
 
@@ -154,7 +154,7 @@ def _solve(
         motion, start = likelier_start(corrected_once(task, space), space, times, signals)
     else:
         motion, start = start_from(*_resumed(initial, task, space), space, times, signals)
-    solver = Solver(replace(task, motion=motion), layouts, GaussNewton(), listener=callback and _listener(callback))
+    solver = Solver(replace(task, motion=motion), layouts, SERIES_SOLVER, listener=callback and _listener(callback))
     solver.corrector.follow_cut_ends(space.deformation(motion.flows(space, start.blocks)))
     if initial is not None:
         solver.histories, start = [list(initial.history)], replace(start, level=initial.level)

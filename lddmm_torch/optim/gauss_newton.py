@@ -67,6 +67,8 @@ class GaussNewton:
     promised little more. `max_iterations` counts the steps for one level and weight. `cg_tolerance` is the share of
     the model's decrease that CG may leave. Close to the minimum, the steps are corrected by BFGS updates, since
     Gauss–Newton alone converges slowly where the residual is not zero.
+
+    Where variances are fitted, `cg_tolerance` also sets how far they and the fit must have settled on each level.
     """
 
     tolerance: float = 2e-3

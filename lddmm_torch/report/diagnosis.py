@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch.model.intensity import Change
 from lddmm_torch.model.misfit import RESIDUAL_FACTOR, Misfit
 from lddmm_torch.model.operators import linearize_operator
 from lddmm_torch.model.task import Task
@@ -107,7 +108,9 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
         yield Diagnosis("unsupported", text)
     if not (task.source or refined):
         warped = model.warped(model.flows(x)[:, 0], quickly=True)
-        yield from _new_structure(clean, model.on_image(warped, model.parts(x)[1]))
+        added = model.on_image.additions(warped, model.parts(x)[1])
+        added.pop(Change.name, None)  # it takes up a part of any spot
+        yield from _new_structure(clean, sum(added.values(), warped))
 
 
 def _new_structure(task: Task, image: Tensor) -> Iterator[Diagnosis]:

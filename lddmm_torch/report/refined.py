@@ -22,8 +22,8 @@ from lddmm_torch.solve.solution import Solution, enter
 
 # A refit starts from the whole fit, and has only to let go of what the missing views held in place.
 REFIT = GaussNewton(tolerance=0.02, max_iterations=3, cg_tolerance=0.1, max_cg_iterations=15)
-# The model may take a sharp local motion for a change of the image. The paper's fit at this weight takes all for motion,
-# and the held-out views judge between them.
+# The model may take a sharp local motion for a change of the image. The paper's fit at this weight takes all for
+# motion, and the held-out views judge between them.
 SUPPLE_WEIGHT = 10.0
 
 

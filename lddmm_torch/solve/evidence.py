@@ -21,7 +21,8 @@ from lddmm_torch.tensors import random_signs
 SIMULATIONS = 2
 MANY_MEASUREMENTS = 1024  # from here on, one simulated scan is sample enough
 MOST_CG_STEPS = 24  # in a round; what they leave, the next round takes up
-CG_SETTLED, CG_SETTLED_ALONE = 0.1, 0.008  # gains of log-probability for each freedom; the second for the data alone
+# Gains of log-probability for each freedom, in units of the tolerance. The second is for the data alone.
+CG_SETTLED, CG_SETTLED_ALONE = 0.2, 0.016
 MEASUREMENTS_PER_FREEDOM = 100  # the noise model has its freedoms too
 SIMULATED_PIXELS = 2**20  # a larger level adds no modes to the motion, and keeps the variances of the level before
 # A value that physics rules out counts as this share of itself. At 0 its variance would fall faster than a few CG steps
@@ -88,11 +89,13 @@ class Round:
     residuals: Tensor
 
 
-def take_round(iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler | None) -> Round:
+def take_round(
+    iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler | None, tolerance: float
+) -> Round:
     jacobian, precision, noise = iterate.jacobian(), iterate.penalty.precision[:, None], iterate.problem.misfit.noise
     assert noise is not None
     share, added = CG_SETTLED_ALONE if simulations.rest else CG_SETTLED, noise.simulated(simulations.noise)
-    negligible = [share * each for each in simulations.freedoms]
+    negligible = [share * tolerance * each for each in simulations.freedoms]
     if simulations.rest:
         gradient = iterate.gradient[:, None]
         steps, counts = block_cg(iterate.hessians, -gradient, iterate.metric, MOST_CG_STEPS, negligible, items)

@@ -16,16 +16,15 @@ from lddmm_torch.model.problem import Iterate
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import FlowSpace
 from lddmm_torch.motion.shared import LowRank, Separate, agreement, leading_curves, pixels_moved, principal_parts
-from lddmm_torch.optim import GaussNewton
 from lddmm_torch.solve.evidence import log_evidence
 from lddmm_torch.solve.levels import Solver
 from lddmm_torch.solve.solution import State
-from lddmm_torch.solve.tracking import track
+from lddmm_torch.solve.tracking import SERIES_SOLVER, track
 
 RANK = 8  # the most fields of a series, with the one that all frames have alike
 REACH = 1.0  # pixels; Gauss–Newton finds a motion of this size from rest
 DORMANT = 1e-4  # the size of a field that has not joined yet
-PASSING = GaussNewton(max_iterations=3)  # enough to take what the present fields explain out of the gradients
+PASSING = replace(SERIES_SOLVER, max_iterations=3)  # enough to take the present fields out of the gradients
 
 
 def start_from(

@@ -25,13 +25,15 @@ from lddmm_torch.solve.schedule import FIRST_WEIGHT, next_weight, solver_for
 from lddmm_torch.solve.solution import Solution, State, Step, enter, iterate_at, passing
 from lddmm_torch.tensors import column, from_host
 
-SETTLED = 0.15  # a level ends when a round gains less log-probability than this for each freedom,
-NOISE_SETTLED = 0.02  # and the noise's variances less than this for each measurement
+# Gains of log-probability, in units of the solver's `cg_tolerance`. A level ends when a round gains less than the first
+# for each freedom, and the noise's variances less than the second for each measurement.
+SETTLED, NOISE_SETTLED = 0.3, 0.04
 OWN_PRIOR_SHARE = 0.2  # of the measurements
 START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
 FLAWED = 0.06  # the misfit that an imperfect template commonly leaves
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
+RIVAL_SOLVER = GaussNewton(max_iterations=12)
 STIFFENING = 0.5  # the factor on the motion's variances in each round that ends in a fold
 
 # It gets an item, its latest step, the solver, and whether a level ends. It stops the item by returning True.
@@ -143,7 +145,7 @@ class Solver:
             task = replace(task, terms=self.corrector.measured.terms)
             task = replace(task, corrections=replace(task.corrections, cut_ends=False))[far * 2]
             both = State(-1, space, {n: torch.cat([0 * values[far], values[far]]) for n, values in blocks.items()})
-            solver = Solver(passing(task, level[0], both), level, START_SOLVER)
+            solver = Solver(passing(task, level[0], both), level, RIVAL_SOLVER)
             found, evidence = solver.run(both).state.blocks, log_evidence(solver.iterate)
             winners = [k + len(far) * (evidence[k + len(far)] > evidence[k]) for k in range(len(far))]
             for name, values in found.items():
@@ -225,8 +227,8 @@ class Solver:
     def _round(self, going: list[int]) -> list[int]:
         """Tells which of the items that are `going` need another."""
         assert self.simulations is not None and self.variances is not None
-        before, items = self.iterate.values, range(len(self.statuses))
-        found = take_round(self.iterate, self.simulations, going, self.recycler)
+        before, items, tolerance = self.iterate.values, range(len(self.statuses)), self.settings.cg_tolerance
+        found = take_round(self.iterate, self.simulations, going, self.recycler, tolerance)
         evaluate = partial(self.iterate.problem.evaluate, penalty=self.iterate.penalty)
         trials = [MAX_TRIALS * (item in going) for item in items]
         self.iterate, lengths = armijo(evaluate, self.iterate, found.direction, found.slope.tolist(), trials)
@@ -234,7 +236,7 @@ class Solver:
 
         # The variances go as far as the step did, and the motion's rise only while the grids resolve the flow.
         iterate, problem, x = self.iterate, self.iterate.problem, self.iterate.point
-        strain, finest = strains(iterate), self.level == len(self.layouts) - 1 and self.settings is not START_SOLVER
+        strain, finest = strains(iterate), self.level == len(self.layouts) - 1 and self.settings is not RIVAL_SOLVER
         folds = [finest and each > SHARP_STRAIN**2 for each in strain]
         most = [[STIFFENING if folds[i] else 1 if strain[i] > SHARP_STRAIN else LARGEST_CHANGE] for i in items]
         pace = from_host([[max(lengths[item], folds[item]) * (item in going)] for item in items], x)
@@ -251,12 +253,12 @@ class Solver:
         of_unknowns, of_noise = torch.stack([self.variances.unsettled, noise.variances.unsettled]).tolist()
         # No simulation counts the freedoms of a term that has a prior of its own.
         uncounted = OWN_PRIOR_SHARE * iterate.residual.shape[1] * any(term.prior for term in problem.model.terms)
-        enough = [SETTLED * (each + uncounted) for each in self.simulations.freedoms]
+        enough = [SETTLED * tolerance * (each + uncounted) for each in self.simulations.freedoms]
         return [
             item
             for item in going
             if before[item] - iterate.values[item] + of_unknowns[item] > enough[item]
-            or of_noise[item] > NOISE_SETTLED * iterate.residual.shape[1]
+            or of_noise[item] > NOISE_SETTLED * tolerance * iterate.residual.shape[1]
             or not last[item]
             or (folds[item] and not fixed)
         ]

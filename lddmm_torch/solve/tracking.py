@@ -17,6 +17,7 @@ from lddmm_torch.solve.corrector import Corrector
 from lddmm_torch.solve.levels import Solver
 from lddmm_torch.solve.solution import Solution, State
 
+SERIES_SOLVER = GaussNewton(cg_tolerance=0.2)  # what one frame leaves unsettled passes to the others
 MEMORY, HABITS = 32, 3  # the principal directions of so many past frames, and the last step, are cheap in the next
 
 
@@ -41,7 +42,7 @@ class Tracker:
                 # One frame that breaks a habit does not end it.
                 levels[:, sum(map(len, space.spectra().values()))].clamp_(min=1)
                 start = replace(start, blocks=kept | still, levels=levels)
-        solver = Solver(task, self.layouts, GaussNewton())
+        solver = Solver(task, self.layouts, SERIES_SOLVER)
         solution = solver.run(start)
         self.state = solution.state if self.past else None
         self.past.append(task.motion.flows(solution.state.space, solution.state.blocks)[0, 0])

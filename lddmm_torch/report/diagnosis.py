@@ -20,6 +20,7 @@ from lddmm_torch.report.movement import has_moved
 from lddmm_torch.report.sentence import Diagnosis
 from lddmm_torch.report.trust import trust
 from lddmm_torch.separable import blur
+from lddmm_torch.solve.posterior import BLUR
 from lddmm_torch.solve.solution import Solution
 from lddmm_torch.tensors import random_signs
 from lddmm_torch.tomography import Projector
@@ -116,9 +117,9 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
 def _new_structure(task: Task, image: Tensor) -> Iterator[Diagnosis]:
     prediction, projection = linearize_operator(task.operator, image)
     residual, comparison = task.misfit().linearize(prediction)
-    both = torch.stack([residual, residual * random_signs(residual, 0)], 1)
-    pull, chance = projection.then(comparison).transpose(both)[0].sum(1)
-    if pixel := lone_spot(pull, chance, image[0].abs().sum(0), task.grid.spacing):
+    jacobian, detail = projection.then(comparison), image - blur(image, [BLUR] * task.grid.ndim)
+    residuals = torch.stack([residual, residual * random_signs(residual, 0), jacobian.apply(detail[:, None])[:, 0]], 1)
+    if pixel := lone_spot(jacobian.transpose(residuals)[0].sum(1), image[0].abs().sum(0), task.grid.spacing):
         text = f"The residual points to structure that the template lacks, most of all near pixel {pixel}"
         yield Diagnosis("new_structure", f"{text}: try refine=True or source=True.")
 
@@ -139,12 +140,16 @@ def excess_over_noise(residual: Tensor, misfit: Misfit) -> float:
     return float((rows.square().mean() / stretches.kthvalue(math.ceil(QUIETEST * len(stretches)))[0]).sqrt())
 
 
-def lone_spot(pull: Tensor, chance: Tensor, image: Tensor, spacing: tuple[float, ...]) -> tuple[int, ...] | None:
-    """The place of a blob in the back-projected residual that stands out from `chance`, and from all the others."""
-    best, both = (1.0, -1), torch.stack([pull, chance])
+def lone_spot(pulls: Tensor, image: Tensor, spacing: tuple[float, ...]) -> tuple[int, ...] | None:
+    """The place of a blob in the back-projected residual that stands out from chance, and from all the others.
+
+    The `pulls` are those of the residual, of noise like it, and of the image's finest detail, which moves inexactly.
+    """
+    best = 1.0, -1
     for width in (max(width, min(spacing)) for width in SPOT_WIDTHS):
-        blobs = blur(both, [width / step for step in spacing]) - blur(both, [2 * width / step for step in spacing])
-        others, noise = ((blobs.square() * image).flatten(1).sum(1) / image.sum()).sqrt().tolist()  # within the object
-        height, where = blobs[0].abs().flatten().max(0)
+        narrow, wide = ([factor * width / step for step in spacing] for factor in (1, 2))
+        blobs = blur(pulls, narrow) - blur(pulls, wide)
+        others, noise = ((blobs[:2].square() * image).flatten(1).sum(1) / image.sum()).sqrt().tolist()  # in the object
+        height, where = (blobs[0].square() - blur(blobs[2].square(), narrow)).clamp(min=0).sqrt().flatten().max(0)
         best = max(best, (float(height) / max(SIGNIFICANT_SPOT * noise, LONE_SPOT * others), int(where)))
     return None if best[1] < 0 else tuple(map(int, np.unravel_index(best[1], image.shape)))

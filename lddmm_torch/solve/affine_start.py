@@ -94,8 +94,11 @@ class Search:
         return (to_host(mass @ grid.centers(mass).T / mass.sum(1, keepdim=True)) - grid.middle)[..., None]
 
 
-def search_similarity(task: Task) -> tuple[Tensor, list[float]]:
-    """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse."""
+def search_similarity(task: Task, stretch: bool = False) -> tuple[Tensor, list[float]]:
+    """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse.
+
+    With `stretch` the maps are affine. A compressed object may otherwise fit best turned on its side.
+    """
     layout, ndim = plan_levels(Discretization(), task.grid, coarsens=True)[0], task.grid.ndim
     search = Search(task, layout)
     moving = np.array([axis not in layout.still_axes for axis in range(ndim + 1)])
@@ -108,7 +111,8 @@ def search_similarity(task: Task) -> tuple[Tensor, list[float]]:
     linear = np.concatenate([0 * turns[:1], *np.multiply.outer(np.radians(TURNS_DEG), turns)])[..., :-1]
     offsets = shift - linear @ (search.centroids()[:, None] + shift / 2)
     candidates = np.concatenate([np.stack([linear] * len(task)), offsets], -1)
-    generators, scores = search.refine(candidates, np.concatenate([shifts, turns, zoom[None]]))
+    freedoms = entries.reshape(-1, ndim, ndim + 1) if stretch else np.concatenate([shifts, turns, zoom[None]])
+    generators, scores = search.refine(candidates, freedoms)
 
     # Of fits that are about as good, as for a round object, the one that turns least is the likeliest.
     turned = np.linalg.norm(np.tensordot(generators, turns, ((2, 3), (1, 2))) / 2, axis=-1)

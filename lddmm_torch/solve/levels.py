@@ -114,13 +114,13 @@ class Solver:
         for item in self.at_work:
             self._report(item, self.histories[item][-1] if self.histories[item] else self._step(item), True)
 
-    def _first_state(self) -> State:
+    def _first_state(self, stretch: bool = False) -> State:
         """No flow, and the best similarity maps if the task has an affine part."""
         task = self.corrector.task
         space = FlowSpace(self.layouts[0], task.regularizer, task.affine, task.template)
         blocks = space.split(task.template.new_zeros(len(task), space.size))
         if task.affine:
-            blocks["affine"] = search_similarity(task)[0] / space.affine_scale
+            blocks["affine"] = search_similarity(task, stretch)[0] / space.affine_scale
         return State(-1, space, blocks, self.wanted and [max(FIRST_WEIGHT * self.unit, w) for w in self.wanted])
 
     def _source_first(self, start: State | None) -> State:
@@ -139,7 +139,8 @@ class Solver:
         """
         task, level = self.corrector.task, self.layouts[:1]
         papers, weights = task.papers().passing(level[0].image.shape), [START_WEIGHT * self.unit] * len(task)
-        bent = Solver(papers, level, START_SOLVER, weights, lambda _, step, *__: step.misfit <= FLAWED).run()
+        solver = Solver(papers, level, START_SOLVER, weights, lambda _, step, *__: step.misfit <= FLAWED)
+        bent = solver.run(solver._first_state(stretch=True))
         blocks, space = dict(bent.state.blocks), bent.state.space
         if far := [item for item, steps in enumerate(bent.histories) if any(step.misfit > FLAWED for step in steps)]:
             task = replace(task, terms=self.corrector.measured.terms)

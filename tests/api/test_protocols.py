@@ -29,7 +29,8 @@ def test_a_term_takes_up_what_motion_would_imitate(scan, gain):
     template, sinogram, projector, target = scan()
     views = sinogram * torch.linspace(0.9, 1.1, 8).to(sinogram)[:, None]
     without, result = (lt.reconstruct(template, views, projector, corrections=ALONE, terms=t) for t in ([], [Gains()]))
-    assert gain(result.image, without.image, target) > 3
+    sound = lt.reconstruct(template, sinogram, projector, corrections=ALONE)
+    assert gain(result.image, sound.image, target) > -0.5 > 1 + gain(without.image, sound.image, target)
 
 
 @pytest.mark.parametrize("weight", ["auto", 100])

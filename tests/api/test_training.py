@@ -48,21 +48,22 @@ def test_channels_share_one_deformation(pde, scan):
 
 
 @pytest.mark.parametrize("options", [{}, {"distance": "ssd", "pde": lt.Continuity(2)}], ids=["transport", "continuity"])
-@pytest.mark.parametrize("name", ["template", "sinogram", "weight", "data_weights"])
-def test_gradients_agree_with_finite_differences_on_a_noisy_problem(name, options, scan):
+def test_gradients_agree_with_finite_differences_on_a_noisy_problem(options, scan):
     template, sinogram, projector, target = scan((24, 24), noise=0.05, dtype=torch.float64)
     inputs = {"template": template, "sinogram": sinogram, "weight": template.new_tensor(300)}
     inputs["data_weights"] = torch.ones_like(sinogram)
 
-    def loss(value):
-        image = lt.reconstruct(projector=projector, solver=TIGHT, **options, **inputs | {name: value}).image
+    def loss(changed):
+        image = lt.reconstruct(projector=projector, solver=TIGHT, **options, **inputs | changed).image
         return (image - target).square().sum()
 
-    value = inputs[name].clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(loss(value), value)
-    step = gradient / gradient.abs().max() * inputs[name].abs().max() * 2e-3
-    difference = (loss(inputs[name] + step) - loss(inputs[name] - step)) / 2
-    assert float((gradient * step).sum()) == pytest.approx(float(difference), rel=0.05)
+    tracked = {name: value.clone().requires_grad_() for name, value in inputs.items()}
+    loss(tracked).backward()
+    for name, value in inputs.items():
+        gradient = tracked[name].grad
+        step = gradient / gradient.abs().max() * value.abs().max() * 2e-3
+        difference = (loss({name: value + step}) - loss({name: value - step})) / 2
+        assert float((gradient * step).sum()) == pytest.approx(float(difference), rel=0.05), name
 
 
 def test_gradients_reach_the_parameters_of_an_operator(scan):

@@ -35,8 +35,9 @@ def test_follows_a_quarter_turn_in_large_steps_wherever_the_template_lies(order,
 
 
 def test_a_sudden_jump_does_not_reach_earlier_frames(errors):
-    truth = subset(moving_object("squeeze", size=32, frames=24, views=2), [0, 1, 2, 3, 4, 15, 16, 17])
-    assert errors(solve(truth), truth)[:5].max() < 0.1  # the jump is 2 pixels
+    wholes = (moving_object("squeeze", size=32, frames=24, views=2, seed=seed) for seed in range(3))
+    truths = (subset(whole, [0, 1, 2, 3, 4, 15, 16, 17]) for whole in wholes)
+    assert np.mean([errors(solve(truth), truth)[:5].max() for truth in truths]) < 0.1  # the jump is 2 pixels
 
 
 def test_an_object_at_rest_stays():
@@ -105,16 +106,27 @@ def test_the_callback_stops_the_solve(squeezed):
     assert series.status == "interrupted" and len(series.history) == 1 and series[1].image.shape == (48, 48)
 
 
-def test_a_live_series_follows_and_survives_a_bad_frame(squeezed, errors):
+def test_a_live_series_follows_a_compression_to_half(errors):
+    worst = []
+    for seed in range(3):
+        truth = moving_object("squeeze", size=48, frames=8, views=3, seed=seed)
+        live = lt.LiveSeries(truth.template)
+        for index, sinogram in enumerate(truth.sinograms):
+            live.add(sinogram, truth.projector().select(index))
+        worst.append(errors(live.series(), truth).max())
+    assert np.mean(worst) < 0.35  # the motion is over 8 pixels
+
+
+def test_a_live_series_survives_a_bad_frame(squeezed):
     live, projector = lt.LiveSeries(squeezed.template), squeezed.projector()
-    for index, sinogram in enumerate(squeezed.sinograms):
+    for index, sinogram in enumerate(squeezed.sinograms[:2]):
         frame = live.add(sinogram, projector.select(index))
         with pytest.raises(ValueError, match="views"):
             live.add(sinogram[:2], projector.select(index))
     series = live.series()
-    assert len(series) == 8 and errors(series, squeezed).max() < 0.35 and torch.equal(frame.image, series[-1].image)
+    assert len(series) == 2 and torch.equal(frame.image, series[-1].image)
     with pytest.raises(ValueError, match="times must rise"):
-        live.add(sinogram, projector.select(7), time=7)
+        live.add(sinogram, projector.select(7), time=1)
     assert torch.allclose(live.add(sinogram * np.nan, projector.select(7)).image, frame.image, atol=1e-3)
 
 

@@ -87,3 +87,15 @@ def test_a_volume_solved_on_a_coarser_grid_comes_back_on_its_own(scan, gain, mon
     assert gain(result.image, template, target) > 6
     torch.testing.assert_close(result.deformation.warp_image(template), result.image, rtol=0, atol=1e-4)
     assert result.uncertainty(2).shape == result.sample_deformations(2).grid.shape == template.shape
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_coarse_levels_fit_a_still_texture_as_well_as_its_noise_allows(masked):
+    template = torch.rand(128, 128) * torch.from_numpy(np.hypot(*np.indices((128, 128)) - 63.5) < 50)
+    projector = lt.Projector(lt.ParallelBeam(np.arange(6) * 30.0, 192), (128, 128))
+    clean = projector(template)
+    views, weights = clean + 1e-3 * clean.std() * torch.randn_like(clean), torch.ones_like(clean)
+    weights[:, 40:70] = not masked
+    result = lt.reconstruct(template, views, projector, data_weights=weights)
+    assert max(step.misfit for step in result.history) < 1.5 * (views - clean).norm() / views.norm()
+    assert result.deformation.displacement().abs().max() < 0.05

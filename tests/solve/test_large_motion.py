@@ -39,3 +39,15 @@ def test_a_disk_bends_into_the_letter_c_from_five_views_however_the_data_are_rou
     result = real_cases.solve(replace(case, sinogram=case.sinogram * rounding))
     assert real_cases.psnr(result.image, case) > real_cases.psnr(case.template, case) + 10
     assert result.min_jacobian > 0
+
+
+@pytest.mark.parametrize("frame", [4, 6])
+def test_a_compressed_object_is_not_turned_on_its_side(frame):
+    truth = lt.datasets.moving_object("squeeze", size=48, frames=8, views=3)
+    result = lt.reconstruct(truth.template, truth.sinograms[frame], truth.projector().select(frame))
+    ends = torch.as_tensor(truth.tracks[frame])
+    error, motion = (
+        (ends - points).norm(dim=1).mean()
+        for points in (result.deformation.points_to_result(truth.points), torch.as_tensor(truth.points))
+    )
+    assert error < motion / 10

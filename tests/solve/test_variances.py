@@ -38,6 +38,15 @@ def test_block_cg_solves_the_chosen_items(recycles, device):
     assert (steps[0], x[0].any()) == (0, False)
 
 
+def test_block_cg_holds_in_single_precision_where_the_data_far_outweigh_the_prior():
+    factors, rhs = torch.randn(30, 500) * torch.logspace(2.7, -1.5, 30)[:, None], torch.randn(1, 2, 30)
+    rhs, exact = rhs @ factors, factors.double()
+    x = block_cg(lambda s: s + s @ factors.T @ factors, rhs, torch.ones(1, 500), 24, [0])[0][0].double()
+    matrix = exact.T @ exact + torch.eye(500)
+    best = torch.linalg.solve(matrix, rhs[0].T.double()).T
+    assert ((x - best) @ matrix * (x - best)).sum() < 1e-3 * (best @ matrix * best).sum()
+
+
 @pytest.mark.parametrize("bins", [(40,), (12, 20)])
 def test_the_noise_filter_has_its_transpose_and_its_determinant(bins, device):
     residual = torch.randn(1, 2 * int(np.prod(bins)), dtype=torch.float64, device=device)

@@ -190,13 +190,15 @@ class ScannerNoise(Noise):
             self._modes(self._modes(residual) * self._gains, back=True).square().unflatten(1, (detector.views, -1))
         )
         means = squares.mean(2)
-        excess = means / means.where(means > 0, math.nan).nanmedian(1, True)[0].nan_to_num().clamp(min=LEAST_LOCAL)
+        masked = means == 0
+        excess = means / means.masked_fill(masked, math.nan).nanmedian(1, True)[0].nan_to_num().clamp(min=LEAST_LOCAL)
         of_view = ((TAILS + 1) / (TAILS + excess))[..., None]
         local = blur(
             detector.unflatten((squares * of_view).flatten(1)), [WINDOW[len(detector.bins)]] * len(detector.bins)
         )
         local = local.flatten(2)
-        local = local / (local.sqrt().mean((1, 2), True).square() + tiny) + tiny
+        typical = local.sqrt().mean(2).masked_fill(masked, math.nan).nanmean(1).nan_to_num()
+        local = local / (typical.square() + tiny)[:, None, None] + tiny
         new = {"weights": of_view / (local + LEAST_LOCAL), "seen": local / (local + LEAST_LOCAL), "excess": excess}
         new = {name: values.flatten(1) for name, values in new.items()}
         if chosen is not None:

@@ -30,7 +30,7 @@ from lddmm_torch.tensors import column, from_host
 SETTLED, NOISE_SETTLED = 0.3, 0.04
 OWN_PRIOR_SHARE = 0.2  # of the measurements
 START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
-FLAWED = 0.06  # the misfit that an imperfect template commonly leaves
+NEAR = 0.04  # a larger misfit may hide a local motion that the heavy tails would take for an outlier
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
 RIVAL_SOLVER = GaussNewton(max_iterations=12)
@@ -131,18 +131,17 @@ class Solver:
         return replace(state, weights=None, levels=None)
 
     def _likelier_start(self) -> State:
-        """The paper's fit on the coarsest level, only until its misfit is one that flaws might leave.
+        """One stiff step of the paper's fit on the coarsest level, if that leaves a small misfit.
 
-        If its first, stiff step does not get there, it may go on to imitate a change of the image by squeezing it away.
-        From rest, a large motion can pass for such a change. So the level is then solved from both, and the likelier
-        stays.
+        Else the fit goes on, and may imitate a change of the image by squeezing it away. From rest, a large motion can
+        pass for such a change. So the level is then solved from both, and the likelier stays.
         """
         task, level = self.corrector.task, self.layouts[:1]
         papers, weights = task.papers().passing(level[0].image.shape), [START_WEIGHT * self.unit] * len(task)
-        solver = Solver(papers, level, START_SOLVER, weights, lambda _, step, *__: step.misfit <= FLAWED)
+        solver = Solver(papers, level, START_SOLVER, weights, _is_near)
         bent = solver.run(solver._first_state(stretch=True))
         blocks, space = dict(bent.state.blocks), bent.state.space
-        if far := [item for item, steps in enumerate(bent.histories) if any(step.misfit > FLAWED for step in steps)]:
+        if far := solver.at_work:
             task = replace(task, terms=self.corrector.measured.terms)
             task = replace(task, corrections=replace(task.corrections, cut_ends=False))[far * 2]
             both = State(-1, space, {n: torch.cat([0 * values[far], values[far]]) for n, values in blocks.items()})
@@ -286,3 +285,7 @@ class Solver:
         if stopped := self.listener is not None and self.listener(item, step, self, level_ends):
             self.statuses[item] = Status.INTERRUPTED
         return stopped
+
+
+def _is_near(item: int, _: Step, solver: Solver, level_ends: bool) -> bool:
+    return all(step.misfit <= NEAR for step in solver.histories[item])

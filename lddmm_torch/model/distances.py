@@ -54,7 +54,7 @@ class NCC(ScaledDifference):
 
 def best_factors(predictions: Tensor, data: Tensor) -> Tensor:
     """NCC's s (..., 1) for each row of `predictions` (..., M)."""
-    return (predictions * data).sum(-1, keepdim=True) / predictions.square().sum(-1, keepdim=True)
+    return (predictions * data).sum(-1, keepdim=True) / (predictions * predictions).sum(-1, keepdim=True)
 
 
 def resolve_distance(distance: str | Distance) -> Distance:

@@ -48,7 +48,7 @@ class Model:
 
     def parts(self, x: Tensor) -> Sequence[Tensor]:
         """The unknowns of the motion, of the terms on the image, and of those on the views."""
-        return x.split([self.moving.size, self.on_image.size, self.on_views.size], -1)
+        return x.split_with_sizes([self.moving.size, self.on_image.size, self.on_views.size], -1)
 
     def flows(self, x: Tensor) -> Tensor:
         """(B, frames, space.size)."""

@@ -206,7 +206,7 @@ class Task:
         floor = residual.new_full((len(residual), 1), (RESIDUAL_FACTOR * LEAST_MISFIT) ** 2 / count)
         if self.coarse_error is not None:
             freedoms = max(COARSE_FREEDOMS, COARSE_VIEWS * misfit.data[0, 0, 0].numel())
-            floor += RESIDUAL_FACTOR**2 * self.coarse_error * max(0, 1 / freedoms - 1 / count)
+            floor += RESIDUAL_FACTOR**2 * self.coarse_error / freedoms
         if not (self.detector_axes and misfit.is_plain):
             return Detector(1, (count,), (1.0,), floor)
         bins = tuple(misfit.data.shape[-self.detector_axes :])

@@ -42,5 +42,5 @@ class Variances:
         simulated = shares[:, 1:].mean(1)
         factors = ((shares[:, 0] / simulated) ** OVERRELAXATION).clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
         factors = factors.clamp(max=most) ** pace
-        unsettled = (simulated * (factors.log() / OVERRELAXATION).square()).sum(1) / 4
+        unsettled = (simulated * factors.log().square()).sum(1) / (2 * OVERRELAXATION) ** 2
         return replace(self, levels=self.levels * factors, unsettled=unsettled)

@@ -17,8 +17,11 @@ class Unknowns:
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Views (..., *shape) of the blocks."""
-        parts = x.split(list(self.sizes.values()), -1)
-        return {name: part.unflatten(-1, shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+        parts = x.split_with_sizes(list(self.sizes.values()), -1) if len(self.sizes) > 1 else [x]
+        return {
+            name: part.view(*x.shape[:-1], *shape)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
 
     def join(self, blocks: Mapping[str, Tensor]) -> Tensor:
         """The inverse of `split`. A block that is missing is zero, and one that is unknown here is dropped."""

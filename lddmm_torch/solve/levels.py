@@ -1,11 +1,12 @@
 """The one loop: a batch goes in lockstep from the coarsest level to the finest."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from lddmm_torch.model.misfit import DATA_FACTOR
 from lddmm_torch.model.operators import measure
@@ -29,8 +30,8 @@ from lddmm_torch.tensors import column, from_host
 # for each freedom, and the noise's variances less than the second for each measurement.
 SETTLED, NOISE_SETTLED = 0.3, 0.04
 OWN_PRIOR_SHARE = 0.2  # of the measurements
-START_WEIGHT = 30.0  # of the paper's fit from which the variances start; supple enough to bend a disk into a C
-NEAR = 0.04  # a larger misfit may hide a local motion that the heavy tails would take for an outlier
+STIFF_WEIGHT, START_WEIGHT = 2000.0, 30.0  # of the paper's fits at the start; the second bends a disk into a C
+NEAR = 0.03  # a larger misfit may hide a local motion that the heavy tails would take for an outlier
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
 RIVAL_SOLVER = GaussNewton(max_iterations=12)
@@ -68,7 +69,7 @@ class Solver:
         task, last = self.corrector.task, len(self.layouts) - 1
         if task.source and self.wanted is None and (start is None or start.level < last):
             start = self._source_first(start)
-        state = start or (self._likelier_start() if self.wanted is None else self._first_state())
+        state = start or (self._stiff_start() if self.wanted is None else self._first_state())
         if state.noise is not None and 0 <= state.level < last:
             self._enter(state.level, state)  # the next level's corrections come from this one's fit
         state = replace(state, noise=state.noise or task.first_noise(automatic=self.wanted is None))
@@ -78,6 +79,8 @@ class Solver:
             # The geometry is only linearised, which holds for about a bin of the level.
             for _ in range(2 if task.corrections.geometry else 1):
                 self._enter(level, state)
+                if state.level < 0 and start is None and self.wanted is None:
+                    self._reconsider(state)
                 self._lower_weights() if self.variances is None else self._fit_variances()
                 state = self.state()
             self._end_level()
@@ -130,27 +133,37 @@ class Solver:
         self.wanted = None
         return replace(state, weights=None, levels=None)
 
-    def _likelier_start(self) -> State:
-        """One stiff step of the paper's fit on the coarsest level, if that leaves a small misfit.
-
-        Else the fit goes on, and may imitate a change of the image by squeezing it away. From rest, a large motion can
-        pass for such a change. So the level is then solved from both, and the likelier stays.
-        """
+    def _stiff_start(self) -> State:
+        """The best affine map, and one stiff step of the paper's fit on the coarsest level."""
         task, level = self.corrector.task, self.layouts[:1]
-        papers, weights = task.papers().passing(level[0].image.shape), [START_WEIGHT * self.unit] * len(task)
-        solver = Solver(papers, level, START_SOLVER, weights, _is_near)
-        bent = solver.run(solver._first_state(stretch=True))
-        blocks, space = dict(bent.state.blocks), bent.state.space
-        if far := solver.at_work:
-            task = replace(task, terms=self.corrector.measured.terms)
-            task = replace(task, corrections=replace(task.corrections, cut_ends=False))[far * 2]
-            both = State(-1, space, {n: torch.cat([0 * values[far], values[far]]) for n, values in blocks.items()})
-            solver = Solver(passing(task, level[0], both), level, RIVAL_SOLVER)
-            found, evidence = solver.run(both).state.blocks, log_evidence(solver.iterate)
-            winners = [k + len(far) * (evidence[k + len(far)] > evidence[k]) for k in range(len(far))]
-            for name, values in found.items():
-                blocks.setdefault(name, values.new_zeros(len(papers), *values.shape[1:]))[far] = values[winners]
-        return State(-1, space, blocks)
+        papers, one_step = task.papers().passing(level[0].image.shape), replace(START_SOLVER, max_iterations=1)
+        solver = Solver(papers, level, one_step, [STIFF_WEIGHT * self.unit] * len(task))
+        return replace(solver.run(solver._first_state(stretch=True)).state, level=-1, weights=None)
+
+    def _reconsider(self, stiff: State) -> None:
+        """Begin the coarsest level anew for the items that their `stiff` start has left far from the data."""
+        if far := [item for item, misfit in enumerate(self.iterate.misfits) if misfit > NEAR]:
+            blocks = dict(stiff.blocks)
+            for name, values in self._likelier_start(far, State(-1, stiff.space, blocks)[far]).items():
+                blocks.setdefault(name, values.new_zeros(len(self.statuses), *values.shape[1:]))[far] = values
+            del self.iterate  # nothing is to be corrected by it
+            self._enter(0, replace(stiff, blocks=blocks))
+
+    def _likelier_start(self, items: list[int], stiff: State) -> Mapping[str, Tensor]:
+        """Solve the coarsest level from rest, and from the paper's supple fit after `stiff`, and keep the likelier.
+
+        From the first, a large motion can pass for a change of the image. From the second, a change of the image may
+        already have been imitated by squeezing it away.
+        """
+        task, count, level = self.corrector.task[items], len(items), self.layouts[:1]
+        papers = task.papers().coarsened(level[0].image.shape)
+        solver = Solver(papers, level, START_SOLVER, [START_WEIGHT * self.unit] * count)
+        bent = solver.run(replace(stiff, weights=[STIFF_WEIGHT * self.unit] * count)).state
+        both = State(-1, bent.space, {name: torch.cat([0 * values, values]) for name, values in bent.blocks.items()})
+        task = replace(task, terms=self.corrector.measured.terms, corrections=replace(task.corrections, cut_ends=False))
+        solver = Solver(passing(task[[*range(count)] * 2], level[0], both), level, RIVAL_SOLVER)
+        state, evidence = solver.run(both).state, log_evidence(solver.iterate)
+        return state[[item + count * (evidence[item + count] > evidence[item]) for item in range(count)]].blocks
 
     def _enter(self, level: int, state: State) -> None:
         layout, earlier = self.layouts[level], vars(self).pop("iterate", None)
@@ -285,7 +298,3 @@ class Solver:
         if stopped := self.listener is not None and self.listener(item, step, self, level_ends):
             self.statuses[item] = Status.INTERRUPTED
         return stopped
-
-
-def _is_near(item: int, _: Step, solver: Solver, level_ends: bool) -> bool:
-    return all(step.misfit <= NEAR for step in solver.histories[item])

@@ -60,6 +60,15 @@ class Iterate:
         return (self.unwhitened.norm(dim=1) / RESIDUAL_FACTOR).tolist()
 
     @cached_property
+    def velocity_weights(self) -> list[float]:
+        """Fitted variances amount to the weight at which R charges as much for the present velocity as they do."""
+        split, noise = self.problem.model.unknowns.split, self.problem.misfit.noise
+        assert noise is not None
+        x, precision = (split(each)["velocity"].flatten(1) for each in (self.point, self.penalty.precision))
+        squares = x.square() + torch.finfo(x.dtype).eps / precision
+        return (noise.variance[:, 0] * (precision * squares).sum(1) / squares.sum(1)).tolist()
+
+    @cached_property
     def expansion(self) -> Expansion:
         return self.penalty.expand(self.point)
 

@@ -33,8 +33,9 @@ from lddmm_torch.separable import resize
 from lddmm_torch.tomography import Identity, Projector
 
 LEAST_MISFIT = 3e-4  # no projector models a scan better
-# A coarse level errs alike in all views, so more than so many measurements, or views, do not average that out.
-COARSE_FREEDOMS, COARSE_VIEWS = 500, 2
+# What is left of a coarse level's error is alike in all views. It is as harmful as that whole error would be as white
+# noise in so many measurements, or views.
+COARSE_FREEDOMS, COARSE_VIEWS = 1600, 6
 FINE_BINS = 1.5  # for each pixel; averaging fewer would blur the views more than it removes
 MOST_BINS = 4096  # along an axis of the data; the filter of a longer one would be too large a matrix
 

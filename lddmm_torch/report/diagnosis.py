@@ -94,7 +94,7 @@ def _from_the_residual(solution: Solution, refined: bool) -> Iterator[Diagnosis]
         where = listed("frame", sorted(set(np.searchsorted(np.cumsum(task.frames), spoiled, "right").tolist())))
         text = f"Far more is left of {listed('view', spoiled)}{f', in {where},' * bool(task.frames)} than of the others"
         yield Diagnosis("spoiled_views", f"{text}: look there for a wrong angle, or a change that is no motion.")
-    change = beyond_a_factor(model.on_image(model.template, model.parts(x)[1]), model.template)
+    (change,) = beyond_a_factor(model.on_image(model.template, model.parts(x)[1]), model.template)
     remedy = "check the geometry, and that the template shows the same object."
     if size > POOR_FIT and (excess := excess_over_noise(residual[0], misfit)) > FAR_ABOVE_NOISE:
         yield Diagnosis("unexplained", f"The misfit ({size:.1%} of the data) is {excess:.0f} times the noise: {remedy}")

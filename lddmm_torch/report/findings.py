@@ -70,7 +70,7 @@ class Flaws:
     def noticeable(self) -> dict[str, list[bool]]:
         """For each item. A smaller flaw is as likely the template's own error as the scanner's."""
         return {
-            name: [beyond_a_factor(own + more, own) > NOTICEABLE for own, more in zip(self.views, added, strict=True)]
+            name: [size > NOTICEABLE for size in beyond_a_factor(self.views + added, self.views)]
             for name, added in self.added.items()
         }
 
@@ -121,11 +121,11 @@ def _share_undone(flaw: Tensor, change: Tensor, views: Tensor) -> Tensor:
     return (-best_factors(flaw, change)).nan_to_num().clamp(0, 1)
 
 
-def beyond_a_factor(changed: Tensor, array: Tensor) -> float:
-    """The relative difference that the best factor on `array` leaves."""
-    unit = array.abs().amax().clamp(min=torch.finfo(array.dtype).tiny)
-    changed, array = (changed / unit).flatten(), (array / unit).flatten()
-    return float((changed - best_factors(array, changed) * array).norm() / changed.norm())
+def beyond_a_factor(changed: Tensor, arrays: Tensor) -> list[float]:
+    """For each item, the relative difference that the best factor on its array leaves."""
+    unit = arrays.flatten(1).abs().amax(1, True).clamp(min=torch.finfo(arrays.dtype).tiny)
+    changed, arrays = changed.flatten(1) / unit, arrays.flatten(1) / unit
+    return ((changed - best_factors(arrays, changed) * arrays).norm(dim=1) / changed.norm(dim=1)).tolist()
 
 
 def listed(noun: str, indices: Sequence[int], most: int = 8) -> str:
@@ -165,7 +165,7 @@ def image_findings(warped: Tensor, added: dict[str, Tensor]) -> Iterator[Finding
         "change": "intensities have changed smoothly",
     }
     for name, text in texts.items():
-        if name in added and (size := beyond_a_factor(warped + added[name], warped)) > 3 * NOTICEABLE:
+        if name in added and (size := beyond_a_factor((warped + added[name])[None], warped[None])[0]) > 3 * NOTICEABLE:
             yield Finding(name, size, f"The object's {text}, by {size:.0%} beyond a common factor.")
 
 

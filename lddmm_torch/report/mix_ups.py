@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.model.corrections import Corrections
 from lddmm_torch.model.task import Task
 from lddmm_torch.motion.flow import weight_unit
 from lddmm_torch.optim import GaussNewton
@@ -98,9 +97,7 @@ def better_geometries(task: Task, fits_well: bool = False) -> list[Diagnosis]:
     """What seems wrong with the geometry of a task of one item. If it `fits_well`, nothing can fit much better."""
     if not isinstance(task.operator, Projector):
         return []
-    own = _Variant(
-        replace(task, affine=True, source=False, corrections=Corrections.only(), terms=(), prior=None, noise=None)
-    )
+    own = _Variant(replace(task.papers(), affine=True, prior=None))
     return _wrong_distance(own) or ([] if fits_well else _better_fit(own)) or _absorbed_turn(own)
 
 

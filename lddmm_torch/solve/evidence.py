@@ -15,6 +15,7 @@ from lddmm_torch.model.problem import Iterate
 from lddmm_torch.model.variances import LARGEST_CHANGE, Variances
 from lddmm_torch.motion.flow import with_modes
 from lddmm_torch.optim.block_cg import block_cg
+from lddmm_torch.optim.descent import Settings
 from lddmm_torch.optim.recycling import Recycler
 from lddmm_torch.tensors import random_signs
 
@@ -90,15 +91,16 @@ class Round:
 
 
 def take_round(
-    iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler | None, tolerance: float
+    iterate: Iterate, simulations: Simulations, items: list[int], recycler: Recycler | None, settings: Settings
 ) -> Round:
     jacobian, precision, noise = iterate.jacobian(), iterate.penalty.precision[:, None], iterate.problem.misfit.noise
     assert noise is not None
     share, added = CG_SETTLED_ALONE if simulations.rest else CG_SETTLED, noise.simulated(simulations.noise)
-    negligible = [share * tolerance * each for each in simulations.freedoms]
+    negligible = [share * settings.cg_tolerance * each for each in simulations.freedoms]
+    most = min(MOST_CG_STEPS, settings.max_cg_iterations)
     if simulations.rest:
         gradient = iterate.gradient[:, None]
-        steps, counts = block_cg(iterate.hessians, -gradient, iterate.metric, MOST_CG_STEPS, negligible, items)
+        steps, counts = block_cg(iterate.hessians, -gradient, iterate.metric, most, negligible, items)
         return Round(steps[:, 0], (gradient * steps).sum((1, 2)), counts, simulations, added)
     root = precision.sqrt()
     deviations = root.reciprocal().nan_to_num(posinf=0)  # a block without a Gaussian prior is simulated as zero
@@ -107,7 +109,7 @@ def take_round(
     gradients = iterate.in_stacks(jacobian.transpose, residuals)
     gradients += torch.cat([iterate.expansion.gradient[:, None], root * simulations.fits], 1)
     metric = iterate.simulation_metric
-    steps, counts = block_cg(iterate.hessians, -gradients, metric, MOST_CG_STEPS, negligible, items, recycler)
+    steps, counts = block_cg(iterate.hessians, -gradients, metric, most, negligible, items, recycler)
     fits = torch.addcmul(simulations.fits, root, steps[:, 1:])
     left = residuals[:, 1:] + iterate.in_stacks(jacobian.apply, steps[:, 1:])
     # A finished fit leaves less than the noise. One that lags would make the data's noise look too small.

@@ -1,12 +1,11 @@
 """The one loop: a batch goes in lockstep from the coarsest level to the finest."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from lddmm_torch.model.misfit import DATA_FACTOR
 from lddmm_torch.model.operators import measure
@@ -34,7 +33,8 @@ STIFF_WEIGHT, START_WEIGHT = 2000.0, 30.0  # of the paper's fits at the start; t
 NEAR = 0.03  # a larger misfit may hide a local motion that the heavy tails would take for an outlier
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
-RIVAL_SOLVER = GaussNewton(max_iterations=12)
+# Enough to rank two starts. Given longer, a change of the image comes to explain anything.
+RIVAL_SOLVER = GaussNewton(max_iterations=6, max_cg_iterations=6)
 STIFFENING = 0.5  # the factor on the motion's variances in each round that ends in a fold
 
 # It gets an item, its latest step, the solver, and whether a level ends. It stops the item by returning True.
@@ -102,16 +102,7 @@ class Solver:
         return replace(state, levels=self.variances.levels, noise=problem.misfit.noise, simulated=simulated)
 
     def present_weights(self) -> list[float]:
-        """Fitted variances amount to the weight at which R charges as much for the present velocity as they do."""
-        if self.weights is not None:
-            return self.weights
-        split, noise = self.iterate.problem.model.unknowns.split, self.iterate.problem.misfit.noise
-        assert noise is not None
-        x, precision = (
-            split(each)["velocity"].flatten(1) for each in (self.iterate.point, self.iterate.penalty.precision)
-        )
-        squares = x.square() + torch.finfo(x.dtype).eps / precision
-        return (noise.variance[:, 0] * (precision * squares).sum(1) / squares.sum(1)).tolist()
+        return self.iterate.velocity_weights if self.weights is None else self.weights
 
     def _end_level(self) -> None:
         for item in self.at_work:
@@ -143,13 +134,15 @@ class Solver:
     def _reconsider(self, stiff: State) -> None:
         """Begin the coarsest level anew for the items that their `stiff` start has left far from the data."""
         if far := [item for item, misfit in enumerate(self.iterate.misfits) if misfit > NEAR]:
-            blocks = dict(stiff.blocks)
-            for name, values in self._likelier_start(far, State(-1, stiff.space, blocks)[far]).items():
-                blocks.setdefault(name, values.new_zeros(len(self.statuses), *values.shape[1:]))[far] = values
+            state, likelier = self.state(), self._likelier_start(far, State(-1, stiff.space, stiff.blocks)[far])
+            assert state.levels is not None and likelier.levels is not None
+            state.levels[far] = likelier.levels
+            for name, values in likelier.blocks.items():
+                state.blocks[name][far] = values
             del self.iterate  # nothing is to be corrected by it
-            self._enter(0, replace(stiff, blocks=blocks))
+            self._enter(0, replace(stiff, blocks=state.blocks, levels=state.levels))
 
-    def _likelier_start(self, items: list[int], stiff: State) -> Mapping[str, Tensor]:
+    def _likelier_start(self, items: list[int], stiff: State) -> State:
         """Solve the coarsest level from rest, and from the paper's supple fit after `stiff`, and keep the likelier.
 
         From the first, a large motion can pass for a change of the image. From the second, a change of the image may
@@ -163,7 +156,7 @@ class Solver:
         task = replace(task, terms=self.corrector.measured.terms, corrections=replace(task.corrections, cut_ends=False))
         solver = Solver(passing(task[[*range(count)] * 2], level[0], both), level, RIVAL_SOLVER)
         state, evidence = solver.run(both).state, log_evidence(solver.iterate)
-        return state[[item + count * (evidence[item + count] > evidence[item]) for item in range(count)]].blocks
+        return state[[item + count * (evidence[item + count] > evidence[item]) for item in range(count)]]
 
     def _enter(self, level: int, state: State) -> None:
         layout, earlier = self.layouts[level], vars(self).pop("iterate", None)
@@ -241,7 +234,7 @@ class Solver:
         """Tells which of the items that are `going` need another."""
         assert self.simulations is not None and self.variances is not None
         before, items, tolerance = self.iterate.values, range(len(self.statuses)), self.settings.cg_tolerance
-        found = take_round(self.iterate, self.simulations, going, self.recycler, tolerance)
+        found = take_round(self.iterate, self.simulations, going, self.recycler, self.settings)
         evaluate = partial(self.iterate.problem.evaluate, penalty=self.iterate.penalty)
         trials = [MAX_TRIALS * (item in going) for item in items]
         self.iterate, lengths = armijo(evaluate, self.iterate, found.direction, found.slope.tolist(), trials)

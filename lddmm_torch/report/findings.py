@@ -158,15 +158,21 @@ def _couch(added: Tensor, views: Tensor) -> tuple[float, str]:
 _DESCRIPTIONS = {"scatter": _scatter, "hardening": _hardening, "exposure": _exposure, "couch": _couch}
 
 
-def image_findings(warped: Tensor, added: dict[str, Tensor]) -> Iterator[Finding]:
-    """For one item's deformed template, and what the terms add to it."""
+def image_findings(warped: Tensor, added: dict[str, Tensor]) -> list[list[Finding]]:
+    """For each item's deformed template, and what the terms add to it."""
     texts = {
         "intensity": "intensities are another function of the template's",
         "change": "intensities have changed smoothly",
     }
-    for name, text in texts.items():
-        if name in added and (size := beyond_a_factor((warped + added[name])[None], warped[None])[0]) > 3 * NOTICEABLE:
-            yield Finding(name, size, f"The object's {text}, by {size:.0%} beyond a common factor.")
+    sizes = {name: beyond_a_factor(warped + added[name], warped) for name in texts if name in added}
+    return [
+        [
+            Finding(name, size, f"The object's {texts[name]}, by {size:.0%} beyond a common factor.")
+            for name, each in sizes.items()
+            if (size := each[item]) > 3 * NOTICEABLE
+        ]
+        for item in range(len(warped))
+    ]
 
 
 def corrected_findings(corrector: Corrector, item: int, views: Tensor) -> Iterator[Finding]:

@@ -51,7 +51,7 @@ def results_of(
         solved = resize(warped.detach(), grid.shape)
         added = model.on_image.additions(solved, model.parts(x)[1])
         projections = measure(model.operators[0], sum(added.values(), solved), grid.ndim) if added else shown
-        flaws = Flaws.of(problem, x, projections)
+        flaws, changes = Flaws.of(problem, x, projections), image_findings(solved, added)
     plain = flaws.taken_from(corrected.fitted()).misfit()
     scales, misfits = plain.intensity_scale(shown), [plain.relative(v.detach()).tolist() for v in (shown, flaws.views)]
     geometry = corrector.geometry
@@ -69,11 +69,10 @@ def results_of(
             refined = (
                 images[item].detach() if stopped else refined_image(own, flaws[[item]], scales[item].detach(), refine)
             )
-        changes = list(image_findings(solved[item], {name: each[item] for name, each in added.items()}))
         findings = [
             *corrected_findings(corrector, item, flaws.views[item]),
             *flaws.findings(item),
-            *changes,
+            *changes[item],
             *([] if errors is None or geometry is None else geometry.findings(errors[item])),
         ]
         results.append(
@@ -84,7 +83,7 @@ def results_of(
                 intensity_scale=scales[item],
                 weight=own.weights[0],
                 status=status,
-                misfit=misfits[bool(changes)][item],
+                misfit=misfits[bool(changes[item])][item],
                 min_jacobian=least,
                 history=own.histories[0],
                 _solution=own,

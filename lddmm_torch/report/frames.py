@@ -58,9 +58,9 @@ def frame_fits(solution: Solution, corrector: Corrector) -> tuple[Flaws, list[fl
         misfit, warped = clean.frame(frame).misfit(), model.warped(flows[:, frame], quickly=True)
         scales[frame] = float(misfit.intensity_scale(measure(operator, warped, task.grid.ndim)))
         misfits[frame] = float(misfit.relative(flaws.views[:, :, task.spans[frame]]))
-    added = {name: each[0] for name, each in model.on_image.additions(model.template, model.parts(x)[1]).items()}
+    added = model.on_image.additions(model.template, model.parts(x)[1])
     found = *corrected_findings(corrector, 0, flaws.views[0]), *flaws.findings(0)
-    return flaws, scales, misfits, (*found, *image_findings(model.template[0], added))
+    return flaws, scales, misfits, (*found, *image_findings(model.template, added)[0])
 
 
 def series_of(

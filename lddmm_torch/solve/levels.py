@@ -34,7 +34,7 @@ NEAR = 0.03  # a larger misfit may hide a local motion that the heavy tails woul
 SOURCE_WEIGHT = 300.0
 START_SOLVER = GaussNewton(tolerance=0.02, max_iterations=12, cg_tolerance=0.2)
 # Enough to rank two starts. Given longer, a change of the image comes to explain anything.
-RIVAL_SOLVER = GaussNewton(max_iterations=6, max_cg_iterations=6)
+RIVAL_SOLVER = GaussNewton(max_iterations=5, max_cg_iterations=6)
 STIFFENING = 0.5  # the factor on the motion's variances in each round that ends in a fold
 
 # It gets an item, its latest step, the solver, and whether a level ends. It stops the item by returning True.

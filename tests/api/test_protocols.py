@@ -41,8 +41,9 @@ def test_a_prior_holds_what_it_penalizes(weight, scan):
 
 def test_a_noise_model_learns_which_views_are_noisy(scan, gain):
     template, sinogram, projector, target = scan(noise=0.002)
-    sinogram[::2] += 0.2 * sinogram.std() * torch.randn_like(sinogram[::2])
-    white, own = (lt.reconstruct(template, sinogram, projector, corrections=ALONE, noise=n) for n in (None, ByView()))
+    draws = sinogram.repeat(4, 1, 1)
+    draws[:, ::2] += 0.2 * sinogram.std() * torch.randn_like(draws[:, ::2])
+    white, own = (lt.reconstruct(template, draws, projector, corrections=ALONE, noise=n) for n in (None, ByView()))
     assert gain(own.image, white.image, target) > 1
 
 

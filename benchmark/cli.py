@@ -3,9 +3,9 @@
     python -m experiments.benchmark [parts=[NAME,...]] [out=DIR] [data=DIR] [other=DIR] [device=cuda] [quick=true]
 
 The parts are scaling (the default), refining, release, clinical, breathing and large for time and memory; rivals,
-motion, helsinki, rock, patients and series for accuracy; and device and launches for a GPU. `data` is the folder that
-docs/reference/data.md describes. `other` is a checkout with built kernels, which the part release times beside
-this one.
+motion, helsinki, materials, patients and series for accuracy; and device and launches for a GPU. `data` is the
+folder that docs/reference/data.md describes. `other` is a checkout with built kernels, which the part release times
+beside this one.
 """
 
 import platform
@@ -24,10 +24,10 @@ from benchmark.clinical import clinical_size
 from benchmark.devices import compare_devices
 from benchmark.large import large_scan
 from benchmark.launches import count_launches
+from benchmark.materials import materials
 from benchmark.motion import known_motion
 from benchmark.refining import refining
 from benchmark.rivals import compare_methods
-from benchmark.rock import cracked_rock
 from lddmm_torch.app.errors import one_line_errors
 from lddmm_torch.app.settings import choose_device
 from lddmm_torch.app.tables import write_table, write_text
@@ -60,7 +60,7 @@ def run(options: Options) -> None:
         "scaling": lambda: scaling.scaling(quick),
         "helsinki": lambda: accuracy.helsinki((data or Path()) / "scans", quick),
         "rivals": lambda: compare_methods(quick, data),
-        "rock": lambda: cracked_rock(data),
+        "materials": lambda: materials(data),
         "motion": lambda: known_motion(quick, data),
         "release": lambda: scaling.beside(quick, options.other),
         "patients": lambda: patients.track_patients(quick, data),

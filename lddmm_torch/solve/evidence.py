@@ -119,14 +119,17 @@ def take_round(
 
 
 def updated_variances(
-    variances: Variances, iterate: Iterate, found: Round, pace: Tensor, most: Tensor, fixed_motion: bool
+    variances: Variances, iterate: Iterate, fits: Tensor | None, pace: Tensor, most: Tensor, fixed_motion: bool
 ) -> Variances:
-    """After the step to `iterate`. The motion's rise by at most the factors `most` (B, 1), unless they are fixed."""
+    """By the one rule, from `iterate` and the `fits` to simulated scans, if there are any.
+
+    The motion's rise by at most the factors `most` (B, 1), unless they are fixed.
+    """
     model = iterate.problem.model
     blocks = model.unknowns.split(iterate.point)
     blocks |= {term.name: term.possible(blocks[term.name]) for term in model.terms}
     squares = iterate.penalty.precision * model.unknowns.join(blocks).lerp(iterate.point, IMPOSSIBLE).square()
-    simulated = squares[:, None] if found.simulations.rest else found.simulations.fits.square()
+    simulated = squares[:, None] if fits is None else fits.square()
     squares = torch.cat([squares[:, None], simulated], 1)
     if fixed_motion:
         model.parts(squares)[0].zero_()

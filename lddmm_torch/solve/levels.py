@@ -246,8 +246,8 @@ class Solver:
         folds = [finest and each > SHARP_STRAIN**2 for each in strain]
         most = [[STIFFENING if folds[i] else 1 if strain[i] > SHARP_STRAIN else LARGEST_CHANGE] for i in items]
         pace = from_host([[max(lengths[item], folds[item]) * (item in going)] for item in items], x)
-        fixed = self.weights is not None
-        self.variances = updated_variances(self.variances, iterate, found, pace, from_host(most, x), fixed)
+        fixed, fits = self.weights is not None, None if found.simulations.rest else found.simulations.fits
+        self.variances = updated_variances(self.variances, iterate, fits, pace, from_host(most, x), fixed)
         assert problem.misfit.noise is not None
         noise = problem.misfit.noise.updated(iterate.unwhitened, found.residuals, pace)
         if self.recycler is not None:

@@ -10,6 +10,7 @@ import torch
 import lddmm_torch as lt
 from benchmark import real_cases
 from benchmark.accuracy import ball, dice, drawn_from_prior
+from benchmark.materials import twisted_pin
 from lddmm_torch import datasets
 
 SMALL = lt.Discretization(velocity_cells=10)  # for volumes
@@ -48,9 +49,8 @@ def test_the_source_does_not_hide_a_deformation_that_went_astray():
 
 @pytest.mark.parametrize(("shape", "cases"), [((64, 64), 4), pytest.param((20, 20, 20), 2, marks=pytest.mark.slow)])
 def test_the_intervals_cover_deformations_from_the_prior(shape, cases, scan, monkeypatch):
-    if len(shape) == 3:  # the allowances for noisy templates and finer motion are large there, and this has neither
+    if len(shape) == 3:  # the allowance for a noisy template is large at this size, and this one is exact
         monkeypatch.setattr("lddmm_torch.solve.posterior.BLUR", 1e-3)
-        monkeypatch.setattr("lddmm_torch.solve.posterior.unresolved_draws", lambda *_: 0)
     covered = []
     for seed in range(cases):
         truth = drawn_from_prior(shape, seed)
@@ -60,6 +60,11 @@ def test_the_intervals_cover_deformations_from_the_prior(shape, cases, scan, mon
         inside = error.abs() < 1.645 * result.sample_deformations().displacement().std(0).cpu()
         covered.append(float(inside[:, inputs[3].cpu() > 0.05].float().mean()))
     assert 0.8 <= np.mean(covered) <= 0.97
+
+
+@pytest.mark.slow
+def test_the_intervals_hold_for_a_twist_that_measured_views_hardly_show(shared_data):
+    assert twisted_pin(shared_data)["covered"] > 0.75
 
 
 @pytest.mark.parametrize("shape", [(48, 48), (16, 16, 16)])

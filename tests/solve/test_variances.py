@@ -10,8 +10,9 @@ from lddmm_torch.model.noise import Detector, ScannerNoise
 from lddmm_torch.model.variances import Variances
 from lddmm_torch.optim.block_cg import block_cg
 from lddmm_torch.optim.recycling import Recycler
-from lddmm_torch.solve.evidence import log_evidence
+from lddmm_torch.solve.evidence import log_evidence, updated_variances
 from lddmm_torch.solve.posterior import sample_flows
+from lddmm_torch.solve.solution import variances_of
 
 
 def test_the_update_ends_at_the_most_likely_levels():
@@ -74,9 +75,14 @@ def test_the_evidence_is_that_of_the_dense_gaussian(dense):
 
 
 def test_the_samples_have_the_posteriors_variances(dense, monkeypatch):
-    monkeypatch.setattr("lddmm_torch.solve.posterior.BLUR", 1e-3)  # the dense matrix has neither of these
-    monkeypatch.setattr("lddmm_torch.solve.posterior.unresolved_draws", lambda *_: 0)
+    monkeypatch.setattr("lddmm_torch.solve.posterior.BLUR", 1e-3)  # the dense matrix has none
+    monkeypatch.setattr("lddmm_torch.solve.posterior.PILOTS", 128)
     solution, iterate, matrix = dense
+    first = variances_of(iterate.problem.model, iterate.point, solution.state.levels)
+    fits = (1 - torch.linalg.inv(matrix).diag()).clamp(min=0).sqrt()[None, None]
+    one = torch.ones_like(first.levels[:, :1])
+    total = updated_variances(first, iterate, fits, one, 8 * one, fixed_motion=False).total[0]
     samples = sample_flows(solution, 256, seed=0)
-    expected = (torch.linalg.inv(matrix).diag() / iterate.penalty.precision[0])[: samples.shape[1]]
+    matrix = matrix + (first.total[0] / total - 1).diag()
+    expected = (torch.linalg.inv(matrix).diag() * first.total[0])[: samples.shape[1]]
     assert (samples.var(0) / expected).log().abs().quantile(0.99) < 0.35

@@ -23,21 +23,28 @@ ITERATIONS = 7  # enough to rank the candidates; the solve does the rest
 LONGEST_STEP = 0.5  # in image lengths or radians: beyond it a linearisation means nothing
 FIRST_DAMPING, EASING, STIFFENING = 3.0, 0.5, 10.0  # the damping is relative to the score, so poor fits move warily
 PERFECT = 1e-5  # a score that the coarse grid cannot tell from 0
-PREFERENCE = 0.15  # the share by which a fit must be better for each 15° that it turns
+# A generator G must lower the score's logarithm by this multiple of its length. The second adds to that for a single
+# view, and falls with the square of their number: many maps fit a few views, and the least of them is the likeliest.
+PREFERENCE, OF_ONE_VIEW = 0.3, 7.0
+SLIGHT = 0.02  # a length of G, under which that prior is Gaussian
 
 
 class Search:
     """Scores and improves each item's generators (B, n, d, d + 1) at once, by the NCC whatever the solve's distance.
 
-    The generators and their small systems live on the host.
+    The generators and their small systems live on the host. With a `preference`, shorter ones may score worse.
     """
 
-    def __init__(self, task: Task, layout: Layout) -> None:
+    def __init__(self, task: Task, layout: Layout, preference: float = 0.0) -> None:
         self.grid = layout.image if task.coarsens else task.grid
         coarse = task.coarsened(self.grid.shape)
         self.template, self.operator = resize(coarse.template, layout.image.shape), coarse.operator
-        self.misfit = coarse.misfit()
+        self.misfit, self.preference = coarse.misfit(), preference
         self.data = self.misfit.unit_data.flatten(1)[:, None]
+
+    def costs(self, generators: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """By which the `generators` are ranked."""
+        return np.log(scores + PERFECT) + self.preference * _lengths(generators)
 
     def predict(self, images: Tensor) -> Tensor:
         """Images (B, S, C, *shape) to flat weighted data (B, S, M)."""
@@ -71,19 +78,21 @@ class Search:
         tried = np.tensordot(list(itertools.product(SHIFTS, repeat=len(shifts))), shifts, 1)
         parts = np.array_split(tried, math.ceil(len(tried) / SHIFTS_AT_ONCE))
         scores = [self.gram_matrices(np.stack([part] * len(self.data)), shifts[:0])[..., 0, 0] for part in parts]
-        return tried[np.concatenate(scores, 1).argmin(1)]
+        return tried[self.costs(tried, np.concatenate(scores, 1)).argmin(1)]
 
     def refine(self, generators: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Levenberg–Marquardt steps, with the damping of each candidate its own."""
         system = self.gram_matrices(generators, freedoms)
-        damping = np.full_like(system[..., :1, :1], FIRST_DAMPING)
+        damping, overlaps = np.full_like(system[..., :1, :1], FIRST_DAMPING), np.einsum("iab,jab", freedoms, freedoms)
         for _ in range(ITERATIONS):
             score = system[..., :1, :1]
-            matrix = system[..., 1:, 1:] + damping * (score + PERFECT / 10) * np.eye(len(freedoms))
-            step = np.linalg.solve(matrix, system[..., 1:, :1])[..., 0].clip(-LONGEST_STEP, LONGEST_STEP)
+            prior = (score + PERFECT) * self.preference / (2 * _lengths(generators)[..., None, None])
+            matrix = system[..., 1:, 1:] + prior * overlaps + damping * (score + PERFECT / 10) * np.eye(len(freedoms))
+            gradient = system[..., 1:, :1] + prior * np.einsum("...ab,iab->...i", generators, freedoms)[..., None]
+            step = np.linalg.solve(matrix, gradient)[..., 0].clip(-LONGEST_STEP, LONGEST_STEP)
             trials = generators - np.tensordot(step, freedoms, 1)
             tried = self.gram_matrices(trials, freedoms)
-            better = tried[..., :1, :1] < score
+            better = (self.costs(trials, tried[..., 0, 0]) < self.costs(generators, score[..., 0, 0]))[..., None, None]
             generators, system = np.where(better, trials, generators), np.where(better, tried, system)
             damping = damping * np.where(better, EASING, STIFFENING)
         return generators, system[..., 0, 0]
@@ -94,13 +103,17 @@ class Search:
         return (to_host(mass @ grid.centers(mass).T / mass.sum(1, keepdim=True)) - grid.middle)[..., None]
 
 
+def _lengths(generators: np.ndarray) -> np.ndarray:
+    return np.hypot(np.linalg.norm(generators, axis=(-2, -1)), SLIGHT)
+
+
 def search_similarity(task: Task, stretch: bool = False) -> tuple[Tensor, list[float]]:
     """The generators (B, d, d + 1) of the best similarity maps, and the NCC distances that they leave when coarse.
 
     With `stretch` the maps are affine. A compressed object may otherwise fit best turned on its side.
     """
     layout, ndim = plan_levels(Discretization(), task.grid, coarsens=True)[0], task.grid.ndim
-    search = Search(task, layout)
+    search = Search(task, layout, PREFERENCE + (OF_ONE_VIEW / task.data.shape[2] ** 2 if task.has_views else 0))
     moving = np.array([axis not in layout.still_axes for axis in range(ndim + 1)])
     entries = np.eye(ndim * (ndim + 1)).reshape(ndim, ndim + 1, ndim, ndim + 1) * moving[:-1, None] * moving
     shifts, zoom = entries[:, ndim], np.trace(entries)
@@ -113,8 +126,5 @@ def search_similarity(task: Task, stretch: bool = False) -> tuple[Tensor, list[f
     candidates = np.concatenate([np.stack([linear] * len(task)), offsets], -1)
     freedoms = entries.reshape(-1, ndim, ndim + 1) if stretch else np.concatenate([shifts, turns, zoom[None]])
     generators, scores = search.refine(candidates, freedoms)
-
-    # Of fits that are about as good, as for a round object, the one that turns least is the likeliest.
-    turned = np.linalg.norm(np.tensordot(generators, turns, ((2, 3), (1, 2))) / 2, axis=-1)
-    best = np.arange(len(task)), ((scores + PERFECT) * (1 + PREFERENCE * turned / math.radians(15))).argmin(1)
+    best = np.arange(len(task)), search.costs(generators, scores).argmin(1)
     return from_host(generators[best], task.template), scores[best].tolist()

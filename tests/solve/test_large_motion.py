@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import lddmm_torch as lt
 from benchmark import real_cases
+from lddmm_torch.solve.affine_start import search_similarity
 
 PROJECTOR = lt.Projector(lt.ParallelBeam(3 + 18.0 * np.arange(10), 192), (128, 128))
 
@@ -51,3 +52,15 @@ def test_a_compressed_object_is_not_turned_on_its_side(frame):
         for points in (result.deformation.points_to_result(truth.points), torch.as_tensor(truth.points))
     )
     assert error < motion / 10
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_view_starts_from_no_larger_a_map_than_twelve_do(seed):
+    template, target = lt.datasets.random_pair((32, 32), seed=seed)
+
+    def start(views):
+        projector = lt.Projector(lt.ParallelBeam(20 + 15.0 * np.arange(views), 48), (32, 32))
+        task = lt.reconstruct(template, projector(target), projector, weight=1e9)._solution.task
+        return search_similarity(task, stretch=True)[0].norm()
+
+    assert start(1) < start(12)

@@ -98,12 +98,11 @@ def lagrange_matrix(positions: Tensor, size: int, degree: int) -> Tensor:
     """
     taps = min(degree + 1, size)
     first = (positions - (taps - 2) / 2).floor().clamp(0, size - taps)
-    local = positions - first
-    weights = [torch.ones_like(local) for _ in range(taps)]
-    for tap, other in itertools.permutations(range(taps), 2):
-        weights[tap] = weights[tap] * (local - other) / (tap - other)
-    columns = first.long()[:, None] + torch.arange(taps, device=positions.device)
-    return positions.new_zeros(len(positions), size).scatter(1, columns, torch.stack(weights, 1))
+    nodes = torch.arange(taps, device=positions.device)
+    gaps = nodes[:, None] - nodes
+    factors = ((positions - first)[:, None, None] - nodes) / gaps.where(gaps != 0, 1)
+    weights = factors.where(gaps != 0, 1).prod(2)
+    return positions.new_zeros(len(positions), size).scatter(1, first.long()[:, None] + nodes, weights)
 
 
 def upsampling_matrix(new: int, old: int, degree: int, like: Tensor) -> Tensor | None:

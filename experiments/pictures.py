@@ -21,11 +21,13 @@ PICTURES = {
 
 
 def follow(page: str, folder: Path) -> None:
-    """Run the `python` blocks as one script, then the `console` blocks. An `sh` block needs the reader's own files."""
+    """Run the `python` blocks as one script, then the `console` blocks, until the page's pictures are there."""
     text = (DOCS / page).read_text(encoding="utf-8")
     script, commands = ("".join(re.findall(rf"```{kind}\n(.*?)```", text, re.S)) for kind in ("python", "console"))
     subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
     for program, *words in map(shlex.split, commands.replace("\\\n", "").splitlines()):
+        if all((folder / made).exists() for made in PICTURES[page]):
+            break
         subprocess.run([Path(sys.executable).with_name(program), *words], cwd=folder, check=True)
 
 

@@ -34,10 +34,7 @@ def reconstruct_counts(
     open_beam = to_tensor([flat] if isinstance(flat, int | float) else flat, image.device).to(photons)
     if (photons < 0).any() or not (open_beam.isfinite() & (open_beam > 0)).all():
         raise ValueError("counts must be at least 0, and flat above 0: give photons, and mask dead bins by NaN counts.")
-    if open_beam.ndim > photons.ndim or any(
-        own not in (1, size) for own, size in zip(open_beam.shape[::-1], photons.shape[::-1], strict=False)
-    ):
-        raise ValueError(f"flat {tuple(open_beam.shape)} does not fit the counts {tuple(photons.shape)}.")
+    open_beam = inputs.for_each_bin(open_beam, photons.shape, "flat")
 
     def solve(lines: torch.Tensor, means: torch.Tensor, **changes: Any) -> Result:
         weights = means if given is None else means * given

@@ -59,10 +59,14 @@ def gather_arrays(
 def _weights(weights: Tensor, shape: torch.Size) -> Tensor:
     if not (weights.isfinite() & (weights >= 0)).all():
         raise ValueError("data_weights must be finite and at least 0; 0 masks a measurement out.")
+    return for_each_bin(weights, shape, "data_weights")
+
+
+def for_each_bin(values: Tensor, shape: torch.Size, name: str) -> Tensor:
     try:
-        return weights.expand(shape)
+        return values.expand(shape)
     except RuntimeError:
-        raise ValueError(f"data_weights {tuple(weights.shape)} do not fit the sinogram {tuple(shape)}.") from None
+        raise ValueError(f"{name} is {tuple(values.shape)}, which does not fit the data {tuple(shape)}.") from None
 
 
 def shapes_of(operator: Operator, template: Tensor, channels: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:

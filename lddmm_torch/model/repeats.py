@@ -17,26 +17,31 @@ def merged(task: Task) -> Task:
 
     Parallel rays from the opposite side are the same rays, in the reverse order.
     """
+    return _merged(task)[0]
+
+
+def _merged(task: Task) -> tuple[Task, np.ndarray | None]:
+    """With whether each view (B, views) is the first of its kind, unless all are."""
     if not isinstance(task.operator, Projector):
-        return task
+        return task, None
     pairs = np.stack([_repeats(task.operator.select(item), task.spans) for item in range(len(task))])
-    if (pairs[:, 0] == np.eye(pairs.shape[-1])).all():
-        return task
+    if (firsts := pairs[:, 0].diagonal(0, 1, 2)).all():
+        return task, None
     weights = torch.ones_like(task.data) if task.weights is None else task.weights
     both = torch.stack([weights * task.data, weights])
     same, mirrored = from_host(pairs, both)[:, :, None].unbind(1)
     sums, weights = (same @ both.flatten(4) + mirrored @ both.flip(-1).flatten(4)).view_as(both)
-    return replace(task, data=sums / weights.where(weights > 0, 1), weights=weights)
+    return replace(task, data=sums / weights.where(weights > 0, 1), weights=weights), firsts
 
 
 def without_repeats(task: Task) -> Task:
     """`merged` for one item, less the views that this has left without weight."""
-    joined = merged(task)
-    if joined is task or joined.weights is None or not isinstance(task.operator, Projector):
+    joined, firsts = _merged(task)
+    if firsts is None:
         return task
-    stays = np.diagonal(_repeats(task.operator, task.spans)[0]) > 0
-    views = np.flatnonzero(stays).tolist()
-    frames = tuple(int(stays[span].sum()) for span in task.spans) if task.frames else ()
+    assert joined.weights is not None and isinstance(task.operator, Projector)
+    views = np.flatnonzero(firsts[0]).tolist()
+    frames = tuple(int(firsts[0, span].sum()) for span in task.spans) if task.frames else ()
     data, weights, operator = joined.data[:, :, views], joined.weights[:, :, views], task.operator._take_views(views)
     return replace(task, data=data, weights=weights, operator=operator, frames=frames)
 

@@ -261,7 +261,7 @@ def test_a_fold_is_never_convergence(scan):
         (lambda t, s: {"template": t.expand(2, -1, -1), "sinogram": s.expand(3, -1, -1)}, "batch axes"),
         (lambda t, s: {"channels": True}, "channels"),
         (lambda t, s: {"data_weights": -torch.ones_like(s)}, "at least 0"),
-        (lambda t, s: {"data_weights": s.new_ones(3)}, "do not fit"),
+        (lambda t, s: {"data_weights": s.new_ones(3)}, "data_weights"),
         (lambda t, s: {"projector": lt.ParallelBeam([0], 4)}, "lt.Projector"),
         (lambda t, s: {"projector": lt.Projector(lt.ParallelBeam([0] * 8, 48, 1, 500), t.shape)}, "No ray"),
         (lambda t, s: {"weight": 0}, "positive"),

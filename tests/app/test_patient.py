@@ -19,99 +19,23 @@ from lddmm_torch.app.patient.options import PatientConfig
 from lddmm_torch.app.patient.outputs import patient_lines, write_patient
 from lddmm_torch.app.patient.reading import load_patient
 from lddmm_torch.io.radiotherapy import read_plan, read_structures
+from tests.io.radiotherapy_files import (
+    DRAWN,
+    FRAME,
+    ISOCENTER,
+    MIDDLE,
+    ORIGIN,
+    SHAPE,
+    SPACING,
+    STUDY,
+    circles,
+    dataset,
+    save_ct,
+    save_plan,
+    save_structures,
+)
 
-SHAPE, SPACING, ORIGIN = (20, 36, 40), np.array([3.0, 1.25, 1.25]), np.array([-20.0, -200, 100])
-MIDDLE = ORIGIN + ((np.array(SHAPE) - 1) / 2 * SPACING)[::-1]
-ISOCENTER = MIDDLE + np.array([4, -3, 6])
-FRAME, STUDY, SERIES = (generate_uid(entropy_srcs=[name]) for name in "abc")
 SCANNER = lt.ConeBeam([0, 60, 120], (40, 40), 1000, 500, 4.0)
-
-
-def dataset(**attributes):
-    made = pydicom.Dataset()
-    made.update(attributes)
-    return made
-
-
-def save(path, sop_class, **attributes):
-    shared = {"SpecificCharacterSet": "ISO_IR 100", "PatientName": "Müller^Test", "FrameOfReferenceUID": FRAME}
-    made = dataset(SOPClassUID=sop_class, SOPInstanceUID=generate_uid(), StudyInstanceUID=STUDY, **shared | attributes)
-    made.save_as(path, implicit_vr=True, enforce_file_format=True)
-    return path
-
-
-def save_ct(folder, position="HFS"):
-    folder.mkdir()
-    for index in range(SHAPE[0]):
-        save(
-            folder / f"{index}.dcm",
-            pydicom.uid.CTImageStorage,
-            Modality="CT",
-            SeriesInstanceUID=SERIES,
-            PatientPosition=position,
-            ImagePositionPatient=[*ORIGIN[:2], ORIGIN[2] + 3 * index],
-            ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
-            PixelSpacing=[1.25, 1.25],
-            Rows=SHAPE[1],
-            Columns=SHAPE[2],
-            SamplesPerPixel=1,
-            PhotometricInterpretation="MONOCHROME2",
-            BitsAllocated=16,
-            BitsStored=16,
-            HighBit=15,
-            PixelRepresentation=1,
-            PixelData=np.zeros(SHAPE[1:], "<i2").tobytes(),
-        )
-    return io.read_image(folder)
-
-
-def save_plan(path, isocenters=(ISOCENTER,), position="HFS", **attributes):
-    beams = [
-        dataset(BeamNumber=n, BeamName=f"Arc {n}", ControlPointSequence=[dataset(IsocenterPosition=list(point))])
-        for n, point in enumerate(isocenters, 1)
-    ]
-    setups = [dataset(PatientSetupNumber=1, PatientPosition=position)]
-    content = {"BeamSequence": beams, "PatientSetupSequence": setups} | attributes
-    return save(path, pydicom.uid.RTPlanStorage, Modality="RTPLAN", **content)
-
-
-def circles(radius, slices):
-    turn = np.linspace(0, 2 * np.pi, 90, endpoint=False)
-    ring = np.c_[MIDDLE[0] + radius * np.cos(turn), MIDDLE[1] + radius * np.sin(turn)]
-    return [("CLOSED_PLANAR", np.c_[ring, np.full(90, ORIGIN[2] + 3 * index)]) for index in slices]
-
-
-DRAWN = {
-    "Rückenmark": circles(6, range(20)),
-    "Wall": circles(12, range(6, 14)) + circles(7, range(6, 14)),
-    "=GTV $x^$": circles(9, range(8, 12)),
-    "Seed": [("POINT", ISOCENTER[None])],
-    "Unused": [],
-}
-
-
-def save_structures(path, drawn=DRAWN, frame=FRAME, series=SERIES, images=()):
-    def contour(kind, points):
-        numbers = [f"{value:.2f}" for value in points.ravel()]
-        return dataset(ContourGeometricType=kind, NumberOfContourPoints=len(points), ContourData=numbers)
-
-    named = [dataset(ReferencedSOPInstanceUID=image.uid) for image in images]
-    study = dataset(RTReferencedSeriesSequence=[dataset(SeriesInstanceUID=series, ContourImageSequence=named)])
-    return save(
-        path,
-        pydicom.uid.RTStructureSetStorage,
-        Modality="RTSTRUCT",
-        ReferencedFrameOfReferenceSequence=[dataset(FrameOfReferenceUID=frame, RTReferencedStudySequence=[study])],
-        StructureSetROISequence=[
-            dataset(ROINumber=10 + n, ROIName=name, ReferencedFrameOfReferenceUID=frame) for n, name in enumerate(drawn)
-        ],
-        ROIContourSequence=[
-            dataset(
-                ReferencedROINumber=10 + n, ROIDisplayColor=[255, n, 0], ContourSequence=[contour(*c) for c in contours]
-            )
-            for n, contours in reversed(list(enumerate(drawn.values())))
-        ],
-    )
 
 
 @pytest.fixture(scope="module")
@@ -155,54 +79,6 @@ def written_contours(folder):
         names[roi.ReferencedROINumber]: [np.reshape(c.ContourData, (-1, 3)) for c in roi.get("ContourSequence", [])]
         for roi in moved.ROIContourSequence
     }
-
-
-def test_structures_overlap_and_have_holes(tmp_path, template):
-    drawn = read_structures(save_structures(tmp_path / "rs.dcm"), template)
-    radius = 1.25 * np.hypot(*np.ogrid[-17.5:18, -19.5:20])
-    wall, tumor = drawn.mask("Wall"), drawn.mask("=GTV $x^$")
-    assert wall[6:14, (radius > 7.2) & (radius < 11.8)].all()
-    assert not wall[:, (radius < 6.8) | (radius > 12.2)].any()
-    assert np.flatnonzero(tumor.any((1, 2))).tolist() == [8, 9, 10, 11]
-    assert (wall & tumor).any()
-    assert not drawn.mask("Unused").any()
-
-
-def volumes(drawn):
-    return {one.name: drawn.region(one).coverage.sum() * SPACING.prod() for one in drawn.structures}
-
-
-@pytest.mark.filterwarnings("ignore:The value length")
-def test_each_structure_is_read_by_itself(tmp_path, template):
-    ring = circles(6, [4])[0][1] - MIDDLE
-    drawn = {
-        "Body": circles(9, range(4, 12)),
-        "Between": circles(6, np.arange(5.2, 9, 0.4)),
-        "Filled in": [("INTERPOLATED_PLANAR", points) for _, points in circles(6, [4, 5])],
-        "Sagittal": [("CLOSED_PLANAR", MIDDLE + ring[:, [2, 0, 1]] * [0, 1, 1] + [x, 0, 0]) for x in (-2, 0, 2)],
-        "Node": [("CLOSED_PLANAR", MIDDLE + 9 * np.eye(3))],
-        "Mesh": [("SURFACE", MIDDLE + np.eye(3))],
-    }
-    with pytest.warns(UserWarning, match=r"Node \(.*Mesh \(.*SURFACE"):
-        found = volumes(read_structures(save_structures(tmp_path / "rs.dcm", drawn), template))
-    areas = {"Body": 81 * 24, "Between": 36 * 12, "Filled in": 36 * 6, "Sagittal": 36 * 6}
-    assert found == pytest.approx({name: np.pi * area for name, area in areas.items()}, rel=0.02)
-
-
-def test_contours_on_a_ct_with_uneven_slices(tmp_path):
-    save_ct(tmp_path / "ct")
-    for index in (9, 11, 13):
-        (tmp_path / f"ct/{index}.dcm").unlink()
-    with pytest.warns(UserWarning, match="uneven"):
-        uneven = io.read_image(tmp_path / "ct")
-    path = save_structures(tmp_path / "rs.dcm", {"A": circles(9, [5, 6, 7, 8, 10, 12, 14, 15])})
-    assert volumes(read_structures(path, uneven))["A"] == pytest.approx(np.pi * 81 * 33, rel=0.005)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_set_that_names_the_templates_slices_belongs_to_it(tmp_path, template):
-    path = save_structures(tmp_path / "rs.dcm", frame=generate_uid(), images=template.dicom.slices)
-    assert read_structures(path, template).mask("Wall").any()
 
 
 @pytest.fixture(scope="module")
@@ -357,29 +233,6 @@ def test_files_that_do_not_belong_are_named(tmp_path, template):
             outputs(tmp_path, template, None, **{option: str(path)})
     with pytest.warns(UserWarning, match="drawn on another series"):
         read_structures(save_structures(tmp_path / "f.dcm", series=other), template)
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("read", [read_plan, read_structures])
-def test_damaged_files_get_a_clear_error(tmp_path, template, read):
-    path, generator = tmp_path / "damaged.dcm", np.random.default_rng(0)
-    small = {"A": [(kind, points[::30]) for kind, points in circles(9, [4, 5])], "B": DRAWN["Seed"]}
-    whole = (save_plan(path) if read is read_plan else save_structures(path, small)).read_bytes()
-    refused = 0
-    for _ in range(100):
-        damaged = np.frombuffer(whole, np.uint8).copy()
-        damaged[generator.integers(132, len(whole), 2)] = generator.integers(256, size=2)
-        path.write_bytes(damaged.tobytes())
-        try:
-            read(path, template)
-        except ValueError as error:
-            assert path.name in str(error)
-            refused += 1
-    assert refused > 10
-    for length in range(140, len(whole) - 40, 23) if read is read_structures else ():
-        path.write_bytes(whole[:length])
-        with pytest.raises(ValueError, match=r"damaged\.dcm"):
-            read(path, template)
 
 
 def test_a_structure_set_may_be_given_as_labels(program, tmp_path, template):

@@ -112,10 +112,15 @@ def take_round(
     steps, counts = block_cg(iterate.hessians, -gradients, metric, most, negligible, items, recycler)
     fits = torch.addcmul(simulations.fits, root, steps[:, 1:])
     left = residuals[:, 1:] + iterate.in_stacks(jacobian.apply, steps[:, 1:])
-    # A finished fit leaves less than the noise. One that lags would make the data's noise look too small.
-    left *= (added.norm(dim=2, keepdim=True) / left.norm(dim=2, keepdim=True)).nan_to_num(1).clamp(max=1)
-    slope = (gradients[:, 0] * steps[:, 0]).sum(1)
-    return Round(steps[:, 0], slope, counts, replace(simulations, fits=fits), left)
+    # A finished fit decides fewer numbers than were measured, and leaves less than the noise. One that lags can exceed
+    # either many times, which would make the data's motion or noise look too small.
+    simulations = replace(simulations, fits=_within(fits, simulations.noise))
+    return Round(steps[:, 0], (gradients[:, 0] * steps[:, 0]).sum(1), counts, simulations, _within(left, added))
+
+
+def _within(stacks: Tensor, bounds: Tensor) -> Tensor:
+    """Each vector of the `stacks`, shortened if it is longer than its bound."""
+    return stacks * (bounds.norm(dim=2, keepdim=True) / stacks.norm(dim=2, keepdim=True)).nan_to_num(1).clamp(max=1)
 
 
 def updated_variances(

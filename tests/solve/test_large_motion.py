@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import lddmm_torch as lt
 from benchmark import real_cases
+from lddmm_torch.solve import levels
 from lddmm_torch.solve.affine_start import search_similarity
 
 PROJECTOR = lt.Projector(lt.ParallelBeam(3 + 18.0 * np.arange(10), 192), (128, 128))
@@ -31,6 +32,21 @@ def test_a_disk_bends_into_a_horseshoe_and_its_neighbour_in_the_batch_only_shift
     results = lt.reconstruct(disk, np.stack([noisy_views(target) for target in targets]), PROJECTOR)
     assert all(gain(result.image, disk, target) > 10 for result, target in zip(results, targets, strict=True))
     assert results[0].min_jacobian > 0.8
+
+
+def test_no_simulated_scan_decides_more_numbers_than_it_measures(monkeypatch):
+    take_round, shares = levels.take_round, []
+
+    def watched(*arguments):
+        found = take_round(*arguments)
+        shares.append(found.simulations.fits.square().sum(2).max() / found.simulations.noise.shape[2])
+        return found
+
+    monkeypatch.setattr(levels, "take_round", watched)
+    disk, horseshoe = (image[::3, ::3] for image in disk_and_horseshoe())
+    projector = lt.Projector(lt.ParallelBeam(3 + 30.0 * np.arange(6), 64), disk.shape)
+    lt.reconstruct(disk, projector(horseshoe), projector)
+    assert max(shares) <= 1 + 1e-5
 
 
 @pytest.mark.parametrize("seed", range(2))

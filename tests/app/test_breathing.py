@@ -70,10 +70,11 @@ def test_the_guide_follows_a_tumor_from_dicom_files(program, documented, tmp_pat
     assert np.subtract(isocenter, place) == pytest.approx(found.mean(0), abs=1.5)  # the dose stayed, the tumor left
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("breathes", [True, False])
-def test_a_single_solve_says_whether_the_patient_moved(breathes):
-    breathing = Breathing.at_random(16, 0)
-    case = breathing_case(SIZE, breathing if breathes else replace(breathing, depths=np.ones((16, 2))))
+def test_a_single_solve_says_whether_the_patient_moved(breathes, seed):
+    breathing = Breathing.at_random(16, seed)
+    case = breathing_case(32, breathing if breathes else replace(breathing, depths=np.ones((16, 2))), seed)
     projector = lt.Projector(case.geometry, case.template.shape, case.pixel_size, isocenter=case.isocenter)
     names = [line.name for line in lt.reconstruct(case.template, case.sinogram, projector).diagnose()]
     assert ("moved" in names) == breathes
